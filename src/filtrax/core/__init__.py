@@ -1,0 +1,1 @@
+"""What every model stands on: the recursion protocol, its driver, results and constraints."""

@@ -1,0 +1,141 @@
+"""Getting values into JAX, and the few tricks with its transforms that the package needs."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+Tree = TypeVar("Tree")
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether every value is known now, outside any JAX transform."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(value: Any, name: str) -> np.ndarray:
+    """Concrete numbers as a NumPy float array, with `None`, masked entries and pandas' NA as NaN."""
+    try:
+        array = np.asanyarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype not in (np.float32, np.float64):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers, but {error}") from None
+    return np.ma.filled(array, np.nan)
+
+
+def as_float(value: Any, name: str = "value") -> Float[Array, "..."]:
+    """A JAX float array. Constants stay concrete under `jit`, so that they can still be checked."""
+    if isinstance(value, jax.Array) and value.dtype in (jnp.float32, jnp.float64) and not value.weak_type:
+        return value
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype=float)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(to_numpy(value, name))
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def float_type(tree: PyTree) -> np.dtype:
+    """The precision to compute in: the widest in `tree` that JAX's setting allows."""
+    return jnp.result_type(jnp.float32, *filter(_is_real, jax.tree.leaves(tree)))
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """`tree` with every real leaf an array of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        return jnp.asarray(leaf, dtype) if _is_real(leaf) and not ready else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Float[Array, "..."]:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, with a finite gradient there."""
+    zero = bottom == 0
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+
+
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A logarithm that treats exact zeros as constants, so they put no NaN in a gradient."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root that treats exact zeros as constants."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def logsumexp(x: Float[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
+    """As SciPy's, with a zero gradient where every term is `-inf`."""
+    top = jax.lax.stop_gradient(x.max(axis, keepdims=True))
+    top = jnp.where(jnp.isneginf(top), 0, top)
+    return log(jnp.exp(x - top).sum(axis)) + top.squeeze(axis)
+
+
+@jax.custom_jvp
+def with_value(formula: Tree, value: Tree) -> Tree:
+    """`value`, differentiated as `formula`: one quantity, by an accurate route and by a smooth one."""
+    return value
+
+
+@with_value.defjvp
+def _with_value_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    return with_value(*primals), tangents[0]
+
+
+def forbid_derivative(tree: Tree, why: str) -> Tree:
+    """`tree` itself, except that differentiating through it raises."""
+
+    @jax.custom_jvp
+    def identity(leaves: PyTree) -> PyTree:
+        return leaves
+
+    @identity.defjvp
+    def refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
+        raise NotImplementedError(why)
+
+    real, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(identity(real), rest)
+
+
+@jax.custom_batching.custom_vmap
+def _all_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_all_in_batch.def_vmap
+def _all_in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Bool[Array, ""], bool]:
+    return _all_in_batch(flag.all()), False
+
+
+def shortcut_if(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Callable[[], Tree]) -> Tree:
+    """Run `quick` if it applies, else `general`, which must be right in both cases.
+
+    Under `vmap` a plain `lax.cond` runs both. Here the whole batch takes one branch.
+    """
+    return jax.lax.cond(_all_in_batch(applies), quick, general)

@@ -1,0 +1,217 @@
+"""The sets that parameters live in, and coordinates on them for an optimiser.
+
+Coordinates are centred on a current value, the anchor, and have its shape. They have no units, so a
+fit is the same whatever the data is measured in. Exact zeros in an anchor are structure: they stay.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from filtrax.core import linalg
+from filtrax.core.arrays import ratio, sqrt
+
+# Under a transform only gross violations are refused, so finite differences can step off the set.
+_SLACK = 1e-2
+_SUM_TOLERANCE = 1e-6
+
+
+class Anchor(NamedTuple):
+    """A value to move from, the entries that may move, a typical step and the least variance."""
+
+    value: Float[Array, "*shape"]
+    free: Bool[Array, "*shape"]
+    unit: Float[ArrayLike, "..."] = 1.0
+    floor: Float[ArrayLike, "..."] = 0.0
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def require(holds: np.ndarray, name: str, value: np.ndarray, rule: str, verb: str = "is") -> None:
+    """Raise for the first entry where `holds` is false, naming it, its value and the rule."""
+    if not np.all(holds):
+        index = tuple(np.argwhere(~holds)[0].tolist())
+        raise ValueError(f"{entry_name(name, index)} {verb} {value[index]:.8g}, but {rule}")
+
+
+class Constraint(abc.ABC):
+    def check(self, name: str, value: np.ndarray) -> None:
+        """Raise `ValueError` unless the concrete `value` is in the set."""
+        require(np.isfinite(value), name, value, "it must be finite")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        """The traceable, more lenient form of `check`."""
+        return jnp.isfinite(value).all()
+
+    def close(self, free: Any) -> Any:
+        """`free`, a NumPy or JAX mask, less the entries that the held ones determine."""
+        return free
+
+    def active(self, anchor: Anchor) -> Bool[Array, "..."]:
+        """The coordinates that move the value: one for each degree of freedom."""
+        return anchor.free
+
+    def bounded(self, anchor: Anchor) -> Bool[Array, "..."]:
+        """The coordinates that reach an edge of the set at infinity."""
+        return jnp.ones_like(anchor.free)
+
+    def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:
+        """The entries that the variance floor holds up."""
+        return jnp.zeros_like(anchor.free)
+
+    @abc.abstractmethod
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The value at coordinates `step`, which is zero where not active. Held entries are overwritten."""
+
+
+class Real(Constraint):
+    def bounded(self, anchor: Anchor) -> Bool[Array, "..."]:
+        return jnp.zeros_like(anchor.free)
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return anchor.value + anchor.unit * step
+
+
+class Positive(Constraint):
+    def check(self, name: str, value: np.ndarray) -> None:
+        require(np.isfinite(value) & (value > 0), name, value, "it must be positive and finite")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return (jnp.isfinite(value) & (value > 0)).all()
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return anchor.value * jnp.exp(step)
+
+
+class Scale(Positive):
+    """The standard deviation of a mixture's component, which a fit keeps above the variance floor."""
+
+    def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:
+        return anchor.free & (anchor.value**2 <= 1.1 * anchor.floor)
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        least = jnp.minimum(jnp.sqrt(anchor.floor), 0.999 * anchor.value)
+        return least + (anchor.value - least) * jnp.exp(step)
+
+
+class Correlation(Constraint):
+    def check(self, name: str, value: np.ndarray) -> None:
+        require(np.abs(value) < 1, name, value, "it must lie strictly between -1 and 1")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return (jnp.abs(value) < 1).all()
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.tanh(jnp.arctanh(anchor.value) + step)
+
+
+class Probabilities(Constraint):
+    """Non-negative, and summing to one along the last axis."""
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        require(np.isfinite(value) & (value >= 0), name, value, "a probability must lie between 0 and 1")
+        sums = np.asarray(value.sum(-1, dtype=np.float64))
+        require(np.abs(sums - 1) <= _SUM_TOLERANCE, name, sums, "it must sum to 1", verb="sums to")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return (value >= 0).all() & (jnp.abs(value.sum(-1) - 1) <= _SLACK).all()
+
+    def close(self, free: Any) -> Any:
+        return free & (free.sum(-1, keepdims=True) > 1)
+
+    def active(self, anchor: Anchor) -> Bool[Array, "..."]:
+        # The largest free entry of a row takes up what the others leave.
+        movable = jnp.where(anchor.free, anchor.value, 0)
+        return (movable > 0) & (jnp.arange(movable.shape[-1]) != movable.argmax(-1, keepdims=True))
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        top = jax.lax.stop_gradient(step.max(-1, keepdims=True))
+        return share_out(anchor.value, anchor.free, anchor.value * jnp.exp(step - top))
+
+
+def share_out(
+    probs: Float[Array, "*shape"], free: Bool[ArrayLike, "..."], weights: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Share each row's free mass in proportion to `weights`. A row with no weight stays as it is."""
+    weights = jnp.where(free, weights, 0)
+    total = weights.sum(-1, keepdims=True)
+    mass = jnp.maximum(1 - jnp.where(free, 0, probs).sum(-1, keepdims=True), 0)
+    return jnp.where(free & (total > 0), mass * ratio(weights, total), probs)
+
+
+class Covariance(Constraint):
+    """Symmetric and positive semi-definite in the last two axes. A fit keeps the anchor's rank."""
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        super().check(name, value)
+        variances = np.diagonal(value, axis1=-2, axis2=-1)
+        on_diagonal = np.eye(value.shape[-1], dtype=bool)
+        require(~on_diagonal | (value >= 0), name, value, "a variance cannot be negative")
+        bound = np.sqrt(variances[..., :, None]) * np.sqrt(variances[..., None, :])
+        rounding = 1e3 * np.finfo(value.dtype).eps
+        mirrored = np.abs(value - value.mT) <= np.sqrt(rounding) * bound
+        require(mirrored | (value == value.mT), name, value, "a covariance must be symmetric")
+        require(np.abs(value) <= (1 + rounding) * bound, name, value, "that is a correlation beyond 1")
+        least = np.asarray(np.linalg.eigvalsh(value / np.where(bound > 0, bound, 1))[..., 0])
+        rule = "a covariance must be positive semi-definite"
+        require(least >= -rounding, name, least, rule, verb="has a correlation matrix with eigenvalue")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        value = linalg.symmetric(value)
+        variances = linalg.diagonal(value)
+        # Widened a little, a valid matrix has a positive pivot for each positive variance.
+        widened = jnp.where(jnp.eye(value.shape[-1], dtype=bool), value * (1 + _SLACK / 100), value)
+        pivots = linalg.diagonal(linalg.cholesky(widened))
+        return jnp.isfinite(value).all() & ((pivots > 0) | (variances == 0)).all()
+
+    def close(self, free: Any) -> Any:
+        return free & free.mT
+
+    def active(self, anchor: Anchor) -> Bool[Array, "..."]:
+        has_column = linalg.diagonal(linalg.cholesky(anchor.value)) > 0
+        varies = linalg.diagonal(anchor.value) > 0
+        return jnp.tril(anchor.free & varies[..., :, None] & has_column[..., None, :])
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        on_diagonal = jnp.eye(step.shape[-1], dtype=bool)
+        variances = linalg.diagonal(anchor.value)[..., None]
+        factor = linalg.cholesky(anchor.value)
+        stretched = factor * jnp.exp(linalg.diagonal(step)[..., None] / 2)
+        factor = jnp.where(on_diagonal, stretched, factor + jnp.sqrt(variances) * step)
+        # A row whose variance is held may only turn.
+        rescale = sqrt(ratio(variances, (factor**2).sum(-1, keepdims=True)))
+        factor *= jnp.where((anchor.free & on_diagonal).any(-1, keepdims=True), 1, rescale)
+        return linalg.symmetric(jnp.matmul(factor, factor.mT, precision="highest"))
+
+
+class Variance(Constraint):
+    """What a covariance is when it has no axes of its own."""
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        require(np.isfinite(value) & (value >= 0), name, value, "a variance must be finite and not negative")
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return (jnp.isfinite(value) & (value >= 0)).all()
+
+    def active(self, anchor: Anchor) -> Bool[Array, "..."]:
+        return anchor.free & (anchor.value > 0)
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return anchor.value * jnp.exp(step)
+
+
+BY_NAME: dict[str, Constraint] = {
+    "real": Real(),
+    "positive": Positive(),
+    "scale": Scale(),
+    "correlation": Correlation(),
+    "probabilities": Probabilities(),
+    "covariance": Covariance(),
+    "variance": Variance(),
+}

@@ -1,0 +1,74 @@
+"""The interface of the laws that verbs return."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from filtrax.core.arrays import as_float, is_concrete, take
+from filtrax.core.constraints import require
+
+
+class Distribution(eqx.Module):
+    """A batch of laws, usually one for each time. `law[t]` picks from the batch.
+
+    Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component.
+    """
+
+    mean: eqx.AbstractVar[Float[Array, "..."]]
+    var: eqx.AbstractVar[Float[Array, "..."]]
+
+    @property
+    def std(self) -> Float[Array, "..."]:
+        return jnp.sqrt(self.var)
+
+    @abc.abstractmethod
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The log density, or log mass, at `x`."""
+
+    @abc.abstractmethod
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]: ...
+
+    def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The `q` quantile of each law. A vector of levels adds a leading axis."""
+        levels = as_float(q, "q")
+        if is_concrete(levels):
+            known = np.asarray(levels)
+            require((known >= 0) & (known <= 1), "q", known, "it must lie between 0 and 1")
+        quantile: Callable[[Array], Array] = self._quantile
+        for _ in range(levels.ndim):
+            quantile = jax.vmap(quantile)
+        return quantile(levels.astype(self.mean.dtype))
+
+    def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""
+        raise NotImplementedError(f"{type(self).__name__} has no distribution function")
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return jnp.exp(self.log_tails(x)[0])
+
+    def score_tails(
+        self, x: Float[Array, "..."], uniform: Float[Array, "..."]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The log tails from which a quantile residual is read. `x` may hold NaN.
+
+        A discrete law splits the atom at `x` by `uniform`; a vector law conditions each component on
+        those before it.
+        """
+        return self.log_tails(jnp.nan_to_num(x))
+
+    def columns(self) -> dict[str, Float[Array, "..."]]:
+        """What a table shows of each law."""
+        return {"mean": self.mean, "std": self.std}
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index)
+
+    def __iter__(self) -> Any:
+        # JAX clamps indices, so Python's fallback through `__getitem__` would never end.
+        return (self[t] for t in range(len(jax.tree.leaves(self)[0])))

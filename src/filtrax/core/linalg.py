@@ -1,0 +1,122 @@
+"""Small-matrix algebra for the inside of a scan.
+
+A call to BLAS or LAPACK costs more than a whole step of a small filter, and stops XLA from compiling
+the loop as one kernel. Below a measured size everything here is plain elementwise arithmetic.
+Factorisations accept singular matrices.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core.arrays import epsilon, ratio, sqrt
+
+Carry = TypeVar("Carry")
+
+_MOST_FUSED_MULTIPLICATIONS = 2048
+_MOST_UNROLLED_ROWS = 4
+_MOST_REFLECTED_ROWS = 8
+
+
+def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    if a.size * b.shape[1] <= _MOST_FUSED_MULTIPLICATIONS:
+        return (a[:, :, None] * b[None]).sum(1)
+    # GPUs would otherwise round float32 factors to ten bits.
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
+    return (a * x).sum(-1)
+
+
+def outer(a: Float[Array, "... m"], b: Float[Array, "... n"]) -> Float[Array, "... m n"]:
+    return a[..., :, None] * b[..., None, :]
+
+
+def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+
+
+def symmetric(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    return (a + a.mT) / 2
+
+
+def gram(factor: Float[Array, "m k"]) -> Float[Array, "m m"]:
+    return matmul(factor, factor.T)
+
+
+def congruence(a: Float[Array, "m k"], cov: Float[Array, "k k"]) -> Float[Array, "m m"]:
+    return matmul(matmul(a, cov), a.T)
+
+
+def over_rows(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, count: int, reverse: bool = False
+) -> tuple[Carry, Any]:
+    """`lax.scan` over `range(count)`, written out with constant indices when that is short."""
+    if count > _MOST_UNROLLED_ROWS:
+        return jax.lax.scan(body, carry, jnp.arange(count), reverse=reverse)
+    outputs: list[Any] = [None] * count
+    for row in reversed(range(count)) if reverse else range(count):
+        carry, outputs[row] = body(carry, row)
+    return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *outputs)
+
+
+def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """`cov = lower @ diag(pivots) @ lower.T`. A pivot lost in rounding is zero, as is its column."""
+    size = len(cov)
+    negligible = 4 * size * epsilon(cov) * diagonal(cov)
+
+    def eliminate(rest: Array, i: Any) -> tuple[Array, tuple[Array, Array]]:
+        pivot = jnp.where(rest[i, i] <= negligible[i], 0, rest[i, i])
+        column = ratio(jnp.where(jnp.arange(size) >= i, rest[i], 0), pivot)
+        return rest - outer(column, rest[i]), (column, pivot)
+
+    _, (columns, pivots) = over_rows(eliminate, cov, size)
+    return columns.T, pivots
+
+
+def cholesky(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The lower factor of each positive semi-definite matrix."""
+    if cov.ndim > 2:
+        return jax.vmap(cholesky)(cov)
+    lower, pivots = ldl(cov)
+    return lower * sqrt(pivots)
+
+
+def solve_unit_lower(lower: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Forward substitution, taking the diagonal as ones."""
+    below = jnp.tril(lower, -1)
+    return over_rows(lambda x, i: (x - outer(below[:, i], x[i]), None), rhs, len(lower))[0]
+
+
+def solve_psd(cov: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """A solution of `cov @ x = rhs`. Unknowns that a singular `cov` leaves open are zero."""
+    lower, pivots = ldl(cov)
+    scaled = ratio(solve_unit_lower(lower, rhs), pivots[:, None])
+    return solve_unit_lower(lower.T[::-1, ::-1], scaled[::-1])[::-1]
+
+
+def triangularise(
+    factor: Float[Array, "n k"], tracked: int = 0
+) -> tuple[Float[Array, "n n"], Float[Array, "tracked k"]]:
+    """`factor @ rotation = [lower, 0]`; gives `lower` and the first `tracked` rows of `rotation`.
+
+    Not to be differentiated: it has no derivative where `factor` loses rank.
+    """
+    size, width = factor.shape
+    if size > _MOST_REFLECTED_ROWS:
+        rotation, upper = jnp.linalg.qr(factor.T, mode="complete" if tracked else "reduced")
+        return upper[:size].T, rotation[:tracked]
+    columns = jnp.arange(width)
+
+    def reflect(rows: Array, i: Any) -> tuple[Array, None]:
+        row = jnp.where(columns >= i, rows[i], 0)
+        row = ratio(row, jnp.abs(row).max())  # its square must not underflow
+        normal = row + jnp.where(columns == i, jnp.copysign(jnp.sqrt((row**2).sum()), row[i]), 0)
+        return rows - outer(matvec(rows, normal), ratio(2 * normal, (normal**2).sum())), None
+
+    rows, _ = over_rows(reflect, jnp.concatenate([factor, jnp.eye(tracked, width, dtype=factor.dtype)]), size)
+    return jnp.tril(rows[:size, :size]), rows[size:]

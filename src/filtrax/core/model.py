@@ -1,0 +1,83 @@
+"""A model states a probability law; a method turns a model into a recursion."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from filtrax.core.parameters import Parametric
+from filtrax.core.recursion import Forward, Recursion
+
+
+class Model(Parametric):
+    held_by_default: ClassVar[tuple[str, ...]] = ()
+    """Fields that `fit` holds unless it is given `fixed`, because the data cannot identify them."""
+
+    @property
+    @abc.abstractmethod
+    def observation_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def horizon(self) -> int | None:
+        """How many times the model covers, if its coefficients vary."""
+        return None
+
+    @property
+    def support(self) -> str:
+        """What `rejects` asks of an observation, in words."""
+        return "a finite number, or NaN if missing"
+
+    def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        """The entries that are not data of this kind at all, as a negative count is not."""
+        return jnp.isinf(y)
+
+    @abc.abstractmethod
+    def recursion(self) -> Recursion:
+        """The default filter: the exact one, else the best deterministic one."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        """States and observations."""
+
+    def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
+        """A random guess of the same structure, which `fit` then shakes in its own coordinates."""
+        return self
+
+
+class ClosedFormEM(eqx.Module):
+    """The two steps of EM, for a model that has them."""
+
+    @abc.abstractmethod
+    def expect(self, recursion: Any, forward: Forward, level: Array) -> PyTree:
+        """One series' expected statistics, which add over series. `level` is an observation to centre on."""
+
+    @abc.abstractmethod
+    def maximise(self, statistics: Any, free: Any, level: Array, floor: Array) -> Self:
+        """The M-step. `free` is shaped like the model, each leaf a Python bool or an array of them."""
+
+
+class Method(eqx.Module):
+    @classmethod
+    @abc.abstractmethod
+    def suits(cls, model: Model) -> bool: ...
+
+    @abc.abstractmethod
+    def recursion(self, model: Any) -> Recursion: ...
+
+
+def recursion_for(model: Model, method: Method | None) -> Recursion:
+    model.check_shapes()
+    if method is None:
+        return model.recursion()
+    if isinstance(method, Method) and method.suits(model):
+        return method.recursion(model)
+    suited = [
+        "None (the default)",
+        *(f"{m.__name__}(...)" for m in Method.__subclasses__() if m.suits(model)),
+    ]
+    got = f"{type(method).__name__}(...)" if isinstance(method, Method) else repr(method)
+    raise ValueError(
+        f"method is {got}, which does not suit this {type(model).__name__}; use {' or '.join(suited)}"
+    )

@@ -1,0 +1,152 @@
+"""Declaring a module's parameters, and finding them again in a pytree."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.constraints import BY_NAME, Constraint
+
+_MOST_PRINTED_ENTRIES = 36
+
+
+def parameter(constraint: str = "real", *, trainable: bool = True) -> Any:
+    """Declare a field of a model or emission: the set it lives in, and whether `fit` may move it.
+
+    The sets are "real", "positive", "scale" (positive, and kept above the variance floor),
+    "correlation" (between -1 and 1), "probabilities", "variance" and "covariance".
+    A float field with no declaration is real and trainable.
+    """
+    if constraint not in BY_NAME:
+        raise ValueError(f"constraint is {constraint!r}, but it must be one of {', '.join(BY_NAME)}")
+    return eqx.field(metadata={"constraint": BY_NAME[constraint], "trainable": trainable})
+
+
+class _Printed:
+    def __init__(self, array: Array) -> None:
+        self.array = np.asarray(array)
+
+    def __repr__(self) -> str:
+        return " ".join(np.array2string(self.array, precision=6, separator=", ").split())
+
+
+class Parametric(eqx.Module):
+    """A module whose declared parameters become float arrays and are checked when it is built."""
+
+    def __check_init__(self) -> None:
+        declared = [
+            field.name
+            for field in dataclasses.fields(self)
+            if "constraint" in field.metadata and getattr(self, field.name) is not None
+        ]
+        for name in declared:
+            object.__setattr__(self, name, as_float(getattr(self, name), name))
+        self.check_shapes()
+        for name in declared:
+            if is_concrete(value := getattr(self, name)):
+                self.constraint_of(name).check(name, np.asarray(value))
+
+    def __repr__(self) -> str:
+        def in_full(node: Any) -> Any:
+            small = isinstance(node, jax.Array) and is_concrete(node) and node.size <= _MOST_PRINTED_ENTRIES
+            return _Printed(node) if small else node
+
+        return eqx.tree_pformat(jax.tree.map(in_full, self))
+
+    def check_shapes(self) -> None:
+        """Raise `ValueError` if the fields' shapes do not fit together."""
+
+    def constraint_of(self, name: str) -> Constraint:
+        return self.__dataclass_fields__[name].metadata.get("constraint", BY_NAME["real"])
+
+    def is_trainable(self, name: str) -> bool:
+        return self.__dataclass_fields__[name].metadata.get("trainable", True)
+
+    def inert_entries(self, name: str) -> np.ndarray | bool:
+        """The entries of a trainable field that have no effect, and so are no parameters."""
+        return False
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        """A typical change in a real parameter, in its own units. Fitting measures steps by it."""
+        return 1.0
+
+
+def replace(module: Any, **fields: Any) -> Any:
+    """`module` with some fields changed, unchecked."""
+    names = tuple(fields)
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in names], module, list(fields.values()), is_leaf=_is_none
+    )
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+class Leaf(NamedTuple):
+    """One leaf of a model, with the innermost `Parametric` field that holds it."""
+
+    name: str
+    value: Any
+    owner: Parametric
+    field: str
+    trainable: bool
+
+    @property
+    def constraint(self) -> Constraint:
+        return self.owner.constraint_of(self.field)
+
+
+def leaves(module: Parametric) -> list[Leaf]:
+    """Every leaf of `module` under its dotted name, in the order of `jax.tree.leaves`."""
+    return list(_walk(module, "", True))
+
+
+def _walk(module: Parametric, prefix: str, trainable: bool) -> Iterator[Leaf]:
+    def is_inner(node: Any) -> bool:
+        return node is not module and isinstance(node, Parametric)
+
+    for path, value in jax.tree.flatten_with_path(module, is_leaf=is_inner)[0]:
+        name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
+        field = path[0].name
+        movable = trainable and module.is_trainable(field)
+        if isinstance(value, Parametric):
+            yield from _walk(value, name + ".", movable)
+        else:
+            yield Leaf(name, value, module, field, movable and eqx.is_inexact_array(value))
+
+
+def admissible(module: Parametric) -> Bool[Array, ""]:
+    """Whether every parameter is in its set: the check that remains under a transform."""
+    verdicts = [
+        leaf.constraint.admits(jax.lax.stop_gradient(leaf.value))
+        for leaf in leaves(module)
+        if eqx.is_inexact_array(leaf.value)
+    ]
+    return jnp.array(verdicts, bool).all()
+
+
+def check_values(module: Parametric) -> None:
+    """Raise `ValueError` for the first concrete parameter outside its set."""
+    for leaf in leaves(module):
+        if eqx.is_inexact_array(leaf.value) and is_concrete(leaf.value):
+            leaf.constraint.check(leaf.name, np.asarray(leaf.value))
+
+
+def require_shape(name: str, value: Array, *allowed: tuple[int, ...], why: str = "") -> None:
+    if value.shape not in allowed:
+        options = " or ".join(map(str, dict.fromkeys(allowed)))
+        raise ValueError(f"{name} has shape {value.shape}, but it must have shape {options}{why}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer that can size an array."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}, but it must be a whole number, at least {least}, not traced")
+    return int(value)

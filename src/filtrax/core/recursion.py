@@ -1,0 +1,127 @@
+"""The protocol that every filter implements.
+
+A recursion starts from the law of `x[0]`, corrects it on `y[t]`, and predicts `x[t + 1]`. What it
+carries, its belief, is any pytree of fixed shape: moments, a padded mixture, particles and their key.
+
+A step has three phases. Only the middle one is sequential, so the driver runs the other two on all
+times at once, where `exp` and `log` vectorise:
+
+    digest(tick)  ->  correct(belief, digest), predict(belief, tick)  ->  assess(report, digest)
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core.distribution import Distribution
+from filtrax.core.scores import normal_scores
+from filtrax.core.status import Advice, Fault
+
+Belief = Any
+
+
+class Tick(NamedTuple):
+    """All that is given at one time, or, with a leading axis, at every time."""
+
+    time: Int[Array, "..."]
+    y: Float[Array, "..."]
+    past: Float[Array, "..."]
+    """The previous `lags` observations, latest first; NaN before the data."""
+    now: PyTree
+    """This time's slice of the recursion's schedule."""
+
+
+class Evidence(NamedTuple):
+    """What a step says about the data. The driver itself spots a `loglik` that is not finite."""
+
+    loglik: Float[Array, "..."]
+    fault: Int[Array, "..."] | None = None
+    dropped: Float[Array, "..."] | None = None
+    """The mass that a representation of fixed capacity let go."""
+
+
+class Forward(NamedTuple):
+    """The record of a forward pass, with time leading in all but `final`."""
+
+    ticks: Tick
+    predicted: Belief
+    filtered: Belief
+    reports: PyTree
+    evidence: Evidence
+    final: Belief
+    """The prediction for the time after the data."""
+
+
+class Recursion(eqx.Module):
+    @property
+    def lags(self) -> int:
+        """How many past observations a step looks at."""
+        return 0
+
+    @property
+    def advice(self) -> Advice:
+        """The remedy to give with each fault."""
+        return ()
+
+    def schedule(self) -> PyTree:
+        """Coefficients that vary, time leading. The driver hands each step its slice."""
+        return None
+
+    def start_fault(self) -> Int[Array, ""]:
+        """A fault that can be seen before any data."""
+        return jnp.int32(Fault.NONE)
+
+    def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], "Recursion"] | None:
+        """A quicker recursion with the same laws, and the condition under which it is right."""
+        return None
+
+    @abc.abstractmethod
+    def start(self) -> Belief: ...
+
+    def digest(self, tick: Tick) -> PyTree:
+        """The part of a correction that needs no belief."""
+        return tick
+
+    @abc.abstractmethod
+    def correct(self, belief: Belief, digest: Any) -> tuple[Belief, PyTree]:
+        """Condition on one observation, in which NaN is missing. Gives the belief and a report."""
+
+    @abc.abstractmethod
+    def predict(self, belief: Belief, tick: Tick) -> Belief:
+        """Move from the tick's time to the next."""
+
+    def assess(self, report: Any, digest: Any) -> Evidence:
+        """Read a report. By default the report is the evidence."""
+        return report
+
+    @abc.abstractmethod
+    def state_law(self, belief: Belief) -> Distribution: ...
+
+    def observation_law(self, belief: Belief, tick: Tick) -> Distribution:
+        """The law of the tick's observation, given the predicted belief."""
+        raise self._lacks("law for the observations, which forecasts and residuals need")
+
+    def smooth(self, forward: Forward) -> Distribution:
+        raise self._lacks("smoother")
+
+    def viterbi(self, forward: Forward) -> Array:
+        raise self._lacks("likeliest path")
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        raise self._lacks("path sampler")
+
+    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
+        laws = jax.vmap(self.observation_law)(forward.predicted, forward.ticks)
+        return normal_scores(laws, forward.ticks.y, key)
+
+    def forecast(self, belief: Belief, ticks: Tick) -> tuple[Distribution, Distribution]:
+        """The laws of state and observation at `ticks`, from the belief about the first of them."""
+        _, beliefs = jax.lax.scan(lambda now, tick: (self.predict(now, tick), now), belief, ticks)
+        return jax.vmap(self.state_law)(beliefs), jax.vmap(self.observation_law)(beliefs, ticks)
+
+    def _lacks(self, what: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} has no {what}")

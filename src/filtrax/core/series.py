@@ -1,0 +1,132 @@
+"""Observations on their way in: conversion, shape checks and padding."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from filtrax.core.arrays import as_float, cast, float_type, is_concrete, to_numpy
+from filtrax.core.model import Model
+
+ENABLE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before building the model'
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"model is a {type(model).__name__}, but it must be a filtrax model, such as an HMM")
+
+
+def require_horizon(model: Model, length: int) -> None:
+    if model.horizon is not None and length > model.horizon:
+        raise ValueError(
+            f"{length} times are needed, but the model's time-varying fields cover only {model.horizon}"
+        )
+
+
+def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]:
+    """One series, shaped as the model's observations are. An axis of length one may come or go."""
+    require_model(model)
+    series, shape = _as_data(y, name), model.observation_shape
+    if series.ndim == 0 or series.size == 0:
+        raise ValueError(f"{name} has shape {series.shape}, but it must hold at least one time")
+    if series.shape[1:] != shape and {series.shape[1:], shape} != {(), (1,)}:
+        wanted = ", ".join(["time", *map(str, shape)]) if shape else "time,"
+        raise ValueError(
+            f"{name} has shape {series.shape}, but this model needs ({wanted}); use jax.vmap for a batch"
+        )
+    require_horizon(model, len(series))
+    return series if series.shape[1:] == shape else series.reshape(len(series), *shape)
+
+
+def as_panel(model: Model, y: Any) -> Float[Array, "series time ..."]:
+    """One series or a list of them, padded with NaN to a common length."""
+    require_model(model)
+    if not is_list_of_series(y, model.observation_shape):
+        return as_series(model, y)[None]
+    many = [as_series(model, one, f"y[{i}]") for i, one in enumerate(y)]
+    longest, rest = max(map(len, many)), [(0, 0)] * len(model.observation_shape)
+    # On the host, padding does not compile once for each length.
+    xp: Any = np if is_concrete(many) else jnp
+    padded = [xp.pad(one, [(0, longest - len(one)), *rest], constant_values=np.nan) for one in many]
+    return as_float(xp.stack(padded))
+
+
+def is_list_of_series(y: Any, observation_shape: tuple[int, ...]) -> bool:
+    if not isinstance(y, list | tuple) or len(y) == 0:
+        return False
+    shape = np.shape(y[0]) if is_concrete(y[0]) else jnp.asarray(y[0]).shape
+    if observation_shape in ((), (1,)):
+        return len(shape) > 0 and any(np.size(one) > 1 for one in y)
+    return len(shape) > len(observation_shape)
+
+
+def for_guessing(y: Any) -> list[Float[Array, "time ..."]]:
+    """The series that `from_data` was given. A list of arrays is several; a list of lists is rows."""
+    several = isinstance(y, list | tuple) and len(y) > 0 and getattr(y[0], "ndim", 0) > 0
+    ragged = isinstance(y, list | tuple) and len({len(one) for one in y if isinstance(one, list)}) > 1
+    many = [as_float(one, "y") for one in (y if several or ragged else [y])]
+    if any(one.ndim not in (1, 2) or one.shape[1:] != many[0].shape[1:] for one in many):
+        shapes = ", ".join(str(one.shape) for one in many[:3])
+        raise ValueError(f"y has shape {shapes}, but a series must be (time,) or (time, components)")
+    if is_concrete(many):
+        values = np.concatenate(many)
+        if np.isinf(values).any():
+            raise ValueError("y holds an infinite value, but observations must be finite, or NaN if missing")
+        if np.isnan(values).all(0).any():
+            raise ValueError("y has a component with no observations, so there is nothing to guess from")
+    return many
+
+
+def scalar_series(y: Any, name: str) -> Float[Array, " time"]:
+    series = end_to_end(for_guessing(y))
+    if series.shape[1:] not in ((), (1,)):
+        raise ValueError(f"y has {series.shape[1]} components, but {name} describes a scalar series")
+    return series.ravel()
+
+
+def end_to_end(many: list[Float[Array, "time ..."]]) -> Float[Array, "total ..."]:
+    """Series joined with a missing row between them, so that no lag reaches across."""
+    gap = jnp.full((1, *many[0].shape[1:]), jnp.nan, many[0].dtype)
+    return jnp.concatenate([part for one in many for part in (one, gap)][:-1])
+
+
+def in_common_precision(model: Model, y: Array) -> tuple[Any, Array]:
+    return cast((model, y), float_type((model, y)))
+
+
+def is_observed(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:
+    """The times at which any component is present."""
+    return ~jnp.isnan(y).reshape(len(y), -1).all(1)
+
+
+def precedes_data(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:
+    """The times with an observation still to come: the only transitions that the data speaks of."""
+    times = jnp.arange(len(y))
+    return times < jnp.where(is_observed(y), times, 0).max()
+
+
+def typical_variance(y: Float[Array, "time ..."]) -> Float[Array, "..."]:
+    """The geometric mean of the squared non-zero steps, which far-apart levels barely move."""
+    steps = jnp.abs(jnp.diff(y, axis=0))
+    moves = steps > 0
+    typical = jnp.exp(2 * jnp.log(jnp.where(moves, steps, 1)).sum(0) / moves.sum(0).astype(y.dtype))
+    for fallback in (jnp.nanvar(y, 0), jnp.nanmean(y**2, 0), 1):
+        typical = jnp.where(typical > 0, typical, fallback)
+    return typical
+
+
+def _as_data(y: Any, name: str) -> Float[Array, "..."]:
+    if isinstance(y, jax.Array) or not is_concrete(y):
+        return as_float(y, name)
+    exact = to_numpy(y, name)
+    data = as_float(exact, name)
+    if data.dtype != exact.dtype and exact.ndim and len(exact) > 1:
+        rounding = np.abs(np.nan_to_num(np.asarray(data) - exact)).max(0, initial=0)
+        spread = np.fmax.reduce(exact) - np.fmin.reduce(exact)
+        if np.any((spread > 0) & (rounding > 1e-3 * spread)):
+            message = f"float32 rounds away much of the variation in {name}: centre it, or {ENABLE_FLOAT64}"
+            warnings.warn(message, stacklevel=4)
+    return data

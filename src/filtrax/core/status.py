@@ -1,0 +1,105 @@
+"""Failure as data: under a transform nothing can be raised, so each trajectory carries a status."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    INVALID_PARAMETERS = 1
+    INVALID_DATA = 2
+    IMPOSSIBLE = 3
+    NOT_FINITE = 4
+    PRECISION = 5
+    PAST_HORIZON = 6
+    MISSING_LAGS = 7
+
+
+_CAUSES = {
+    Fault.INVALID_PARAMETERS: "the model's parameters are not valid",
+    Fault.INVALID_DATA: "the observation is not one this model takes",
+    Fault.IMPOSSIBLE: "the observation has probability zero under the model",
+    Fault.NOT_FINITE: "the recursion overflowed or met a NaN",
+    Fault.PRECISION: "rounding has destroyed the result",
+    Fault.PAST_HORIZON: "the model's time-varying fields have run out",
+    Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
+}
+
+Advice = tuple[tuple[Fault, str], ...]
+
+
+def flag(condition: Bool[Array, "*shape"], fault: Fault) -> Int[Array, "*shape"]:
+    """The code of `fault` where `condition` holds, else zero."""
+    return jnp.where(condition, jnp.int32(fault), jnp.int32(0))
+
+
+def first_of(*codes: Int[Array, "..."] | None) -> Int[Array, "..."]:
+    """Entry by entry, the first code that is a fault."""
+    first = jnp.int32(0)
+    for code in reversed(codes):
+        if code is not None:
+            first = jnp.where(code != 0, code, first)
+    return first
+
+
+class Status(eqx.Module):
+    """The first thing that went wrong in a trajectory: its `code`, and the `step` (-1 if none did)."""
+
+    code: Int[Array, "*batch"]
+    step: Int[Array, "*batch"]
+    advice: Advice = eqx.field(static=True, default=(), repr=False)
+
+    @classmethod
+    def at(cls, code: Int[Array, ""], step: Int[Array, ""] | int, advice: Advice = ()) -> "Status":
+        return cls(code, jnp.where(code != 0, step, -1).astype(jnp.int32), advice)
+
+    @classmethod
+    def of_steps(cls, codes: Int[Array, " time"], advice: Advice = ()) -> "Status":
+        last = len(codes) - 1
+        step = jnp.where(codes != 0, jnp.arange(last + 1, dtype=jnp.int32), last).min()
+        return cls.at(codes[step], step, advice)
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.code == 0
+
+    @property
+    def message(self) -> str:
+        """The cause in words. For a batch, the number of failures and the first one's cause."""
+        codes, steps = np.asarray(self.code), np.asarray(self.step)
+        failed = np.argwhere(codes != 0)
+        if len(failed) == 0:
+            return "ok"
+        first = tuple(failed[0].tolist())
+        fault = Fault(codes[first])
+        text = f"at step {steps[first]}, {_CAUSES[fault]}"
+        if remedy := dict(self.advice).get(fault):
+            text += f": {remedy}"
+        if codes.ndim:
+            text = f"{len(failed)} of {codes.size} trajectories failed; in {list(first)}, {text}"
+        return text
+
+    def then(self, later: "Status") -> "Status":
+        """This status if it is a failure, else `later`."""
+        step = jnp.where(self.ok, later.step, self.step)
+        return Status(first_of(self.code, later.code), step, self.advice or later.advice)
+
+    def settle(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
+        """`loglik` if it can be trusted, `-inf` for impossible data, NaN after any other failure."""
+        # Multiplying spoils the gradient too; a `where` would leave it a plausible zero.
+        spoilt = loglik * jnp.where(self.ok, 1, jnp.nan).astype(loglik.dtype)
+        return jnp.where(self.code == Fault.IMPOSSIBLE, -jnp.inf, spoilt)
+
+
+class FilterError(ValueError):
+    """Raised by an eager call whose status is a failure. `result` holds what was computed."""
+
+    def __init__(self, message: str, status: Status | None = None, result: Any = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.result = result

@@ -1,0 +1,88 @@
+"""Filtering one observation at a time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from filtrax.core.arrays import as_float, cast, float_type, take
+from filtrax.core.driver import no_past, run_forward, start_status, steps_status
+from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.parameters import require_shape
+from filtrax.core.recursion import Belief, Tick
+from filtrax.core.results import FilterResult
+from filtrax.core.series import require_model
+from filtrax.core.status import Fault, Status, flag
+from filtrax.core.verbs import checked, describe
+
+
+class StreamState(eqx.Module):
+    """All that a filter carries between observations. `time` counts those it has seen."""
+
+    belief: Belief
+    past: Float[Array, "lags ..."]
+    time: Int[Array, ""]
+    loglik: Float[Array, ""]
+    truncation_error: Float[Array, ""]
+    status: Status
+    method: Method | None
+
+
+def init(model: Model, *, method: Method | None = None) -> StreamState:
+    """The state before any data. It remembers `method`."""
+    require_model(model)
+    state = _init(cast(model, float_type(model)), method)
+    return checked(state, state.status, model)
+
+
+def step(
+    model: Model, state: StreamState, y_t: Any, *, method: Method | None = None
+) -> tuple[StreamState, FilterResult]:
+    """Take in one observation. The output is the row that `filter` would give for it."""
+    require_model(model)
+    if not isinstance(state, StreamState):
+        raise ValueError(f"state is a {type(state).__name__}, but it must come from init or step")
+    if method is not None and jax.tree.structure(method) != jax.tree.structure(state.method):
+        raise ValueError("method differs from the one that init was given, and a stream cannot change it")
+    y, shape = as_float(y_t, "y_t"), model.observation_shape
+    require_shape("y_t", y, *([(), (1,)] if shape in ((), (1,)) else [shape]))
+    model, y = cast((model, y), state.loglik.dtype)
+    state, output = _step(model, state, y)
+    return checked((state, output), output.status, model, y, "y_t")
+
+
+@eqx.filter_jit
+def _init(model: Model, method: Method | None) -> StreamState:
+    recursion = recursion_for(model, method)
+    zero = jnp.zeros((), float_type(model))
+    past = no_past(recursion, jnp.zeros(model.observation_shape, zero.dtype))
+    return StreamState(
+        recursion.start(), past, jnp.int32(0), zero, zero, start_status(model, recursion), method
+    )
+
+
+@eqx.filter_jit
+def _step(model: Model, state: StreamState, y: Array) -> tuple[StreamState, FilterResult]:
+    recursion = recursion_for(model, state.method)
+    y = y.reshape(model.observation_shape)
+    tick = Tick(state.time, y, state.past, take(recursion.schedule(), state.time))
+    forward = run_forward(recursion, take(tick, None), state.belief)
+
+    # The model may differ from call to call, so it is checked on each.
+    status = start_status(model, recursion)
+    if model.horizon is not None:
+        status = status.then(Status.at(flag(state.time >= model.horizon, Fault.PAST_HORIZON), 0))
+    status = status.then(steps_status(model, forward.evidence, y[None]))
+    status = state.status.then(Status.at(status.code, state.time))
+
+    fields = describe(recursion, forward)
+    dropped = jnp.maximum(state.truncation_error, fields.pop("truncation_error"))
+    row = take(fields, 0)
+    loglik = status.settle(state.loglik + row["step_loglik"])
+    past = jnp.concatenate([y[None], state.past])[: recursion.lags]
+    return (
+        StreamState(forward.final, past, state.time + 1, loglik, dropped, status, state.method),
+        FilterResult(**row, loglik=loglik, truncation_error=dropped, status=status),
+    )

@@ -1,0 +1,8 @@
+"""The laws that verbs return."""
+
+from filtrax.core.distribution import Distribution
+from filtrax.distributions.categorical import Categorical
+from filtrax.distributions.mixture import Mixture
+from filtrax.distributions.normal import MultivariateNormal, Normal
+
+__all__ = ["Categorical", "Distribution", "Mixture", "MultivariateNormal", "Normal"]

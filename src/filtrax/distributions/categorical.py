@@ -1,0 +1,52 @@
+"""The law of a label in `0, ..., K - 1`."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from filtrax.core.arrays import as_float, log
+from filtrax.distributions.discrete import Discrete
+
+
+class Categorical(Discrete):
+    probs: Float[Array, "*batch labels"]
+
+    @property
+    def _labels(self) -> Float[Array, " labels"]:
+        return jnp.arange(self.probs.shape[-1], dtype=self.probs.dtype)
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return (self.probs * self._labels).sum(-1)
+
+    @property
+    def var(self) -> Float[Array, "*batch"]:
+        return (self.probs * (self._labels - self.mean[..., None]) ** 2).sum(-1)
+
+    @property
+    def mode(self) -> Int[Array, "*batch"]:
+        return self.probs.argmax(-1)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self._log_mass(self._labels == as_float(x, "x")[..., None])
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        below = self._labels <= as_float(x, "x")[..., None]
+        return self._log_mass(below), self._log_mass(~below)
+
+    def columns(self) -> dict[str, Float[Array, "..."]]:
+        return {"prob": self.probs}
+
+    def _log_mass(self, chosen: Array) -> Float[Array, "..."]:
+        return log(jnp.where(chosen, self.probs, 0).sum(-1))
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        cumulative = self.probs.cumsum(-1)
+        short = (cumulative < q[..., None] * cumulative[..., -1:]) | (cumulative == 0)
+        return short.sum(-1).astype(self.probs.dtype)
+
+
+def draw_label(probs: Float[Array, "... labels"], uniform: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The label that `uniform`, in [0, 1), picks. It is never one of probability zero."""
+    cumulative = probs.cumsum(-1)
+    total = cumulative[..., -1:]
+    return ((cumulative <= uniform[..., None] * total) & (cumulative < total)).sum(-1, dtype=jnp.int32)

@@ -1,0 +1,39 @@
+"""Quantiles of a law that has only a distribution function."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core.arrays import ratio, with_value
+from filtrax.core.distribution import Distribution
+
+_HALVINGS = 100
+
+
+def bisect_quantile(
+    law: Distribution, q: Float[Array, "..."], low: Float[Array, "*batch"], high: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """The least `x` in `[low, high]` with `cdf(x) >= q`, with no derivative."""
+    law, q, low, high = jax.lax.stop_gradient((law, q, low, high))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low / 2 + high / 2
+        below, above = law.log_tails(middle)
+        reached = jnp.where(q <= 0.5, below >= jnp.log(q), above <= jnp.log1p(-q))
+        return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+
+    found = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
+    return jnp.where(q == 0, low, jnp.where(q == 1, high, found))
+
+
+def continuous_quantile(
+    law: Distribution, q: Float[Array, "..."], low: Float[Array, "*batch"], high: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """As `bisect_quantile`, differentiable in the law and in `q`."""
+    found = bisect_quantile(law, q, low, high)
+    x = jnp.where(jnp.isfinite(found), found, 0)
+    # A Newton step from the root has the root's first derivative; two have its first three.
+    for _ in range(2):
+        x = with_value(x - ratio(law.cdf(x) - q, jnp.exp(law.log_prob(x))), x)
+    return with_value(x, found)

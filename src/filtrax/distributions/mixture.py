@@ -1,0 +1,85 @@
+"""A finite mixture of laws of one kind."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from filtrax.core import linalg
+from filtrax.core.arrays import as_float, log, logsumexp
+from filtrax.core.distribution import Distribution
+from filtrax.distributions.discrete import Discrete
+from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
+from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
+
+
+class Mixture(Distribution):
+    """The last batch axis of `components` runs over the mixture, as that of `weights` does."""
+
+    weights: Float[Array, "*batch parts"]
+    components: Distribution
+
+    @property
+    def _is_vector(self) -> bool:
+        return isinstance(self.components, MultivariateNormal)
+
+    @property
+    def _axis(self) -> int:
+        """Where the parts lie in an array of the components' values."""
+        return -2 if self._is_vector else -1
+
+    def _average(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        weights = self.weights.reshape(self.weights.shape + (1,) * (values.ndim - self.weights.ndim))
+        # A part with no weight may have an infinite moment.
+        values = jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+        return (weights * values).sum(self.weights.ndim - 1)
+
+    @property
+    def _offsets(self) -> Float[Array, "..."]:
+        return self.components.mean - jnp.expand_dims(self.mean, self._axis)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self._average(self.components.mean)
+
+    @property
+    def var(self) -> Float[Array, "..."]:
+        return self._average(self.components.var + self._offsets**2)
+
+    @property
+    def cov(self) -> Float[Array, "*batch n n"]:
+        if not isinstance(self.components, MultivariateNormal):
+            raise AttributeError("a scalar law has var, not cov")
+        return self._average(self.components.cov + linalg.outer(self._offsets, self._offsets))
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        parts = self.components.log_prob(jnp.expand_dims(as_float(x, "x"), self._axis))
+        return logsumexp(log(self.weights) + parts)
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        below, above = self.components.log_tails(as_float(x, "x")[..., None])
+        return logsumexp(log(self.weights) + below), logsumexp(log(self.weights) + above)
+
+    def score_tails(self, x: Float[Array, "..."], uniform: Float[Array, "..."]) -> tuple[Array, Array]:
+        x, uniform = jnp.expand_dims(x, self._axis), jnp.expand_dims(uniform, self._axis)
+        log_weights = log(self.weights)
+        if isinstance(self.components, MultivariateNormal):
+            # Each component of the vector reweights the parts for those after it.
+            densities = normal_log_prob(*self.components.innovations(x))
+            earlier = jnp.concatenate([jnp.zeros_like(densities[..., :1]), densities[..., :-1]], -1)
+            log_weights = jax.nn.log_softmax(log_weights[..., None] + earlier.cumsum(-1), -2)
+        below, above = self.components.score_tails(x, uniform)
+        return logsumexp(log_weights + below, self._axis), logsumexp(log_weights + above, self._axis)
+
+    @eqx.filter_jit
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        if isinstance(self.components, MultivariateNormal):
+            marginals = self.components.marginals()
+            return jax.vmap(lambda one: Mixture(self.weights, one)._quantile(q), -1, -1)(marginals)
+        # The mixture's quantile lies between those of its parts.
+        parts = jax.lax.stop_gradient(self.components)._quantile(jax.lax.stop_gradient(q))
+        low = jnp.where(self.weights > 0, parts, jnp.inf).min(-1)
+        high = jnp.where(self.weights > 0, parts, -jnp.inf).max(-1)
+        if isinstance(self.components, Discrete):
+            return jnp.floor(bisect_quantile(self, q, low, high))
+        return continuous_quantile(self, q, low, high)

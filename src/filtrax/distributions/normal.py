@@ -1,0 +1,79 @@
+"""Gaussian laws. A variance may be zero (a known state) or infinite (a diffuse one)."""
+
+import math
+
+import jax.numpy as jnp
+from jax.scipy.special import erfc, erfcx, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from filtrax.core import linalg
+from filtrax.core.arrays import as_float, epsilon, ratio, sqrt
+from filtrax.core.distribution import Distribution
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def normal_log_prob(error: Float[Array, "..."], var: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The log density; at zero variance, the log mass of the point."""
+    safe = jnp.where(var == 0, 1, var)
+    density = -(error**2 / safe + jnp.log(safe) + LOG_2PI) / 2
+    return jnp.where(var == 0, jnp.where(error == 0, 0, -jnp.inf), density)
+
+
+def normal_log_tails(error: Float[Array, "..."], var: Float[Array, "..."]) -> tuple[Array, Array]:
+    z = ratio(error, sqrt(2 * var), jnp.where(error < 0, -jnp.inf, jnp.inf))
+    size = jnp.where(z < 0, -z, z)
+    far, near = jnp.log(erfcx(size) / 2) - size**2, jnp.log1p(-erfc(size) / 2)
+    return jnp.where(z < 0, far, near), jnp.where(z < 0, near, far)
+
+
+class Normal(Distribution):
+    mean: Float[Array, "*batch"]
+    var: Float[Array, "*batch"]
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return normal_log_prob(as_float(x, "x") - self.mean, self.var)
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        return normal_log_tails(as_float(x, "x") - self.mean, self.var)
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        score = ndtri(q)
+        undefined = ((self.var == 0) & jnp.isinf(score)) | ((score == 0) & jnp.isinf(self.var))
+        return self.mean + jnp.where(undefined, 0, sqrt(self.var) * score)
+
+
+class MultivariateNormal(Distribution):
+    mean: Float[Array, "*batch n"]
+    cov: Float[Array, "*batch n n"]
+
+    @property
+    def var(self) -> Float[Array, "*batch n"]:
+        return linalg.diagonal(self.cov)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The joint log density of the components of `x` that are not NaN."""
+        density = normal_log_prob(*self.innovations(as_float(x, "x"))).sum(-1)
+        return jnp.where(jnp.isinf(self.var).any(-1), -jnp.inf, density)
+
+    def innovations(self, x: Float[Array, "... n"]) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
+        """Each component's error and variance given those before it; both zero where it is missing."""
+        return jnp.vectorize(_innovations, signature="(n),(n),(n,n)->(n),(n)")(x, self.mean, self.cov)
+
+    def score_tails(self, x: Float[Array, "... n"], uniform: Float[Array, "... n"]) -> tuple[Array, Array]:
+        error, var = self.innovations(x)
+        return normal_log_tails(error, jnp.where(var == 0, 1, var))
+
+    def marginals(self) -> Normal:
+        return Normal(self.mean, self.var)
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.marginals()._quantile(q)
+
+
+def _innovations(x: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+    present = ~jnp.isnan(x)
+    lower, var = linalg.ldl(jnp.where(present[:, None] & present, linalg.symmetric(cov), 0))
+    error = linalg.solve_unit_lower(lower, jnp.where(present, x - mean, 0)[:, None])[:, 0]
+    rounding = math.sqrt(epsilon(error)) * (jnp.abs(jnp.nan_to_num(x)) + sqrt(linalg.diagonal(cov)))
+    return jnp.where((var == 0) & (jnp.abs(error) <= rounding), 0, error), var

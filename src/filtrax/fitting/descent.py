@@ -1,0 +1,74 @@
+"""Any optax optimiser, on the negative log-likelihood per observation."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int
+
+from filtrax.core.arrays import cast, select
+from filtrax.core.model import Model
+from filtrax.fitting.chart import Chart
+from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
+from filtrax.fitting.problem import Problem
+
+# Momentum makes the likelihood pause at every turn, so one quiet step proves nothing.
+_QUIET_STEPS = 10
+# Quiet with this much still to gain means the steps have died, not that the top is reached.
+_LEFT_TO_GAIN = 1e-2
+
+
+class _State(NamedTuple):
+    point: Float[Array, " coordinates"]
+    inner: Any
+    last: Float[Array, ""]
+    quiet: Int[Array, ""]
+    best: tuple[Float[Array, " coordinates"], Float[Array, ""]]
+
+
+class Descent(Optimiser):
+    transformation: optax.GradientTransformation = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "optax"
+
+    def begin(self, problem: Problem, start: Model) -> _State:
+        origin = Chart(start, problem).origin
+        lowest = jnp.array(-jnp.inf, origin.dtype)
+        return _State(
+            origin,
+            cast(self.transformation.init(origin), origin.dtype),
+            lowest,
+            jnp.int32(0),
+            (origin, lowest),
+        )
+
+    def advance(
+        self, problem: Problem, start: Model, state: _State, tolerance: Array
+    ) -> tuple[_State, Trial]:
+        chart, count = Chart(start, problem), jnp.maximum(problem.observations, 1).astype(state.point.dtype)
+
+        def mean_loss(point: Array) -> Array:
+            return chart.loss(point) / count
+
+        loss, gradient = jax.value_and_grad(mean_loss)(state.point)
+        updates, inner = optax.with_extra_args_support(self.transformation).update(
+            gradient, state.inner, state.point, value=loss, grad=gradient, value_fn=mean_loss
+        )
+        loglik = -loss * count
+        finite = jnp.isfinite(loglik) & jnp.isfinite(gradient).all()
+        still = jnp.abs(loglik - state.last) < jnp.maximum(tolerance, 2 * problem.resolution(loglik))
+        quiet = jnp.where(still & (tolerance > 0), state.quiet + 1, 0)
+        ended, near = quiet >= _QUIET_STEPS, count * (gradient**2).sum() < _LEFT_TO_GAIN
+        stop = stop_for((~finite, Stop.BROKE_DOWN), (ended & near, Stop.CONVERGED), (ended, Stop.STALLED))
+        best = select(finite & (loglik > state.best[1]), (state.point, loglik), state.best)
+        return cast(_State(state.point + updates, inner, loglik, quiet, best), loss.dtype), Trial(
+            loglik, finite, stop
+        )
+
+    def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
+        point, loglik = state.best
+        return Chart(start, problem).model(point), loglik

@@ -1,0 +1,119 @@
+"""Standard errors from the observed information, and the reasons why an estimate may have none.
+
+The Hessian is taken in the fit's own coordinates and carried to natural units by the delta method.
+Coordinates that have run to a boundary are held there. Directions in which the likelihood is flat
+are left out, and every parameter that moves along one gets NaN.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from filtrax.core.arrays import epsilon, ratio
+from filtrax.core.linalg import matmul, matvec, symmetric
+from filtrax.core.model import Model
+from filtrax.fitting.chart import Chart
+from filtrax.fitting.problem import Problem
+
+# Towards a boundary the log-likelihood is `c - a * exp(u)`: slope and curvature are small and alike.
+_BOUNDARY_CURVATURE, _BOUNDARY_SLOPE = 0.1, 0.1
+# An eigenvalue under this may be only the residue of stopping a hair short of the maximum.
+_DOUBTFUL = 1e-3
+
+
+class Verdict(enum.IntEnum):
+    HELD = 0
+    ESTIMATED = 1
+    BOUNDARY = 2
+    ON_FLOOR = 3
+    UNIDENTIFIED = 4
+    NOT_A_MAXIMUM = 5
+
+
+class Uncertainty(NamedTuple):
+    stderr: Any
+    verdict: Any
+    """A `Verdict` for each entry, shaped like the model."""
+    shortfall: Float[Array, ""]
+    """How much a Newton step expects to add to the log-likelihood."""
+
+
+class _Curvature(NamedTuple):
+    """The information's eigensystem, with coordinates scaled to unit curvature."""
+
+    values: Float[Array, " coordinates"]
+    vectors: Float[Array, "coordinates coordinates"]
+    scale: Float[Array, " coordinates"]
+    slope: Float[Array, " coordinates"]
+    """Along each eigenvector."""
+    boundary: Bool[Array, " coordinates"]
+
+
+@eqx.filter_jit
+def uncertainty(model: Model, problem: Problem) -> Uncertainty:
+    chart = Chart(model, problem, floored=False)
+    if not chart.parts:
+        return Uncertainty(
+            chart.spread(chart.origin), chart.spread(chart.origin.astype(int)), chart.origin.sum()
+        )
+    least = epsilon(chart.origin) ** 0.45
+    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(chart)
+
+    sensitivity = matmul(jax.jacfwd(chart.entries)(chart.origin) * scale, vectors)
+    # Scaled by rows first: the squares of natural units can underflow.
+    size = jnp.abs(sensitivity).max(1)
+    shares = ratio(sensitivity, size[:, None]) ** 2
+    stderr = size * jnp.sqrt(matvec(shares, jnp.where(values > least, 1 / values, 0)))
+
+    def moves_along(directions: Array) -> Array:
+        return matvec(shares, directions.astype(shares.dtype)) > 10 * least
+
+    verdict = jnp.select(
+        [
+            ~chart.free,
+            chart.on_floor,
+            boundary | (size == 0),
+            moves_along(values < -_DOUBTFUL) | ~jnp.isfinite(stderr),
+            moves_along(values <= least),
+        ],
+        [Verdict.HELD, Verdict.ON_FLOOR, Verdict.BOUNDARY, Verdict.NOT_A_MAXIMUM, Verdict.UNIDENTIFIED],
+        Verdict.ESTIMATED,
+    )
+    stderr = jnp.where(verdict == Verdict.HELD, 0, jnp.where(verdict == Verdict.ESTIMATED, stderr, jnp.nan))
+    return Uncertainty(chart.spread(stderr), chart.spread(verdict), shortfall)
+
+
+def _settled_curvature(chart: Chart) -> tuple[_Curvature, Float[Array, ""]]:
+    """The curvature at the estimate or, if a flat direction is in doubt, one Newton step nearer the top."""
+
+    def measure(state: tuple[Array, Array, _Curvature, Array]) -> tuple[Array, Array, _Curvature, Array]:
+        done, point, _, shortfall = state
+        found = _curvature(chart, point)
+        step = jnp.where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
+        shortfall = jnp.where(done == 0, -(step * found.slope).sum() / 2, shortfall)
+        return done + 1, point + found.scale * matvec(found.vectors, step), found, shortfall
+
+    def in_doubt(state: tuple[Array, Array, _Curvature, Array]) -> Array:
+        done, _, found, shortfall = state
+        return (done == 0) | ((done == 1) & (found.values.min() < _DOUBTFUL) & (shortfall < _DOUBTFUL))
+
+    zeros = chart.origin
+    blank = _Curvature(zeros, jnp.diag(zeros), zeros, zeros, chart.active)
+    return jax.lax.while_loop(in_doubt, measure, (jnp.int32(0), zeros, blank, zeros.sum()))[2:]
+
+
+def _curvature(chart: Chart, point: Float[Array, " coordinates"]) -> _Curvature:
+    gradient, along = jax.linearize(jax.grad(chart.loss), point)
+    # A column at a time keeps the memory that of one gradient.
+    hessian = symmetric(jax.lax.map(along, jnp.diag(chart.active.astype(point.dtype))))
+    own = jnp.diag(hessian)
+    fading = (own > 0) & (own < _BOUNDARY_CURVATURE) & (jnp.abs(gradient) > _BOUNDARY_SLOPE * own)
+    boundary = chart.active & chart.bounded & fading
+    inside = chart.active & ~boundary & ~chart.on_floor
+    scale = jnp.where(inside, ratio(1, jnp.sqrt(jnp.abs(own)), 1), 0)
+    values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None] + jnp.diag(~inside))
+    return _Curvature(values, vectors, scale, matvec(vectors.T, scale * gradient), boundary)

@@ -1,0 +1,59 @@
+"""The models that a fit starts from, stacked along a leading axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from filtrax.core.model import Model
+from filtrax.core.parameters import require_count
+from filtrax.fitting.chart import Chart
+from filtrax.fitting.problem import Problem
+
+# Spreads of the random step, in log-like coordinates and in a real parameter's units.
+_BOUNDED_SPREAD, _REAL_SPREAD = 0.7, 0.3
+
+
+def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: PRNGKeyArray) -> Model:
+    """`model` first, then the other starts: those listed, or random ones."""
+    if isinstance(starts, list | tuple):
+        others = [_alone(problem.freedom.restore(model, _alike(model, other))) for other in starts]
+    elif (count := require_count("starts", starts)) > 1:
+        others = [eqx.filter_vmap(lambda key: _random(model, problem, key))(jax.random.split(key, count - 1))]
+    else:
+        others = []
+    return jax.tree.map(
+        lambda *leaves: jnp.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0],
+        _alone(model),
+        *others,
+    )
+
+
+def _alone(model: Model) -> Model:
+    return jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, model)
+
+
+def _alike(model: Model, other: Any) -> Model:
+    def outline(tree: Any) -> Any:
+        return jax.tree.structure(tree), [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
+
+    if outline(other) != outline(model):
+        raise ValueError("starts holds a model whose structure or shapes differ from those of model")
+    return other
+
+
+def _random(model: Model, problem: Problem, key: PRNGKeyArray) -> Model:
+    guess_key, shake_key = jax.random.split(key)
+    # A leaf with any entry held keeps its values, since a mix of two valid matrices need not be valid.
+    guess = jax.tree.map(
+        lambda free, old, new: new if free is True else old,
+        problem.freedom.like(model),
+        model,
+        model.another_start(problem.y, guess_key),
+    )
+    chart = Chart(guess, problem)
+    noise = jax.random.normal(shake_key, chart.origin.shape, chart.origin.dtype)
+    return chart.model(jnp.where(chart.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))

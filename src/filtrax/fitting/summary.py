@@ -1,0 +1,130 @@
+"""A fit in words."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from filtrax.core.arrays import is_concrete
+from filtrax.core.constraints import Covariance, entry_name
+from filtrax.core.model import Model
+from filtrax.core.parameters import leaves
+from filtrax.fitting.information import Verdict
+from filtrax.fitting.optimiser import Stop
+
+if TYPE_CHECKING:
+    from filtrax.fitting.result import FitResult
+
+_MOST_ROWS = 80
+_NOTABLE_SHORTFALL = 1e-2
+_SAME_OPTIMUM = 1e-3
+
+_STOPS = {
+    Stop.CONVERGED: "converged after {steps} steps",
+    Stop.MAX_STEPS: "did not converge in {steps} steps; raise max_steps, or fit again from this model",
+    Stop.STALLED: "stalled after {steps} steps: no step raises the likelihood, though it is not flat",
+    Stop.BROKE_DOWN: "stopped after {steps} steps, as the next gave a lower or non-finite likelihood",
+    Stop.BAD_START: "could not begin: the likelihood or its gradient is not finite at the start",
+}
+_NOTES = {
+    Verdict.HELD: ("held", ""),
+    Verdict.ESTIMATED: ("", ""),
+    Verdict.BOUNDARY: ("boundary", "at the edge of its range, where a standard error has no meaning"),
+    Verdict.ON_FLOOR: (
+        "on the floor",
+        "this state has collapsed onto a few values; only variance_floor holds it",
+    ),
+    Verdict.UNIDENTIFIED: ("not identified", "the likelihood is flat along these; hold some with fixed="),
+    Verdict.NOT_A_MAXIMUM: ("not a maximum", "the likelihood curves upwards along these; try more starts"),
+}
+
+
+class Row(NamedTuple):
+    parameter: str
+    estimate: float
+    stderr: float
+    note: str
+
+
+def rows(fit: "FitResult") -> list[Row]:
+    _require_one(fit)
+    found = fit._uncertainty()
+    table = []
+    for leaf, errors, verdicts in zip(
+        leaves(fit.model), jax.tree.leaves(found.stderr), jax.tree.leaves(found.verdict), strict=True
+    ):
+        values, errors, verdicts = np.asarray(leaf.value), np.asarray(errors), np.asarray(verdicts)
+        for index in np.ndindex(values.shape) if leaf.trainable else ():
+            if not (isinstance(leaf.constraint, Covariance) and index[-1] > index[-2]):
+                note = _NOTES[Verdict(verdicts[index])][0]
+                table.append(
+                    Row(entry_name(leaf.name, index), float(values[index]), float(errors[index]), note)
+                )
+    return table
+
+
+def why_stopped(fit: "FitResult") -> str:
+    _require_one(fit)
+    stop = Stop(int(fit._stop))
+    text = _STOPS[stop].format(steps=int(fit.steps))
+    if stop in (Stop.STALLED, Stop.BROKE_DOWN) and (singular := _singular_covariances(fit)):
+        text += f"; singular by now: {', '.join(singular)}"
+    return text
+
+
+def marked(model: Model, flags: Model) -> list[str]:
+    """The names of the entries that `flags`, shaped like the model, marks."""
+    return [
+        entry_name(leaf.name, tuple(index))
+        for leaf, marks in zip(leaves(model), jax.tree.leaves(flags), strict=True)
+        for index in np.argwhere(np.asarray(marks)).tolist()
+    ]
+
+
+def describe(fit: "FitResult") -> str:
+    title = f"{type(fit.model).__name__} fitted by {fit._optimiser}"
+    if not is_concrete(fit):
+        return f"{title} (traced)"
+    if fit.loglik.ndim:
+        return f"{title}: a batch of {fit.loglik.size} fits, {int(fit.converged.sum())} converged"
+    lines = [
+        f"{title}: {why_stopped(fit)}",
+        f"log-likelihood {float(fit.loglik):.4f}   AIC {float(fit.aic):.2f}   BIC {float(fit.bic):.2f}   "
+        f"parameters {int(fit.parameters)}   observations {int(fit.observations)}",
+    ]
+    if len(ends := np.asarray(fit.start_logliks)) > 1:
+        lines.append(
+            f"{(np.abs(ends - float(fit.loglik)) < _SAME_OPTIMUM).sum()} of {len(ends)} starts reached it"
+        )
+    table = rows(fit)
+    width = max(len(name) for name in ["parameter", *(row.parameter for row in table)])
+    lines += ["", f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}"]
+    for name, estimate, stderr, note in table[:_MOST_ROWS]:
+        error = "-" if note else f"{stderr:.4g}"
+        lines.append(f"{name:<{width}}  {estimate:>12.6g}  {error:>12}  {note}".rstrip())
+    if len(table) > _MOST_ROWS:
+        lines.append(f"... and {len(table) - _MOST_ROWS} more; to_frame() has them all")
+    used = {row.note for row in table}
+    notes = [f"{note}: {meaning}" for note, meaning in _NOTES.values() if meaning and note in used]
+    if "on the floor" in used:
+        notes.append(f"the variance floor is {np.array2string(np.asarray(fit._problem.floor), precision=3)}")
+    if (shortfall := float(fit._uncertainty().shortfall)) > _NOTABLE_SHORTFALL:
+        notes.append(
+            f"the log-likelihood could rise by about {shortfall:.2g}; standard errors assume it cannot"
+        )
+    return "\n".join([*lines, "", *notes] if notes else lines)
+
+
+def _require_one(fit: "FitResult") -> None:
+    if fit.loglik.ndim:
+        raise ValueError("this is a batch of fits; pick one with jax.tree.map(lambda a: a[i], fits)")
+
+
+def _singular_covariances(fit: "FitResult") -> list[str]:
+    names = []
+    for leaf, free in zip(leaves(fit.model), fit._problem.freedom.masks(), strict=True):
+        if free is not False and isinstance(leaf.constraint, Covariance):
+            values = np.linalg.eigvalsh(np.asarray(leaf.value))
+            if (values[..., 0] <= np.sqrt(np.finfo(values.dtype).eps) * values[..., -1]).any():
+                names.append(leaf.name)
+    return names

@@ -1,0 +1,173 @@
+"""The interface of an emission."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core.arrays import float_type
+from filtrax.core.distribution import Distribution
+from filtrax.core.parameters import Parametric, leaves, require_shape
+
+
+class Origin(NamedTuple):
+    """What statistics are measured from, so that an offset in the data costs no precision."""
+
+    emission: Any
+    level: Float[Array, "..."]
+
+
+class Emission(Parametric):
+    """Subclass this with `log_prob` and `sample`, and the model filters, smooths and fits by gradient.
+
+    Declare constrained fields with `filtrax.parameter`. Forecasts and residuals also need `law`.
+    """
+
+    @abc.abstractmethod
+    def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
+        """The log density of one observation in each state. `y` is never NaN."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, state: Int[Array, ""]) -> Array:
+        """One observation from one state."""
+
+    def law(self) -> Distribution:
+        """The observation's law in each state, with the state leading."""
+        raise NotImplementedError(f"forecasts and residuals need {type(self).__name__} to define law()")
+
+    @classmethod
+    def from_data(cls, y: Any, states: int) -> Self:
+        raise NotImplementedError(f"{cls.__name__} defines no from_data, so it has no starting guess")
+
+    def another_start(self, y: Float[Array, "time ..."], states: int, key: PRNGKeyArray) -> Self:
+        return self
+
+    @property
+    def lags(self) -> int:
+        return 0
+
+    def given(self, past: Float[Array, "lags ..."]) -> "Emission":
+        """The emission once the previous observations are known."""
+        return self
+
+    def forecast(self, probs: Array, transitions: Array, past: Array) -> Distribution:
+        """The observation's law at each step ahead. Only an emission with lags needs it."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has lags, so forecasts need it to define forecast()"
+        )
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(self._stand_in).shape
+
+    @property
+    def support(self) -> str:
+        return "a finite number, or NaN where the whole observation is missing"
+
+    def rejects(self, y: Float[Array, "time ..."]) -> Bool[Array, "time ..."]:
+        # A log density alone cannot say what the rest of a partly missing row is worth.
+        axes = tuple(range(-len(self.observation_shape), 0))
+        return jnp.isinf(y) | (jnp.isnan(y) & ~jnp.isnan(y).all(axes, keepdims=True))
+
+    def check_states(self, states: int) -> None:
+        """Raise `ValueError` unless the emission has this many states."""
+        densities = jax.eval_shape(lambda: self.log_prob(self._stand_in()))
+        name = f"{type(self).__name__}.log_prob(y)"
+        require_shape(name, densities, (states,), why=f", as transition has {states} states")
+
+    def evidence(self, y: Float[Array, "..."], past: Float[Array, "lags ..."]) -> Float[Array, " states"]:
+        """`log_prob`, or zero when the observation or a lag is missing."""
+        complete, y, past = self.completed(y, past)
+        return jnp.where(complete, self.given(past).log_prob(y), 0)
+
+    def completed(self, y: Array, past: Array) -> tuple[Bool[Array, ""], Array, Array]:
+        """Whether nothing is missing; and both arguments with no NaN, which would reach a gradient."""
+        complete = ~jnp.isnan(y).any() & ~jnp.isnan(past).any()
+        return complete, jnp.where(complete, y, self._stand_in()), jnp.where(complete, past, self._stand_in())
+
+    def laws(self, states: int) -> Distribution:
+        return self.law()
+
+    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
+        return jax.vmap(self.sample)(jax.random.split(key, len(states)), states)
+
+    def statistics(self, y: Array, past: Array, origin: Origin) -> PyTree:
+        """One observation's sufficient statistics in each state, with the state leading."""
+        return None
+
+    def maximise(self, sums: Any, free: Any, origin: Origin, floor: Array) -> Self:
+        """The M-step, from `statistics` summed with the states' probabilities as weights."""
+        raise ValueError(f"{type(self).__name__} has no M-step for EM; fit with LBFGS(), or fix the emission")
+
+    def increments(self, y: Array, past: Array, origin: Origin) -> PyTree:
+        """`statistics`, or zeros when the step carries no evidence."""
+        complete, y, past = self.completed(y, past)
+        return jax.tree.map(lambda part: jnp.where(complete, part, 0), self.statistics(y, past, origin))
+
+    def weighted_sums(
+        self, y: Array, past: Array, weights: Float[Array, "time states"], origin: Origin
+    ) -> PyTree:
+        def total(part: Array) -> Array:
+            return (weights.reshape(weights.shape + (1,) * (part.ndim - 2)) * part).sum(0)
+
+        return jax.tree.map(total, jax.vmap(self.increments, (0, 0, None))(y, past, origin))
+
+    def _stand_in(self) -> Float[Array, "..."]:
+        """An observation at which `log_prob` and its gradient are finite."""
+        return jax.lax.stop_gradient(self.sample(jax.random.key(0), jnp.int32(0))).astype(float_type(self))
+
+
+class BuiltIn(Emission):
+    """An emission whose parameters each have a state axis, or lack one and are shared by all states."""
+
+    ranks: ClassVar[dict[str, int]]
+    """How many axes each parameter has in one state."""
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def support(self) -> str:
+        return "a finite number, or NaN if missing"
+
+    def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
+        return self.law().log_prob(y)
+
+    def check_shapes(self) -> None:
+        counts = [len(getattr(self, name)) for name in self.ranks if not self.is_shared(name)]
+        self.check_states(counts[0] if counts else 1, "the other parameters have")
+
+    def check_states(self, states: int, source: str = "transition has") -> None:
+        for leaf in leaves(self):
+            rank = self.ranks[leaf.name]
+            own = (1,) * (rank - leaf.value.ndim) + leaf.value.shape[max(leaf.value.ndim - rank, 0) :]
+            why = f" (shared by all states), as {source} {states} states"
+            require_shape(leaf.name, leaf.value, (states, *own), own, why=why)
+
+    def is_shared(self, name: str) -> bool:
+        return getattr(self, name).ndim <= self.ranks[name]
+
+    def in_state(self, name: str, state: Int[Array, "..."]) -> Array:
+        return getattr(self, name) if self.is_shared(name) else getattr(self, name)[state]
+
+    def pooled(self, name: str, sums: Float[Array, "states ..."]) -> Array:
+        """Per-state sums, added over the states if they share the parameter."""
+        return sums.sum(0) if self.is_shared(name) else sums
+
+    def fitted_to(self, name: str, value: Float[Array, "states ..."]) -> Array:
+        """Per-state values in the shape of a parameter: averaged, if the states share it."""
+        shape = getattr(self, name).shape
+        return jnp.broadcast_to(value.mean(0) if value.ndim > len(shape) else value, shape)
+
+    def laws(self, states: int) -> Distribution:
+        def per_state(leaf: Any) -> Array:
+            shape = leaf.value.shape
+            return jnp.broadcast_to(leaf.value, (states, *shape) if self.is_shared(leaf.name) else shape)
+
+        return jax.tree.unflatten(jax.tree.structure(self), map(per_state, leaves(self))).law()
+
+    def _stand_in(self) -> Float[Array, "..."]:
+        return jnp.zeros(self.observation_shape, float_type(self))

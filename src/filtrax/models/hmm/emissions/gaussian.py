@@ -1,0 +1,98 @@
+"""Scalar Gaussian emissions."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from filtrax.core.arrays import ratio
+from filtrax.core.parameters import parameter, replace
+from filtrax.core.series import scalar_series, typical_variance
+from filtrax.distributions.normal import LOG_2PI, Normal
+from filtrax.models.hmm.emissions.base import BuiltIn, Origin
+from filtrax.models.hmm.emissions.clusters import means_and_variances
+
+
+class Deviations(NamedTuple):
+    """Powers 0, 1 and 2 of an observation's distance from the origin's mean."""
+
+    count: Float[Array, " states"]
+    first: Float[Array, " states"]
+    second: Float[Array, " states"]
+
+    def about(self, shift: Float[Array, "..."]) -> Float[Array, " states"]:
+        """The sum of squares about a mean `shift` from the origin's."""
+        return self.second - shift * (2 * self.first - shift * self.count)
+
+
+class Gaussian(BuiltIn):
+    """`y ~ N(mean[state], scale[state] ** 2)`. A scalar parameter is shared by all states."""
+
+    mean: Float[Array, "*states"] = parameter()
+    scale: Float[Array, "*states"] = parameter("scale")
+    ranks: ClassVar[dict[str, int]] = {"mean": 0, "scale": 0}
+
+    @classmethod
+    def from_data(cls, y: Any, states: int) -> Self:
+        return cls(*locations_and_scales(scalar_series(y, cls.__name__), states, None))
+
+    def another_start(self, y: Float[Array, " time"], states: int, key: PRNGKeyArray) -> Self:
+        mean, scale = locations_and_scales(y, states, key)
+        return replace(self, mean=self.fitted_to("mean", mean), scale=self.fitted_to("scale", scale))
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return self.fitted_to("mean", self.scale)
+
+    def log_prob(self, y: Float[Array, ""]) -> Float[Array, " states"]:
+        return -(((y - self.mean) * (1 / self.scale)) ** 2) / 2 - (jnp.log(self.scale) + LOG_2PI / 2)
+
+    def law(self) -> Normal:
+        return Normal(self.mean, self.scale**2)
+
+    def sample(self, key: PRNGKeyArray, state: Int[Array, "..."]) -> Array:
+        noise = jax.random.normal(key, state.shape, self.mean.dtype)
+        return self.in_state("mean", state) + self.in_state("scale", state) * noise
+
+    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
+        return self.sample(key, states)
+
+    def statistics(self, y: Array, past: Array, origin: Origin) -> Deviations:
+        error = jnp.atleast_1d(y - origin.emission.mean)
+        return Deviations(jnp.ones_like(error), error, error**2)
+
+    def maximise(self, sums: Deviations, free: Any, origin: Origin, floor: Array) -> Self:
+        mean = location_update(self, "mean", sums, free.mean, origin.emission.mean)
+        return replace(
+            self,
+            mean=mean,
+            scale=scale_update(self, sums.about(mean - origin.emission.mean), sums.count, free, floor),
+        )
+
+
+@eqx.filter_jit
+def locations_and_scales(
+    y: Float[Array, " time"], states: int, key: PRNGKeyArray | None
+) -> tuple[Array, Array]:
+    means, variances = means_and_variances(y, states, key, typical_variance(y))
+    return means, jnp.sqrt(variances)
+
+
+def location_update(emission: Any, name: str, sums: Deviations, free: Any, origin: Array) -> Array:
+    """The weighted mean. States that share it count by their precision; an unvisited one keeps its own."""
+    precision = (emission.scale.min() / emission.scale) ** 2 if emission.is_shared(name) else 1
+    weight, total = (
+        emission.pooled(name, precision * sums.count),
+        emission.pooled(name, precision * sums.first),
+    )
+    return jnp.where(free & (weight > 0), origin + ratio(total, weight), getattr(emission, name))
+
+
+def scale_update(emission: Any, squares: Array, count: Array, free: Any, floor: Array) -> Array:
+    """The root mean square, kept above the floor. An unvisited state keeps its scale."""
+    count = emission.pooled("scale", count)
+    variance = jnp.maximum(
+        ratio(emission.pooled("scale", squares), count), jnp.minimum(floor, emission.scale**2)
+    )
+    return jnp.where(free.scale & (count > 0), jnp.sqrt(variance), emission.scale)

@@ -1,0 +1,186 @@
+"""The forward algorithm, which sees the data only through each state's log density.
+
+In logarithms it is right for any chain. In plain probabilities it is several times quicker, and just as
+right when no transition is near zero: every predicted probability is then at least the least transition,
+so whatever underflows could never have mattered.
+
+Everything that looks back goes through one kernel, `P(x[t] = i | x[t + 1] = j, y[:t + 1])`.
+"""
+
+import abc
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core import linalg
+from filtrax.core.arrays import log, logsumexp, take
+from filtrax.core.distribution import Distribution
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.distributions.categorical import Categorical, draw_label
+from filtrax.distributions.mixture import Mixture
+from filtrax.models.hmm.emissions.base import Emission
+
+
+class ChainRecursion(Recursion):
+    initial: Float[Array, " k"]
+    transition: Float[Array, "*time k k"]
+    emission: Emission
+
+    @property
+    def lags(self) -> int:
+        return self.emission.lags
+
+    def schedule(self) -> PyTree:
+        return self.transition if self.transition.ndim == 3 else None
+
+    def transition_at(self, now: Array | None) -> Float[Array, "k k"]:
+        return self.transition if now is None else now
+
+    def log_densities(self, tick: Tick) -> Float[Array, " k"]:
+        return jnp.broadcast_to(self.emission.evidence(tick.y, tick.past), self.initial.shape)
+
+    @abc.abstractmethod
+    def probs(self, belief: Array) -> Float[Array, "... k"]: ...
+
+    @abc.abstractmethod
+    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+        """The backward kernel; its columns sum to one, or to zero for a state out of reach."""
+
+    def state_law(self, belief: Array) -> Distribution:
+        return Categorical(self.probs(belief))
+
+    def observation_law(self, belief: Array, tick: Tick) -> Distribution:
+        return Mixture(self.probs(belief), self.emission.given(tick.past).laws(len(belief)))
+
+    def forecast(self, belief: Array, ticks: Tick) -> tuple[Distribution, Distribution]:
+        state, observation = super().forecast(belief, ticks)
+        if self.lags:
+            transitions = jax.vmap(lambda tick: self.transition_at(tick.now))(ticks)
+            observation = self.emission.forecast(self.probs(belief), transitions, ticks.past[0])
+        return state, observation
+
+    def posterior(self, forward: Forward, counted: Bool[Array, " time"]) -> tuple[Array, Array]:
+        """The smoothed probabilities, and the expected jumps out of the `counted` times."""
+
+        def retreat(state: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
+            (following, jumps), (filtered, now, counts) = state, record
+            pairs = self.kernel(filtered, now) * following
+            smoothed = pairs.sum(1) / pairs.sum()
+            return (smoothed, jumps + jnp.where(counts, pairs, 0)), smoothed
+
+        last = self.probs(forward.final)
+        records = forward.filtered, forward.ticks.now, counted
+        (_, jumps), smoothed = jax.lax.scan(
+            retreat, (last, 0 * linalg.outer(last, last)), records, reverse=True
+        )
+        return smoothed, jumps
+
+    def smooth(self, forward: Forward) -> Distribution:
+        return Categorical(self.posterior(forward, jnp.zeros(len(forward.filtered), bool))[0])
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
+        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+            filtered, now, uniform = record
+            states = draw_label(self.kernel(filtered, now).T[following], uniform)
+            return states, states
+
+        uniform = jax.random.uniform(key, (len(forward.filtered) + 1, count), self.initial.dtype)
+        beyond = draw_label(self.probs(forward.final), uniform[-1])
+        return jax.lax.scan(
+            retreat, beyond, (forward.filtered, forward.ticks.now, uniform[:-1]), reverse=True
+        )[1].T
+
+    def viterbi(self, forward: Forward) -> Int[Array, " time"]:
+        def advance(predicted: Array, given: Any) -> tuple[Array, Array]:
+            densities, now = given
+            best = predicted + densities
+            best -= best.max()
+            return (best[:, None] + log(self.transition_at(now))).max(0), best
+
+        def retreat(following: Array, given: Any) -> tuple[Array, Array]:
+            best, now = given
+            state = (best + log(self.transition_at(now))[:, following]).argmax().astype(jnp.int32)
+            return state, state
+
+        ticks = forward.ticks
+        _, best = jax.lax.scan(advance, log(self.initial), (jax.vmap(self.log_densities)(ticks), ticks.now))
+        last = best[-1].argmax().astype(jnp.int32)
+        return jnp.append(
+            jax.lax.scan(retreat, last, take((best, ticks.now), slice(-1)), reverse=True)[1], last
+        )
+
+
+class LogRecursion(ChainRecursion):
+    """The belief is a vector of log probabilities."""
+
+    def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion]:
+        # A gradient divides by the square of a predicted probability, and that must not overflow either.
+        least = float(jnp.finfo(y.dtype).tiny) ** (1 / 3)
+        return self.transition.min() >= least, ScaledRecursion(self.initial, self.transition, self.emission)
+
+    def start(self) -> Float[Array, " k"]:
+        return log(self.initial)
+
+    def digest(self, tick: Tick) -> tuple[Array, Array]:
+        return _relative(self.log_densities(tick), 0.0)
+
+    def correct(self, belief: Array, digest: tuple[Array, Array]) -> tuple[Array, Array]:
+        joint, top = _relative(belief + digest[0], 0.0)
+        total = logsumexp(joint)
+        return jnp.where(jnp.isneginf(top), belief, joint - total), top + total
+
+    def predict(self, belief: Array, tick: Tick) -> Array:
+        return logsumexp(belief[:, None] + log(self.transition_at(tick.now)), 0)
+
+    def assess(self, report: Array, digest: tuple[Array, Array]) -> Evidence:
+        return Evidence(report + digest[1])
+
+    def probs(self, belief: Array) -> Float[Array, "... k"]:
+        return jnp.exp(belief)
+
+    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+        joint = filtered[:, None] + log(self.transition_at(now))
+        total = logsumexp(joint, 0)
+        return jnp.exp(joint - jnp.where(jnp.isneginf(total), 0, total))
+
+
+class ScaledRecursion(ChainRecursion):
+    """The belief is a vector of probabilities, and the loop has no `exp` or `log` in it."""
+
+    def start(self) -> Float[Array, " k"]:
+        return self.initial
+
+    def digest(self, tick: Tick) -> tuple[Array, Array]:
+        # Only the initial law can make a state impossible, so only it may hide the likeliest density.
+        densities, top = _relative(self.log_densities(tick), jnp.where(tick.time == 0, log(self.initial), 0))
+        most = math.log(jnp.finfo(densities.dtype).max) - 1
+        return jnp.exp(jnp.minimum(densities, most)), top
+
+    def correct(self, belief: Array, digest: tuple[Array, Array]) -> tuple[Array, Array]:
+        joint = belief * digest[0]
+        total = joint.sum()
+        return joint / total, total
+
+    def predict(self, belief: Array, tick: Tick) -> Array:
+        return (belief[:, None] * self.transition_at(tick.now)).sum(0)
+
+    def assess(self, report: Array, digest: tuple[Array, Array]) -> Evidence:
+        return Evidence(jnp.log(report) + digest[1])
+
+    def probs(self, belief: Array) -> Float[Array, "... k"]:
+        return belief
+
+    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+        joint = filtered[:, None] * self.transition_at(now)
+        return joint / joint.sum(0)
+
+
+def _relative(
+    values: Float[Array, " k"], weights: Array | float
+) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """Log `values` less the greatest weighted one, and that one. If it is `-inf` they are all zero."""
+    top = jax.lax.stop_gradient((values + weights).max())
+    return jnp.where(jnp.isneginf(top), 0, values - top), top

@@ -1,0 +1,110 @@
+"""The backward pass in covariance form: Bryson and Frazier's smoother, with Durbin and Koopman's
+exact diffuse terms.
+
+It carries the gradient of the later data's log-likelihood in the state's mean, and the variance of
+that gradient. It inverts nothing, so it is smooth at singular models, and gives EM its statistics.
+A diffuse start doubles both: their leading terms are stacked on those of order `1 / k`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from filtrax.core import linalg
+from filtrax.core.arrays import ratio, take
+from filtrax.core.linalg import matmul, matvec, outer
+from filtrax.core.recursion import Forward
+from filtrax.models.linear.steps import Gaussian, Sweep, System
+
+
+class Score(NamedTuple):
+    gradient: Float[Array, "... m"]
+    information: Float[Array, "... m m"]
+
+    def pull_back(self, matrix: Float[Array, "n k"]) -> "Score":
+        """The score of `u`, from that of `matrix @ u`."""
+        stacked = jax.scipy.linalg.block_diag(*[matrix.T] * (len(self.gradient) // len(matrix)))
+        return Score(
+            matvec(stacked, self.gradient), linalg.symmetric(linalg.congruence(stacked, self.information))
+        )
+
+
+class Scores(NamedTuple):
+    """The scores that the backward pass meets at one time."""
+
+    following: Score
+    """Of the next state."""
+    filtered: Score
+    joint: Score
+    """Of the observation and state before the correction."""
+
+
+def spread(belief: Gaussian) -> Float[Array, "n m"]:
+    """The matrix that turns a score of this belief into a change of its mean."""
+    if belief.diffuse is None:
+        return belief.cov
+    return jnp.concatenate([belief.cov, linalg.gram(belief.diffuse)], 1)
+
+
+def moments(belief: Gaussian, score: Score) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The mean and covariance given all the data."""
+    reach = spread(belief)
+    cov = belief.cov - linalg.congruence(reach, score.information)
+    return belief.mean + matvec(reach, score.gradient), linalg.symmetric(cov)
+
+
+def with_state(observation: Float[Array, "p n"]) -> Float[Array, "p+n n"]:
+    return jnp.concatenate([observation, jnp.eye(observation.shape[1], dtype=observation.dtype)])
+
+
+def run_backward(
+    forward: Forward, system_at: Callable[[PyTree], System], read: Callable[..., PyTree]
+) -> tuple[Score, PyTree]:
+    """The score of the first state, and `read(scores, system, predicted, filtered)` at every time."""
+
+    def retreat(following: Score, record: Any) -> tuple[Score, PyTree]:
+        now, predicted, filtered, sweeps = record
+        system = system_at(now)
+        outputs, states = system.observation.shape
+        at_filtered = following.pull_back(system.transition)
+        joint, _ = linalg.over_rows(
+            lambda score, i: (_undo(score, take(sweeps, i), i), None),
+            _prepend_zeros(at_filtered, states, outputs),
+            outputs,
+            reverse=True,
+        )
+        reading = read(Scores(following, at_filtered, joint), system, predicted, filtered)
+        return joint.pull_back(with_state(system.observation)), reading
+
+    zeros = jnp.zeros_like(spread(forward.final)[0])
+    records = forward.ticks.now, forward.predicted, forward.filtered, forward.reports
+    return jax.lax.scan(retreat, Score(zeros, outer(zeros, zeros)), records, reverse=True)
+
+
+def _prepend_zeros(score: Score, states: int, count: int) -> Score:
+    orders, padding = len(score.gradient) // states, ((0, 0), (count, 0))
+    gradient = jnp.pad(score.gradient.reshape(orders, states), padding).ravel()
+    information = jnp.pad(score.information.reshape(orders, states, orders, states), padding * 2)
+    return Score(gradient, information.reshape(len(gradient), -1))
+
+
+def _undo(score: Score, sweep: Sweep, i: Any) -> Score:
+    """Carry a score back through one sweep, adding that component's own evidence."""
+    unit = (jnp.arange(len(sweep.gain)) == i).astype(sweep.gain.dtype)
+    precision = ratio(1, jnp.where(sweep.used, sweep.var, 0))
+    if sweep.diffuse_row is None:
+        units, gains, precisions = unit[None], sweep.gain[None], precision[None, None]
+    else:
+        inverse, zeros = ratio(1, sweep.diffuse_var), jnp.zeros_like(unit)
+        second_gain = (sweep.row - sweep.var * sweep.gain) * inverse
+        units = jnp.block([[unit, zeros], [zeros, unit]])
+        gains = jnp.block([[sweep.gain, zeros], [second_gain, sweep.gain]])
+        precisions = jnp.array([[precision, inverse], [inverse, -sweep.var * inverse**2]])
+    gradient = score.gradient + matvec(units.T, precisions[0] * sweep.error - matvec(gains, score.gradient))
+    crossed = matmul(gains, score.information)
+    half = matmul(precisions + matmul(crossed, gains.T), units) / 2 - crossed
+    added = matmul(units.T, half)
+    return Score(gradient, score.information + added + added.T)

@@ -1,0 +1,146 @@
+"""Closed-form EM for the linear model: three regressions, for the start, the steps and the outputs.
+
+The noises' expected moments come straight from the backward pass's scores, so partly missing rows,
+singular covariances and a diffuse start need no cases of their own.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core import linalg
+from filtrax.core.linalg import matmul, outer
+from filtrax.core.parameters import replace
+from filtrax.core.recursion import Forward
+from filtrax.core.regression import Moments, coefficient_change, covariance_update
+from filtrax.core.series import is_observed, precedes_data
+from filtrax.models.linear import disturbances
+from filtrax.models.linear.disturbances import Score, Scores
+from filtrax.models.linear.recursion import KalmanRecursion
+from filtrax.models.linear.steps import Gaussian, System
+
+if TYPE_CHECKING:
+    from filtrax.models.linear.model import LinearGaussian
+
+# Each regression's covariance, and its coefficients in the order of the regressors (x, 1, inputs).
+_REGRESSIONS = {
+    "process_cov": ("transition", "transition_offset", "transition_input"),
+    "observation_cov": ("observation", "observation_offset", "observation_input"),
+    "initial_cov": ("initial_mean",),
+}
+
+
+def expect(model: "LinearGaussian", recursion: KalmanRecursion, forward: Forward) -> dict[str, Moments]:
+    def read(scores: Scores, system: System, predicted: Gaussian, filtered: Gaussian) -> Any:
+        return (
+            disturbances.moments(filtered, scores.filtered),
+            _noise(system.process_cov, scores.following, system.transition, filtered),
+            _noise(
+                system.observation_cov, scores.joint, disturbances.with_state(system.observation), predicted
+            ),
+        )
+
+    first, ((mean, cov), shocks, errors) = disturbances.run_backward(forward, recursion.system, read)
+    y = forward.ticks.y
+    inputs = (
+        jnp.zeros((len(y), 0), y.dtype)
+        if model.inputs is None
+        else model.inputs.reshape(len(model.inputs), -1)
+    )
+    inputs = jnp.concatenate([inputs, inputs[-1:]])[: len(y)]
+    regressors = jnp.concatenate([mean, jnp.ones_like(mean[:, :1]), inputs], 1)
+    known = (0, regressors.shape[1] - mean.shape[1])
+
+    def total(noise: tuple[Array, Array, Array], counts: Array) -> Moments:
+        z, z_cov, e, e_cov, cross = (
+            jnp.where(counts.reshape(-1, *[1] * (part.ndim - 1)), part, 0)
+            for part in (regressors, cov, *noise)
+        )
+        return Moments(
+            counts.sum(dtype=y.dtype),
+            linalg.gram(z.T) + jnp.pad(z_cov.sum(0), (known, known)),
+            matmul(e.T, z) + jnp.pad(cross.sum(0), ((0, 0), known)),
+            linalg.gram(e.T) + e_cov.sum(0),
+        )
+
+    start = recursion.initial
+    offset, offset_cov, _ = _noise(start.cov, first, jnp.zeros_like(start.cov), start)
+    seen = is_observed(y).any().astype(y.dtype)
+    about_start = Moments(
+        seen, seen[None, None], offset[:, None], seen * (outer(offset, offset) + offset_cov)
+    )
+    return {
+        "process_cov": total(shocks, precedes_data(y)),
+        "observation_cov": total(errors, is_observed(y)),
+        "initial_cov": about_start,
+    }
+
+
+def _noise(
+    cov: Float[Array, "m m"], score: Score, matrix: Float[Array, "k n"], belief: Gaussian
+) -> tuple[Float[Array, " m"], Float[Array, "m m"], Float[Array, "m n"]]:
+    """A noise's mean, covariance, and covariance with the state, given all the data.
+
+    The noise is added to the first entries of `matrix @ state`, and `score` is that of the sum.
+    """
+    size = len(cov)
+    reach = jnp.concatenate(
+        [
+            matmul(matrix, part)
+            for part in jnp.split(disturbances.spread(belief), len(score.gradient) // len(matrix), 1)
+        ]
+    )
+    return (
+        linalg.matvec(cov, score.gradient[:size]),
+        cov - linalg.congruence(cov, score.information[:size, :size]),
+        -matmul(cov, matmul(score.information[:size], reach)),
+    )
+
+
+def maximise(model: "LinearGaussian", statistics: dict[str, Moments], free: Any) -> Any:
+    fields: dict[str, Array] = {}
+    for cov_name, names in _REGRESSIONS.items():
+        fields |= _regress(model, cov_name, names, statistics[cov_name], free)
+    return replace(
+        model, **{name: value.reshape(getattr(model, name).shape) for name, value in fields.items()}
+    )
+
+
+def _regress(
+    model: "LinearGaussian", cov_name: str, names: tuple[str, ...], moments: Moments, free: Any
+) -> dict[str, Array]:
+    cov, size = model.matrix(cov_name), len(moments.ee)
+    columns, start = {}, 0
+    for name in names:
+        width = 1 if name.endswith(("offset", "mean")) else model.matrix(name).shape[-1]
+        if getattr(model, name) is not None and getattr(free, name) is not False:
+            columns[name] = range(start, start + width)
+        start += width
+    if columns and cov_name in model.time_varying:
+        raise ValueError(
+            f"EM has no closed form for {', '.join(columns)} while {cov_name} varies in time; "
+            "list them in fixed, or fit with LBFGS()"
+        )
+
+    def mask(name: str, width: int) -> Array:
+        return jnp.broadcast_to(getattr(free, name), getattr(model, name).shape).reshape(size, width)
+
+    fields, change = {}, jnp.zeros_like(moments.ez)
+    if columns:
+        moving = jnp.array([column for block in columns.values() for column in block])
+        partly = any(getattr(free, name) is not True for name in columns)
+        entries = jnp.concatenate([mask(name, len(block)) for name, block in columns.items()], 1)
+        chosen = moments._replace(zz=moments.zz[moving][:, moving], ez=moments.ez[:, moving])
+        change = change.at[:, moving].set(coefficient_change(chosen, cov, entries if partly else None))
+        for name, block in columns.items():
+            fields[name] = model.matrix(name).reshape(size, -1) + change[:, block.start : block.stop]
+    if (cov_free := getattr(free, cov_name)) is not False:
+        updated = covariance_update(
+            cov, moments.residual_cov(change), cov_free is True or mask(cov_name, size)
+        )
+        # A variance that falls to zero can round past it.
+        fields[cov_name] = jnp.where(
+            (moments.count > 0) & (linalg.diagonal(updated) >= 0).all(), updated, cov
+        )
+    return fields

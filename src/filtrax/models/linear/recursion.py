@@ -1,0 +1,150 @@
+"""Kalman's filter as a recursion."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core import linalg
+from filtrax.core.arrays import epsilon, forbid_derivative, ratio, shortcut_if, sqrt, take, with_value
+from filtrax.core.distribution import Distribution
+from filtrax.core.driver import run_forward
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.status import Advice, Fault, flag
+from filtrax.distributions.normal import LOG_2PI, MultivariateNormal, Normal
+from filtrax.models.linear import disturbances, steps, whitened
+from filtrax.models.linear.steps import Gaussian, Sweep, System
+
+# The covariance-form smoother subtracts; past this loss it hands over to the factored one.
+_MOST_CANCELLATION = 1e3
+
+
+class KalmanRecursion(Recursion):
+    constant: dict[str, Array]
+    varying: dict[str, Array]
+    initial: Gaussian
+    factored: bool = eqx.field(static=True)
+    state_shape: tuple[int, ...] = eqx.field(static=True)
+    observation_shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def advice(self) -> Advice:
+        remedy = "use diffuse=True in place of a huge initial_cov"
+        return (
+            (
+                Fault.PRECISION,
+                remedy + (", or float64" if self.factored else ", or method=Kalman(factored=True)"),
+            ),
+        )
+
+    def schedule(self) -> PyTree:
+        return self.varying
+
+    def system(self, now: PyTree) -> System:
+        return System(**self.constant, **now)
+
+    def start(self) -> Gaussian:
+        factor = linalg.cholesky(stop_gradient(self.initial.cov)) if self.factored else None
+        return self.initial._replace(factor=factor)
+
+    def start_fault(self) -> Int[Array, ""]:
+        """A prior so wide that the noises vanish when added to it."""
+        system = self.system(take(self.varying, 0))
+        prior = linalg.matvec(system.observation**2, linalg.diagonal(self.initial.cov))
+        noise = linalg.matvec(system.observation**2, linalg.diagonal(system.process_cov))
+        noise += linalg.diagonal(system.observation_cov)
+        rounding = epsilon(prior) ** 2 if self.factored else 100 * epsilon(prior)
+        return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
+
+    def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Sweep]:
+        return steps.correct(belief, self.system(digest.now), digest.y.ravel())
+
+    def predict(self, belief: Gaussian, tick: Tick) -> Gaussian:
+        return steps.predict(belief, self.system(tick.now))
+
+    def assess(self, report: Sweep, digest: Tick) -> Evidence:
+        y, (error, var, negligible, *_) = digest.y.ravel(), report
+        diffuse = report.diffuse_var > 0
+        proper = ~jnp.isnan(y) & ~diffuse
+        ordinary, certain = proper & ~(var <= negligible), proper & (var <= negligible)
+        divisor = jnp.where(ordinary, var, jnp.where(diffuse, report.diffuse_var, 1))
+        terms = -(jnp.log(divisor) + jnp.where(ordinary, error**2 / divisor + LOG_2PI, 0)) / 2
+        # A component known beforehand carries no evidence, unless it is not what it had to be.
+        slack = 1e4 * negligible + (math.sqrt(epsilon(y)) / 1e2 * y) ** 2
+        terms = jnp.where(certain & (error**2 > slack), -jnp.inf, terms)
+        return Evidence(
+            terms.sum(), flag((certain & (var <= -1e3 * negligible) & (var < 0)).any(), Fault.PRECISION)
+        )
+
+    def state_law(self, belief: Gaussian) -> Distribution:
+        return _law(belief, self.state_shape)
+
+    def observation_law(self, belief: Gaussian, tick: Tick) -> Distribution:
+        return _law(steps.observe(belief, self.system(tick.now)), self.observation_shape)
+
+    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
+        sweeps = forward.reports
+        scores = sweeps.error / jnp.sqrt(jnp.where(sweeps.used, sweeps.var, 1))
+        return jnp.where(sweeps.used, scores, jnp.nan).reshape(forward.ticks.y.shape)
+
+    def smooth(self, forward: Forward) -> Distribution:
+        _, plain = disturbances.run_backward(
+            forward,
+            self.system,
+            lambda scores, _, __, filtered: disturbances.moments(filtered, scores.filtered),
+        )
+
+        def factored() -> tuple[Array, Array]:
+            recursion, record = self._factored(forward)
+            return whitened.moments(record, recursion.system)
+
+        if self.factored:
+            accurate = factored()
+        else:
+            kept = stop_gradient(plain)
+            sound = _MOST_CANCELLATION * linalg.diagonal(kept[1]) >= linalg.diagonal(forward.filtered.cov)
+            accurate = shortcut_if(sound.all(), lambda: kept, factored)
+        return jax.vmap(self.state_law)(Gaussian(*with_value(plain, accurate), None, _unresolved(forward)))
+
+    def viterbi(self, forward: Forward) -> Array:
+        return self.smooth(forward).mean
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        recursion, record = self._factored(forward)
+        paths = whitened.sample(record, recursion.system, key, count)
+        if (unresolved := _unresolved(record)) is not None:
+            paths = jnp.where(unresolved.any(-1), jnp.nan, paths)
+        # The draws are cut off from the model above; this ties them back, so a gradient raises.
+        tie = forbid_derivative(forward.final.mean, "sample_paths has no derivative; differentiate smooth")
+        return (paths + 0 * tie).reshape(count, -1, *self.state_shape)
+
+    def _factored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
+        """The factored recursion and its forward pass, as constants."""
+        recursion, forward = stop_gradient((dataclasses.replace(self, factored=True), forward))
+        return recursion, forward if self.factored else run_forward(recursion, forward.ticks)
+
+
+def _unresolved(forward: Forward) -> Float[Array, "time n d"] | None:
+    """The diffuse directions that no observation ever reaches."""
+    rows = forward.reports.diffuse_row
+    if rows is None:
+        return None
+    directions = ratio(rows, sqrt(forward.reports.diffuse_var)[..., None]).reshape(-1, rows.shape[-1])
+    projector = jnp.eye(rows.shape[-1], dtype=rows.dtype) - linalg.gram(directions.T)
+    return jax.vmap(steps.keep_diffuse, (0, None))(forward.filtered.diffuse, projector)
+
+
+def _law(belief: Gaussian, shape: tuple[int, ...]) -> Distribution:
+    cov = linalg.symmetric(belief.cov)
+    rounded_below_zero = jnp.eye(len(cov), dtype=bool) & (cov < 0)
+    cov = with_value(cov, jnp.where(rounded_below_zero, 0, cov))
+    if belief.diffuse is not None:
+        infinite = stop_gradient(linalg.gram(belief.diffuse))
+        sizes = jnp.sqrt(linalg.diagonal(infinite))
+        real = jnp.abs(infinite) > math.sqrt(epsilon(cov)) * linalg.outer(sizes, sizes)
+        cov = jnp.where(real, jnp.copysign(jnp.inf, infinite), cov)
+    return MultivariateNormal(belief.mean, cov) if shape else Normal(belief.mean[0], cov[0, 0])
