@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Tree = TypeVar("Tree")
@@ -85,6 +86,27 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
+@jax.custom_jvp
+def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`jnp.log` to within a rounding, in arithmetic that vectorises: in float64 XLA calls libm for each entry."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    series = jnp.zeros_like(z)
+    for power in range(21, 1, -2):
+        series = (series + 2 / power) * z**2
+    value = exponent.astype(x.dtype) * np.log(2) + (2 * z + z * series)
+    return jnp.where(
+        (x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    )
+
+
+quick_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
 def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root that treats exact zeros as constants."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
@@ -106,6 +128,30 @@ def with_value(formula: Tree, value: Tree) -> Tree:
 @with_value.defjvp
 def _with_value_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
     return with_value(*primals), tangents[0]
+
+
+def with_derivative(
+    value: Callable[[Any], Tree], rule: Callable[[Any, Any], tuple[Tree, Any]], arguments: Any
+) -> Tree:
+    """`value(arguments)`, unless a derivative is taken: then `rule(arguments, jvp)` gives value and tangent.
+
+    `jvp(f)` is `jax.jvp` of `f` at `arguments`, in which those not being differentiated cost nothing.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    function = jax.custom_jvp(lambda arrays: value(eqx.combine(arrays, rest)))
+
+    def differentiate(primals: Any, tangents: Any) -> Any:
+        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+        moving, constant = eqx.partition(primals[0], varies)
+
+        def jvp(f: Callable[[Any], Any]) -> Any:
+            directions = eqx.filter(tangents[0], varies)
+            return jax.jvp(lambda moving: f(eqx.combine(moving, constant, rest)), (moving,), (directions,))
+
+        return rule(eqx.combine(primals[0], rest), jvp)
+
+    function.defjvp(differentiate, symbolic_zeros=True)
+    return function(arrays)
 
 
 def forbid_derivative(tree: Tree, why: str) -> Tree:

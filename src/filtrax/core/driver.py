@@ -1,90 +1,135 @@
-"""The one scan that runs every recursion."""
+"""The one scan that runs every recursion, over a whole series or block by block."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import shortcut_if, take
-from filtrax.core.model import Model
-from filtrax.core.parameters import admissible
+from filtrax.core.arrays import select, shortcut_if, take
 from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, Tick
-from filtrax.core.status import Fault, Status, first_of, flag
 
 Out = TypeVar("Out")
 
-
-def ticks_of(recursion: Recursion, y: Float[Array, "time ..."], past: Array | None = None) -> Tick:
-    """What is given at each time. `past` holds the observations before `y`, latest first."""
-    length, lags = len(y), recursion.lags
-    before = no_past(recursion, y[0]) if past is None else past
-    padded = jnp.concatenate([before[::-1], y])
-    windows = [padded[lags - lag : lags - lag + length] for lag in range(1, lags + 1)]
-    pasts = jnp.stack(windows, 1) if lags else jnp.zeros((length, 0, *y.shape[1:]), y.dtype)
-    return Tick(jnp.arange(length, dtype=jnp.int32), y, pasts, take(recursion.schedule(), slice(length)))
+_BLOCK = 1024
+# Above this many stored numbers, a gradient keeps one belief for each block and redoes the rest.
+_MOST_STORED = 2**22
 
 
-def no_past(recursion: Recursion, y: Float[Array, "..."]) -> Float[Array, "lags ..."]:
-    return jnp.full((recursion.lags, *y.shape), jnp.nan, y.dtype)
+class Cursor(NamedTuple):
+    """Where a pass has got to: the prediction for `time`, and the observations before it, latest first."""
+
+    belief: Belief
+    past: Float[Array, "lags ..."]
+    time: Int[Array, ""]
+
+    @classmethod
+    def at_start(cls, recursion: Recursion, shape: tuple[int, ...], dtype: Any) -> "Cursor":
+        return cls(recursion.start(), jnp.full((recursion.lags, *shape), jnp.nan, dtype), jnp.int32(0))
+
+    def after(self, y: Float[Array, "time ..."], belief: Belief) -> "Cursor":
+        past = jnp.concatenate([y[::-1][: len(self.past)], self.past])[: len(self.past)]
+        return Cursor(belief, past, self.time + len(y))
+
+    def ticks(self, y: Float[Array, "time ..."], schedule: PyTree) -> Tick:
+        """What is given at each of the next times. `schedule` has the same times as `y`."""
+        length, lags = len(y), len(self.past)
+        padded = jnp.concatenate([self.past[::-1], y])
+        windows = [padded[lags - lag : lags - lag + length] for lag in range(1, lags + 1)]
+        pasts = jnp.stack(windows, 1) if lags else jnp.zeros((length, 0, *y.shape[1:]), y.dtype)
+        return Tick(self.time + jnp.arange(length, dtype=jnp.int32), y, pasts, schedule)
 
 
-def run_forward(recursion: Recursion, ticks: Tick, belief: Belief = None) -> Forward:
-    """Filter over `ticks`, from `belief` or the start. Records that go unused are compiled away."""
+def ticks_of(recursion: Recursion, y: Float[Array, "time ..."]) -> Tick:
+    """What is given at each time of a whole series."""
+    return Cursor.at_start(recursion, y.shape[1:], y.dtype).ticks(
+        y, take(recursion.schedule(), slice(len(y)))
+    )
+
+
+def run_forward(
+    recursion: Recursion, ticks: Tick, belief: Belief = None, live: Bool[Array, " time"] | None = None
+) -> Forward:
+    """Filter over `ticks`, from `belief` or the start. Records that go unused are compiled away.
+
+    Times that are not `live` are padding: they leave the belief alone and give no evidence.
+    """
     digests = jax.vmap(recursion.digest)(ticks)
 
-    def advance(predicted: Belief, given: tuple[Tick, PyTree]) -> tuple[Belief, Any]:
-        tick, digest = given
+    def advance(predicted: Belief, given: tuple[Tick, PyTree, Any]) -> tuple[Belief, Any]:
+        tick, digest, real = given
         filtered, report = recursion.correct(predicted, digest)
-        return recursion.predict(filtered, tick), (predicted, filtered, report)
+        following = recursion.predict(filtered, tick)
+        return following if real is None else select(real, following, predicted), (
+            predicted,
+            filtered,
+            report,
+        )
 
     # Redoing a step in the backward pass is quicker than storing its parts, and far smaller.
     final, (predicted, filtered, reports) = jax.lax.scan(
         jax.checkpoint(advance, prevent_cse=False),
         recursion.start() if belief is None else belief,
-        (ticks, digests),
+        (ticks, digests, live),
     )
-    return Forward(ticks, predicted, filtered, reports, jax.vmap(recursion.assess)(reports, digests), final)
+    evidence: Evidence = jax.vmap(recursion.assess)(reports, digests)
+    if live is not None:
+        evidence = jax.tree.map(lambda values: jnp.where(live, values, 0), evidence)
+    return Forward(ticks, predicted, filtered, reports, evidence, final)
 
 
-def by_best_route(recursion: Recursion, y: Float[Array, "time ..."], work: Callable[[Any], Out]) -> Out:
-    """`work(recursion)`, through the recursion's shortcut when that applies."""
-    shortcut = recursion.shortcut(y)
+def run_in_blocks(
+    recursion: Recursion,
+    y: Float[Array, "time ..."],
+    absorb: Callable[[Any, Out, Forward], Out],
+    summary: Out,
+    may_settle: bool = False,
+) -> Out:
+    """Fold `absorb(recursion, summary, forward pass)` over blocks of `y`, the last padded with NaN.
+
+    Memory does not grow with the series, and a block's working arrays stay in the processor's cache.
+    """
+    count, size = _blocks(len(y))
+    if count == 1:
+        return absorb(recursion, summary, run_forward(recursion, ticks_of(recursion, y)))
+    spare = count * size - len(y)
+
+    def in_blocks(values: Array, **padding: Any) -> Array:
+        padded = jnp.pad(values[: len(y)], [(0, spare)] + [(0, 0)] * (values.ndim - 1), **padding)
+        return padded.reshape(count, size, *values.shape[1:])
+
+    def advance(carry: tuple[Cursor, Out], block: tuple[Array, PyTree]) -> tuple[tuple[Cursor, Out], None]:
+        cursor, summary = carry
+        ticks = cursor.ticks(*block)
+
+        def work(route: Recursion) -> tuple[Belief, Out]:
+            forward = run_forward(route, ticks, cursor.belief, ticks.time < len(y) if spare else None)
+            return forward.final, absorb(route, summary, forward)
+
+        settled = recursion.settled(cursor.belief, ticks.y) if may_settle else None
+        belief, summary = by_best_route(recursion, settled, work)
+        return (cursor.after(ticks.y, belief), summary), None
+
+    schedule = jax.tree.map(lambda values: in_blocks(values, mode="edge"), recursion.schedule())
+    start = Cursor.at_start(recursion, y.shape[1:], y.dtype), summary
+    blocks = in_blocks(y, constant_values=jnp.nan), schedule
+    large = len(y) * sum(leaf.size for leaf in jax.tree.leaves(start[0].belief)) > _MOST_STORED
+    return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False) if large else advance, start, blocks)[0][1]
+
+
+def by_best_route(
+    recursion: Recursion, shortcut: tuple[Bool[Array, ""], Recursion] | None, work: Callable[[Any], Out]
+) -> Out:
+    """`work(recursion)`, or `work` on the shortcut if there is one and it applies."""
     if shortcut is None:
         return work(recursion)
     applies, quick = shortcut
     return shortcut_if(applies, lambda: work(quick), lambda: work(recursion))
 
 
-def infer(
-    model: Model, recursion: Recursion, y: Float[Array, "time ..."], read: Callable[[Any, Forward], Out]
-) -> tuple[Out, Float[Array, ""], Status]:
-    """Filter `y`; gives `read(recursion, forward pass)`, the log-likelihood and the status."""
-
-    def work(route: Recursion) -> tuple[Out, Array, Status]:
-        forward = run_forward(route, ticks_of(route, y))
-        return read(route, forward), forward.evidence.loglik.sum(), steps_status(model, forward.evidence, y)
-
-    out, loglik, steps = by_best_route(recursion, y, work)
-    status = start_status(model, recursion).then(steps)
-    return out, status.settle(loglik), status
-
-
-def start_status(model: Model, recursion: Recursion) -> Status:
-    code = first_of(flag(~admissible(model), Fault.INVALID_PARAMETERS), recursion.start_fault())
-    return Status.at(code, 0, (*recursion.advice, (Fault.INVALID_DATA, f"it must be {model.support}")))
-
-
-def steps_status(model: Model, evidence: Evidence, y: Float[Array, "time ..."]) -> Status:
-    # Bad data is named even where an earlier step is merely impossible.
-    rejected = model.rejects(y).reshape(len(y), -1).any(1)
-    return Status.of_steps(flag(rejected, Fault.INVALID_DATA)).then(Status.of_steps(_faults(evidence)))
-
-
-def _faults(evidence: Evidence) -> Int[Array, " time"]:
-    return first_of(
-        evidence.fault,
-        flag(jnp.isneginf(evidence.loglik), Fault.IMPOSSIBLE),
-        flag(~jnp.isfinite(evidence.loglik), Fault.NOT_FINITE),
-    )
+def _blocks(length: int) -> tuple[int, int]:
+    """The number and size of blocks, with no padding if a count near the ideal allows."""
+    fewest = -(-length // _BLOCK)
+    count = next((count for count in range(fewest, 2 * fewest) if length % count == 0), fewest)
+    return count, -(-length // count)

@@ -79,6 +79,12 @@ class Recursion(eqx.Module):
         """A quicker recursion with the same laws, and the condition under which it is right."""
         return None
 
+    def settled(
+        self, belief: Belief, y: Float[Array, "time ..."]
+    ) -> tuple[Bool[Array, ""], "Recursion"] | None:
+        """A quicker way to the likelihood of the next block `y` once `belief` has settled, and whether it has."""
+        return None
+
     @abc.abstractmethod
     def start(self) -> Belief: ...
 
@@ -104,6 +110,19 @@ class Recursion(eqx.Module):
     def observation_law(self, belief: Belief, tick: Tick) -> Distribution:
         """The law of the tick's observation, given the predicted belief."""
         raise self._lacks("law for the observations, which forecasts and residuals need")
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether the likelihood's gradient comes from `messages` and `surrogate`, not from the scan."""
+        return False
+
+    def messages(self, forward: Forward) -> PyTree:
+        """What a backward pass says about each step."""
+        raise self._lacks("adjoint")
+
+    def surrogate(self, messages: Any, y: Float[Array, "time ..."]) -> Float[Array, ""]:
+        """A function whose gradient, with `messages` held, is the log-likelihood's."""
+        raise self._lacks("adjoint")
 
     def smooth(self, forward: Forward) -> Distribution:
         raise self._lacks("smoother")

@@ -1,12 +1,15 @@
 """Failure as data: under a transform nothing can be raised, so each trajectory carries a status."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from filtrax.core.arrays import shortcut_if
 
 
 class Fault(enum.IntEnum):
@@ -59,10 +62,17 @@ class Status(eqx.Module):
         return cls(code, jnp.where(code != 0, step, -1).astype(jnp.int32), advice)
 
     @classmethod
-    def of_steps(cls, codes: Int[Array, " time"], advice: Advice = ()) -> "Status":
-        last = len(codes) - 1
-        step = jnp.where(codes != 0, jnp.arange(last + 1, dtype=jnp.int32), last).min()
-        return cls.at(codes[step], step, advice)
+    def of_steps(
+        cls, codes: Callable[[], Int[Array, " time"]], failed: Array, start: Array | int = 0
+    ) -> "Status":
+        """The first fault in `codes()`, which is looked for only if `failed`."""
+
+        def locate() -> "Status":
+            found = codes()
+            step = (found != 0).argmax()
+            return cls.at(found[step], start + step)
+
+        return shortcut_if(~failed, lambda: cls.at(jnp.int32(Fault.NONE), 0), locate)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

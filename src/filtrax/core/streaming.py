@@ -5,13 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from filtrax.core.arrays import as_float, cast, float_type, take
-from filtrax.core.driver import no_past, run_forward, start_status, steps_status
+from filtrax.core.driver import Cursor, run_forward
+from filtrax.core.inference import data_status, start_status, steps_status
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import require_shape
-from filtrax.core.recursion import Belief, Tick
 from filtrax.core.results import FilterResult
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, flag
@@ -19,11 +19,9 @@ from filtrax.core.verbs import checked, describe
 
 
 class StreamState(eqx.Module):
-    """All that a filter carries between observations. `time` counts those it has seen."""
+    """All that a filter carries between observations."""
 
-    belief: Belief
-    past: Float[Array, "lags ..."]
-    time: Int[Array, ""]
+    cursor: Cursor
     loglik: Float[Array, ""]
     truncation_error: Float[Array, ""]
     status: Status
@@ -57,32 +55,30 @@ def step(
 def _init(model: Model, method: Method | None) -> StreamState:
     recursion = recursion_for(model, method)
     zero = jnp.zeros((), float_type(model))
-    past = no_past(recursion, jnp.zeros(model.observation_shape, zero.dtype))
-    return StreamState(
-        recursion.start(), past, jnp.int32(0), zero, zero, start_status(model, recursion), method
-    )
+    cursor = Cursor.at_start(recursion, model.observation_shape, zero.dtype)
+    return StreamState(cursor, zero, zero, start_status(model, recursion), method)
 
 
 @eqx.filter_jit
-def _step(model: Model, state: StreamState, y: Array) -> tuple[StreamState, FilterResult]:
-    recursion = recursion_for(model, state.method)
-    y = y.reshape(model.observation_shape)
-    tick = Tick(state.time, y, state.past, take(recursion.schedule(), state.time))
-    forward = run_forward(recursion, take(tick, None), state.belief)
+def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, FilterResult]:
+    recursion, cursor = recursion_for(model, state.method), state.cursor
+    y = y_t.reshape(1, *model.observation_shape)
+    forward = run_forward(
+        recursion, cursor.ticks(y, take(recursion.schedule(), cursor.time[None])), cursor.belief
+    )
 
     # The model may differ from call to call, so it is checked on each.
     status = start_status(model, recursion)
     if model.horizon is not None:
-        status = status.then(Status.at(flag(state.time >= model.horizon, Fault.PAST_HORIZON), 0))
-    status = status.then(steps_status(model, forward.evidence, y[None]))
-    status = state.status.then(Status.at(status.code, state.time))
+        status = status.then(Status.at(flag(cursor.time >= model.horizon, Fault.PAST_HORIZON), 0))
+    status = status.then(data_status(model, y)).then(steps_status(forward))
+    status = state.status.then(Status.at(status.code, cursor.time))
 
     fields = describe(recursion, forward)
     dropped = jnp.maximum(state.truncation_error, fields.pop("truncation_error"))
     row = take(fields, 0)
     loglik = status.settle(state.loglik + row["step_loglik"])
-    past = jnp.concatenate([y[None], state.past])[: recursion.lags]
     return (
-        StreamState(forward.final, past, state.time + 1, loglik, dropped, status, state.method),
+        StreamState(cursor.after(y, forward.final), loglik, dropped, status, state.method),
         FilterResult(**row, loglik=loglik, truncation_error=dropped, status=status),
     )

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core.arrays import cast, float_type, is_concrete, take
 from filtrax.core.constraints import require
-from filtrax.core.driver import infer, ticks_of
+from filtrax.core.driver import ticks_of
+from filtrax.core.inference import infer, likelihood
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible, check_values, require_count
 from filtrax.core.recursion import Forward, Recursion
@@ -144,7 +145,7 @@ def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array,
 
 @eqx.filter_jit
 def _loglik(model: Model, y: Array, method: Method | None) -> tuple[Array, Status]:
-    return infer(model, recursion_for(model, method), y, lambda route, forward: None)[1:]
+    return likelihood(model, recursion_for(model, method), y)
 
 
 @eqx.filter_jit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.arrays import select
-from filtrax.core.driver import infer
+from filtrax.core.inference import infer
 from filtrax.core.model import ClosedFormEM, Model, recursion_for
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem

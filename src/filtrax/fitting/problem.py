@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from filtrax.core.arrays import epsilon, take
-from filtrax.core.driver import infer, ticks_of
+from filtrax.core.driver import ticks_of
+from filtrax.core.inference import likelihood
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.series import is_observed, typical_variance
 from filtrax.fitting.held import Mask
@@ -76,7 +77,7 @@ class Problem(eqx.Module):
 
     def loglik(self, model: Model) -> Float[Array, ""]:
         recursion = recursion_for(model, self.method)
-        return self.total(lambda y: infer(model, recursion, y, lambda route, forward: None)[1])
+        return self.total(lambda y: likelihood(model, recursion, y)[0])
 
     def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
         """The least change in the log-likelihood that is not rounding."""

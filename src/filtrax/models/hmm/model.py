@@ -12,7 +12,7 @@ from filtrax.core.constraints import share_out
 from filtrax.core.model import ClosedFormEM, Model
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.recursion import Forward
-from filtrax.core.series import end_to_end, for_guessing, is_observed, precedes_data
+from filtrax.core.series import end_to_end, for_guessing, is_observed
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.emissions import Emission, emission_class
 from filtrax.models.hmm.emissions.base import Origin
@@ -111,7 +111,7 @@ class HMM(Model, ClosedFormEM):
 
     def expect(self, recursion: ChainRecursion, forward: Forward, level: Array) -> Statistics:
         ticks = forward.ticks
-        smoothed, jumps = recursion.posterior(forward, precedes_data(ticks.y))
+        smoothed, jumps = recursion.messages(forward)
         sums = self.emission.weighted_sums(ticks.y, ticks.past, smoothed, Origin(self.emission, level))
         return Statistics(jnp.where(is_observed(ticks.y).any(), smoothed[0], 0), jumps, sums)
 

@@ -8,7 +8,7 @@ Everything that looks back goes through one kernel, `P(x[t] = i | x[t + 1] = j, 
 """
 
 import abc
-import math
+import functools
 from typing import Any
 
 import jax
@@ -16,12 +16,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, logsumexp, take
+from filtrax.core.arrays import log, logsumexp, quick_log, take
 from filtrax.core.distribution import Distribution
+from filtrax.core.driver import ticks_of
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical, draw_label
 from filtrax.distributions.mixture import Mixture
 from filtrax.models.hmm.emissions.base import Emission
+
+_MOST_SEPARATE_STATES = 8
 
 
 class ChainRecursion(Recursion):
@@ -78,6 +82,22 @@ class ChainRecursion(Recursion):
         )
         return smoothed, jumps
 
+    @property
+    def has_adjoint(self) -> bool:
+        return self.transition.ndim == 2
+
+    def messages(self, forward: Forward) -> tuple[Array, Array]:
+        return self.posterior(forward, precedes_data(forward.ticks.y))
+
+    def surrogate(self, messages: tuple[Array, Array], y: Float[Array, "time ..."]) -> Float[Array, ""]:
+        """Fisher's identity: the score is the expected score of states and data together."""
+        smoothed, jumps = messages
+        densities = jax.vmap(self.log_densities)(ticks_of(self, y))
+        terms = (smoothed[0], log(self.initial)), (jumps, log(self.transition)), (smoothed, densities)
+        return jnp.stack(
+            [(weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum() for weights, logs in terms]
+        ).sum()
+
     def smooth(self, forward: Forward) -> Distribution:
         return Categorical(self.posterior(forward, jnp.zeros(len(forward.filtered), bool))[0])
 
@@ -119,16 +139,19 @@ class LogRecursion(ChainRecursion):
     def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion]:
         # A gradient divides by the square of a predicted probability, and that must not overflow either.
         least = float(jnp.finfo(y.dtype).tiny) ** (1 / 3)
-        return self.transition.min() >= least, ScaledRecursion(self.initial, self.transition, self.emission)
+        # The initial law has no such bound, so the first step is checked on the data.
+        first, _ = self.digest(take(ticks_of(self, y[:1]), 0))
+        applies = (self.transition.min() >= least) & ((self.initial * jnp.exp(first)).sum() >= least)
+        return applies, ScaledRecursion(self.initial, self.transition, self.emission)
 
     def start(self) -> Float[Array, " k"]:
         return log(self.initial)
 
     def digest(self, tick: Tick) -> tuple[Array, Array]:
-        return _relative(self.log_densities(tick), 0.0)
+        return _relative(self.log_densities(tick))
 
     def correct(self, belief: Array, digest: tuple[Array, Array]) -> tuple[Array, Array]:
-        joint, top = _relative(belief + digest[0], 0.0)
+        joint, top = _relative(belief + digest[0])
         total = logsumexp(joint)
         return jnp.where(jnp.isneginf(top), belief, joint - total), top + total
 
@@ -153,14 +176,16 @@ class ScaledRecursion(ChainRecursion):
     def start(self) -> Float[Array, " k"]:
         return self.initial
 
-    def digest(self, tick: Tick) -> tuple[Array, Array]:
-        # Only the initial law can make a state impossible, so only it may hide the likeliest density.
-        densities, top = _relative(self.log_densities(tick), jnp.where(tick.time == 0, log(self.initial), 0))
-        most = math.log(jnp.finfo(densities.dtype).max) - 1
-        return jnp.exp(jnp.minimum(densities, most)), top
+    def digest(self, tick: Tick) -> tuple[list[Array], Array]:
+        densities = self.log_densities(tick)
+        # A few states are kept as separate arrays, which vectorise along time where short rows do not.
+        parts = list(densities) if len(densities) <= _MOST_SEPARATE_STATES else [densities]
+        parts = jax.lax.optimization_barrier(parts)  # or each `exp` recomputes them all
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, parts).max())
+        return [jnp.exp(jnp.where(jnp.isneginf(top), 0, part - top)) for part in parts], top
 
-    def correct(self, belief: Array, digest: tuple[Array, Array]) -> tuple[Array, Array]:
-        joint = belief * digest[0]
+    def correct(self, belief: Array, digest: tuple[list[Array], Array]) -> tuple[Array, Array]:
+        joint = belief * jnp.stack(digest[0]).ravel()
         total = joint.sum()
         return joint / total, total
 
@@ -168,7 +193,7 @@ class ScaledRecursion(ChainRecursion):
         return (belief[:, None] * self.transition_at(tick.now)).sum(0)
 
     def assess(self, report: Array, digest: tuple[Array, Array]) -> Evidence:
-        return Evidence(jnp.log(report) + digest[1])
+        return Evidence(quick_log(report) + digest[1])
 
     def probs(self, belief: Array) -> Float[Array, "... k"]:
         return belief
@@ -178,9 +203,7 @@ class ScaledRecursion(ChainRecursion):
         return joint / joint.sum(0)
 
 
-def _relative(
-    values: Float[Array, " k"], weights: Array | float
-) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-    """Log `values` less the greatest weighted one, and that one. If it is `-inf` they are all zero."""
-    top = jax.lax.stop_gradient((values + weights).max())
+def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """Log `values` less the greatest, and that one. If it is `-inf` they are all zero."""
+    top = jax.lax.stop_gradient(values.max())
     return jnp.where(jnp.isneginf(top), 0, values - top), top

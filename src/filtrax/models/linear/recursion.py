@@ -10,13 +10,23 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon, forbid_derivative, ratio, shortcut_if, sqrt, take, with_value
+from filtrax.core.arrays import (
+    epsilon,
+    forbid_derivative,
+    quick_log,
+    ratio,
+    shortcut_if,
+    sqrt,
+    take,
+    with_value,
+)
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import run_forward
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions.normal import LOG_2PI, MultivariateNormal, Normal
 from filtrax.models.linear import disturbances, steps, whitened
+from filtrax.models.linear.steady import steady_from
 from filtrax.models.linear.steps import Gaussian, Sweep, System
 
 # The covariance-form smoother subtracts; past this loss it hands over to the factored one.
@@ -60,6 +70,12 @@ class KalmanRecursion(Recursion):
         rounding = epsilon(prior) ** 2 if self.factored else 100 * epsilon(prior)
         return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
 
+    def settled(self, belief: Gaussian, y: Float[Array, "time ..."]) -> tuple[Array, Recursion] | None:
+        if self.factored or any(not name.endswith("_offset") for name in self.varying):
+            return None
+        steady, recursion = steady_from(self, belief, self.system(take(self.varying, 0)))
+        return steady & ~jnp.isnan(y.sum()), recursion
+
     def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Sweep]:
         return steps.correct(belief, self.system(digest.now), digest.y.ravel())
 
@@ -72,7 +88,7 @@ class KalmanRecursion(Recursion):
         proper = ~jnp.isnan(y) & ~diffuse
         ordinary, certain = proper & ~(var <= negligible), proper & (var <= negligible)
         divisor = jnp.where(ordinary, var, jnp.where(diffuse, report.diffuse_var, 1))
-        terms = -(jnp.log(divisor) + jnp.where(ordinary, error**2 / divisor + LOG_2PI, 0)) / 2
+        terms = -(quick_log(divisor) + jnp.where(ordinary, error**2 / divisor + LOG_2PI, 0)) / 2
         # A component known beforehand carries no evidence, unless it is not what it had to be.
         slack = 1e4 * negligible + (math.sqrt(epsilon(y)) / 1e2 * y) ** 2
         terms = jnp.where(certain & (error**2 > slack), -jnp.inf, terms)

@@ -1,0 +1,1 @@
+"""filtrax beside its peers: `python -m benchmarks [suite ...]`."""

@@ -1,0 +1,69 @@
+"""Run contenders on one workload, check that they agree, then time them."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+OURS = "filtrax"
+_ROUNDS = 7
+_SECONDS_PER_CONTENDER = 4.0
+
+
+class Case(NamedTuple):
+    """Each contender returns the same pytree of numbers. The first is the one being judged."""
+
+    name: str
+    contenders: dict[str, Callable]
+    tolerance: float = 1e-6
+
+
+class Timing(NamedTuple):
+    first: float
+    best: float
+
+
+def bound(function, *arguments):
+    """A contender that calls `function`, jitted."""
+    compiled = jax.jit(function)
+    return lambda: compiled(*arguments)
+
+
+def timed(run):
+    began = time.perf_counter()
+    answer = jax.block_until_ready(run())
+    return answer, time.perf_counter() - began
+
+
+def disagreement(ours, theirs):
+    """The largest difference, relative to the size of each array."""
+    pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+    return np.max([np.max(np.abs(np.ravel(a) - np.ravel(b))) / np.max(np.abs(a)) for a, b in pairs])
+
+
+def measure(case):
+    firsts = {name: timed(run) for name, run in case.contenders.items()}
+    ours = next(iter(firsts.values()))[0]
+    for name, (answer, _) in firsts.items():
+        if not (gap := disagreement(ours, answer)) <= case.tolerance:
+            raise AssertionError(f"{case.name}: {name} differs by {gap:.2g}, so its time would mean nothing")
+    # Taking turns spreads any drift in the machine's speed over all contenders.
+    times = {name: [] for name in case.contenders}
+    for _ in range(_ROUNDS):
+        for name, run in case.contenders.items():
+            if len(times[name]) < 2 or sum(times[name]) < _SECONDS_PER_CONTENDER:
+                times[name].append(timed(run)[1])
+    return {name: Timing(firsts[name][1], min(times[name])) for name in times}
+
+
+def report(cases):
+    print("| workload | contender | time, ms | its time / the first's | compilation, s |")
+    print("|---|---|--:|--:|--:|")
+    for case in cases:
+        timings = measure(case)
+        ours = next(iter(timings.values())).best
+        for row, (name, (first, best)) in enumerate(timings.items()):
+            cells = [case.name * (row == 0), name, f"{best * 1e3:,.1f}", f"{best / ours:.2f}" * (row > 0)]
+            print("|", " | ".join(cells), f"| {max(first - best, 0):.1f} |", flush=True)
