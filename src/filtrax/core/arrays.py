@@ -88,7 +88,7 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`jnp.log` to within a rounding, in arithmetic that vectorises: in float64 XLA calls libm for each entry."""
+    """`jnp.log` to a rounding, in arithmetic that vectorises: in float64 XLA calls libm entry by entry."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)

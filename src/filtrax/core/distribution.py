@@ -1,8 +1,8 @@
 """The interface of the laws that verbs return."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -20,8 +20,17 @@ class Distribution(eqx.Module):
     Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component.
     """
 
-    mean: eqx.AbstractVar[Float[Array, "..."]]
-    var: eqx.AbstractVar[Float[Array, "..."]]
+    if TYPE_CHECKING:  # each is a field in some laws and a property in others
+
+        @property
+        def mean(self) -> Float[Array, "..."]: ...
+
+        @property
+        def var(self) -> Float[Array, "..."]: ...
+
+    else:
+        mean: eqx.AbstractVar[Array]
+        var: eqx.AbstractVar[Array]
 
     @property
     def std(self) -> Float[Array, "..."]:
@@ -34,7 +43,7 @@ class Distribution(eqx.Module):
     @abc.abstractmethod
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]: ...
 
-    def quantile(self, q: ArrayLike) -> Float[Array, "..."]:
+    def quantile(self, q: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
         """The `q` quantile of each law. A vector of levels adds a leading axis."""
         levels = as_float(q, "q")
         if is_concrete(levels):

@@ -82,7 +82,7 @@ class Recursion(eqx.Module):
     def settled(
         self, belief: Belief, y: Float[Array, "time ..."]
     ) -> tuple[Bool[Array, ""], "Recursion"] | None:
-        """A quicker way to the likelihood of the next block `y` once `belief` has settled, and whether it has."""
+        """Whether `belief` has settled, and if so a quicker way to the likelihood of the next block `y`."""
         return None
 
     @abc.abstractmethod

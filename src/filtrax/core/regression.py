@@ -14,7 +14,7 @@ from filtrax.core.linalg import matmul
 class Moments(NamedTuple):
     """Expected sums over the cases, of regressors `z` and of the noise `e` at the current coefficients."""
 
-    count: Float[Array, ""]
+    cases: Float[Array, ""]
     zz: Float[Array, "k k"]
     ez: Float[Array, "n k"]
     ee: Float[Array, "n n"]
@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     def residual_cov(self, change: Float[Array, "n k"]) -> Float[Array, "n n"]:
         """The mean square of the noise once the coefficients have moved by `change`."""
         total = self.ee - 2 * matmul(change, self.ez.T) + linalg.congruence(change, self.zz)
-        return ratio(linalg.symmetric(total), self.count)
+        return ratio(linalg.symmetric(total), self.cases)
 
 
 def coefficient_change(

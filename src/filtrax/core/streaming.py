@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -42,7 +41,9 @@ def step(
     require_model(model)
     if not isinstance(state, StreamState):
         raise ValueError(f"state is a {type(state).__name__}, but it must come from init or step")
-    if method is not None and jax.tree.structure(method) != jax.tree.structure(state.method):
+    if method is not None and not eqx.tree_equal(
+        *eqx.filter((method, state.method), eqx.is_array, inverse=True)
+    ):
         raise ValueError("method differs from the one that init was given, and a stream cannot change it")
     y, shape = as_float(y_t, "y_t"), model.observation_shape
     require_shape("y_t", y, *([(), (1,)] if shape in ((), (1,)) else [shape]))

@@ -164,7 +164,7 @@ def _forecast(model: Model, y: Array, method: Method | None, steps: int) -> Fore
     ahead = take(ticks_of(recursion, jnp.concatenate([y, unseen])), slice(len(y), None))
     laws, _, status = infer(model, recursion, y, lambda route, forward: route.forecast(forward.final, ahead))
     lags = Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y))
-    return Forecast(*laws, status.then(lags))
+    return Forecast(laws[0], laws[1], status.then(lags))
 
 
 @eqx.filter_jit

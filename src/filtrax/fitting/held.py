@@ -76,8 +76,9 @@ def _index(text: str | None) -> Any:
 
 
 def _from_tree(model: Model, found: list[Leaf], fixed: Any) -> list[Any]:
+    structure: Any = jax.tree.structure(model)
     try:
-        masks = jax.tree.structure(model).flatten_up_to(fixed)
+        masks = structure.flatten_up_to(fixed)
     except (ValueError, TypeError):
         raise ValueError(
             f"fixed is a {type(fixed).__name__}, but it must be a list of names, such as "

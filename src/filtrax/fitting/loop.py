@@ -66,7 +66,7 @@ def finish(
 
 @eqx.filter_jit
 def _advance(
-    optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, passes: Array
+    optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, passes: Any
 ) -> Run:
     def one(start: Model, run: Run) -> Run:
         def unfinished(carry: tuple[Array, Run]) -> Array:

@@ -56,7 +56,7 @@ def rows(fit: "FitResult") -> list[Row]:
         values, errors, verdicts = np.asarray(leaf.value), np.asarray(errors), np.asarray(verdicts)
         for index in np.ndindex(values.shape) if leaf.trainable else ():
             if not (isinstance(leaf.constraint, Covariance) and index[-1] > index[-2]):
-                note = _NOTES[Verdict(verdicts[index])][0]
+                note = _NOTES[Verdict(int(verdicts[index]))][0]
                 table.append(
                     Row(entry_name(leaf.name, index), float(values[index]), float(errors[index]), note)
                 )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,18 +40,16 @@ class HMM(Model, ClosedFormEM):
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
     transition: Float[Array, "k k"] = parameter("probabilities")
-    emission: Emission
+    emission: Emission = eqx.field(kw_only=True)
 
     def __init__(self, initial: Any, transition: Any, emission: Emission) -> None:
         self.initial, self.transition, self.emission = initial, as_float(transition, "transition"), emission
 
     def __check_init__(self) -> None:
-        known = self.initial is None and is_concrete(self.transition) and self.transition.ndim == 2
-        if known and len(self.transition) == self.transition.shape[1]:
-            if not chain.always_reachable(self.transition, np).any():
-                raise ValueError(
-                    "initial is None, but this transition has several stationary laws; give initial"
-                )
+        stationary = self.initial is None and is_concrete(self.transition)
+        square = self.transition.shape == self.transition.shape[-1:] * 2 != ()
+        if stationary and square and not chain.always_reachable(self.transition, np).any():
+            raise ValueError("initial is None, but this transition has several stationary laws; give initial")
 
     @classmethod
     def from_data(

@@ -141,6 +141,6 @@ def _regress(
         )
         # A variance that falls to zero can round past it.
         fields[cov_name] = jnp.where(
-            (moments.count > 0) & (linalg.diagonal(updated) >= 0).all(), updated, cov
+            (moments.cases > 0) & (linalg.diagonal(updated) >= 0).all(), updated, cov
         )
     return fields

@@ -50,9 +50,9 @@ class LinearGaussian(Model, ClosedFormEM):
     transition_input: Float[Array, "n k"] | None = parameter()
     observation_input: Float[Array, "p k"] | None = parameter()
     inputs: Float[Array, "time k"] | None = parameter(trainable=False)
-    time_varying: tuple[str, ...] = eqx.field(static=True)
-    diffuse: tuple[bool, ...] = eqx.field(static=True)
-    held: tuple[str, ...] = eqx.field(static=True)
+    time_varying: tuple[str, ...] = eqx.field(static=True, default=())
+    diffuse: tuple[bool, ...] = eqx.field(static=True, default=())
+    held: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -237,7 +237,9 @@ class LinearGaussian(Model, ClosedFormEM):
             return moved + system.transition_offset, (x, y + system.observation_offset)
 
         first = mean + linalg.matvec(linalg.cholesky(cov), start)
-        _, (x, y) = jax.lax.scan(advance, first, (take(recursion.varying, slice(steps)), *noises))
+        given: Any = take(recursion.varying, slice(steps)), *noises
+        drawn: Any = jax.lax.scan(advance, first, given)[1]
+        x, y = drawn
         return x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)
 
     def expect(self, recursion: KalmanRecursion, forward: Forward, level: Array) -> PyTree:

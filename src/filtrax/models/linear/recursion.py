@@ -124,7 +124,8 @@ class KalmanRecursion(Recursion):
             kept = stop_gradient(plain)
             sound = _MOST_CANCELLATION * linalg.diagonal(kept[1]) >= linalg.diagonal(forward.filtered.cov)
             accurate = shortcut_if(sound.all(), lambda: kept, factored)
-        return jax.vmap(self.state_law)(Gaussian(*with_value(plain, accurate), None, _unresolved(forward)))
+        mean, cov = with_value(plain, accurate)
+        return jax.vmap(self.state_law)(Gaussian(mean, cov, None, _unresolved(forward)))
 
     def viterbi(self, forward: Forward) -> Array:
         return self.smooth(forward).mean

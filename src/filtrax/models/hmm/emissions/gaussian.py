@@ -18,13 +18,13 @@ from filtrax.models.hmm.emissions.clusters import means_and_variances
 class Deviations(NamedTuple):
     """Powers 0, 1 and 2 of an observation's distance from the origin's mean."""
 
-    count: Float[Array, " states"]
+    weight: Float[Array, " states"]
     first: Float[Array, " states"]
     second: Float[Array, " states"]
 
     def about(self, shift: Float[Array, "..."]) -> Float[Array, " states"]:
         """The sum of squares about a mean `shift` from the origin's."""
-        return self.second - shift * (2 * self.first - shift * self.count)
+        return self.second - shift * (2 * self.first - shift * self.weight)
 
 
 class Gaussian(BuiltIn):
@@ -67,7 +67,7 @@ class Gaussian(BuiltIn):
         return replace(
             self,
             mean=mean,
-            scale=scale_update(self, sums.about(mean - origin.emission.mean), sums.count, free, floor),
+            scale=scale_update(self, sums.about(mean - origin.emission.mean), sums.weight, free, floor),
         )
 
 
@@ -83,7 +83,7 @@ def location_update(emission: Any, name: str, sums: Deviations, free: Any, origi
     """The weighted mean. States that share it count by their precision; an unvisited one keeps its own."""
     precision = (emission.scale.min() / emission.scale) ** 2 if emission.is_shared(name) else 1
     weight, total = (
-        emission.pooled(name, precision * sums.count),
+        emission.pooled(name, precision * sums.weight),
         emission.pooled(name, precision * sums.first),
     )
     return jnp.where(free & (weight > 0), origin + ratio(total, weight), getattr(emission, name))

@@ -1,0 +1,1 @@
+"""Files in and out: tables, model descriptions and the bundled series."""

@@ -1,0 +1,77 @@
+"""Models and methods from plain data, as a config holds them. Only built-in classes can be named."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from filtrax.core.model import Method, Model
+from filtrax.models import hmm, linear
+from filtrax.models.hmm import emissions
+
+FAMILIES: dict[str, Any] = {
+    "linear_gaussian": linear.LinearGaussian,
+    "local_level": linear.LinearGaussian.local_level,
+    "hmm": hmm.HMM,
+}
+METHODS: dict[str, Any] = {"kalman": linear.Kalman}
+# Arguments that are themselves described by a table.
+_PARTS: dict[str, dict[str, Any]] = {"emission": emissions.BY_NAME}
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    near = difflib.get_close_matches(str(name).lower(), names, 1, 0.5)
+    return f"did you mean {near[0]!r}?" if near else f"the choices are {', '.join(names)}"
+
+
+def lookup(table: Mapping[str, Any], name: Any, where: str) -> Any:
+    key = name.strip().lower().replace("-", "_") if isinstance(name, str) else ""
+    if key not in table:
+        raise ValueError(f"{where} is {'missing' if name is None else repr(name)}; {suggestion(name, table)}")
+    return table[key]
+
+
+def call(function: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> Any:
+    """`function(**arguments)`, naming any key that is unknown or missing."""
+    parameters = inspect.signature(function).parameters.values()
+    named = {p.name: p for p in parameters if p.kind is not p.VAR_KEYWORD}
+    for key in arguments:
+        if key not in named and len(named) == len(parameters):
+            raise ValueError(f"{where}.{key} is not a known key; {suggestion(key, named)}")
+    if missing := [name for name, p in named.items() if p.default is p.empty and name not in arguments]:
+        raise ValueError(f"{where} lacks {', '.join(missing)}")
+    try:
+        return function(**arguments)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"in {where}: {error}") from None
+
+
+def build_model(spec: Mapping[str, Any], where: str = "model") -> Model:
+    """The model whose `family` and constructor arguments `spec` holds."""
+    return _build(FAMILIES, spec, where)
+
+
+def guess_model(family: str, y: Any, options: Mapping[str, Any], where: str = "model") -> Model:
+    constructor = lookup(FAMILIES, family, f"{where}.family")
+    owner = getattr(constructor, "__self__", constructor)
+    return call(owner.from_data, {**options, "y": y}, f"{where}.guess")
+
+
+def build_method(spec: Mapping[str, Any] | None, where: str = "method") -> Method | None:
+    return None if spec is None else _build(METHODS, spec, where, tag="name")
+
+
+def _build(table: Mapping[str, Any], spec: Mapping[str, Any], where: str, tag: str = "family") -> Any:
+    constructor = lookup(table, spec.get(tag), f"{where}.{tag}")
+    arguments = {
+        key: _build(_PARTS[key], value, f"{where}.{key}")
+        if key in _PARTS and isinstance(value, Mapping)
+        else value
+        for key, value in spec.items()
+        if key != tag
+    }
+    # TOML has no null: leaving `initial` out asks for the stationary law.
+    if "initial" in inspect.signature(constructor).parameters:
+        arguments.setdefault("initial", None)
+    return call(constructor, arguments, where)
