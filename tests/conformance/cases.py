@@ -1,0 +1,52 @@
+"""Every model joins the conformance suite by one line here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import filtrax as fx
+from filtrax import emissions
+
+
+class Case(NamedTuple):
+    model: Callable
+    method: Callable = lambda: None
+    lacks: tuple[str, ...] = ()
+    """Checks that do not apply; the model's own tests show what happens instead."""
+    tolerance: float = 1e-9
+
+
+TWO = [[0.9, 0.1], [0.2, 0.8]]
+SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
+
+
+def linear(**options):
+    noises = [[0.5, 0.1], [0.1, 0.3]], [[0.4, -0.2], [-0.2, 0.6]]
+    transition, observation = [[0.8, 0.2], [-0.1, 0.7]], [[1.0, 0.3], [-0.4, 1.2]]
+    return fx.LinearGaussian(transition, noises[0], observation, noises[1], [0.5, -1.0], np.eye(2), **options)
+
+
+def driven():
+    rng = np.random.default_rng(0)
+    transitions, inputs = rng.uniform(-0.9, 0.9, 3000), rng.normal(size=3000)
+    options = {
+        "time_varying": "transition",
+        "inputs": inputs,
+        "transition_input": 0.5,
+        "observation_input": -0.3,
+    }
+    return fx.LinearGaussian(transitions, 0.5, 1.2, 0.3, 0.1, 1.0, observation_offset=2.0, **options)
+
+
+# fmt: off
+CASES = {
+    "kalman": Case(linear),
+    "kalman-factored": Case(linear, lambda: fx.Kalman(factored=True)),
+    "kalman-driven": Case(driven),
+    "local-level": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0)),
+    "hmm-gaussian": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1]))),
+    "hmm-sparse": Case(lambda: fx.HMM(None, SPARSE, emissions.Gaussian([-1, 0.5, 2], 0.7))),
+    "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1]))),  # noqa: E501
+}
+# fmt: on

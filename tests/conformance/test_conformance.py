@@ -1,0 +1,225 @@
+"""What holds for every model and method."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import filtrax as fx
+from tests.conformance.cases import CASES
+from tests.support import all_finite, check_gradient, close, no_compilation
+
+LENGTH = 12
+LONG = 1500
+
+
+class Subject:
+    def __init__(self, name):
+        self.case = CASES[name]
+        self.model, self.method = self.case.model(), self.case.method()
+        self.long = np.asarray(fx.simulate(self.model, jax.random.key(1), LONG)[1], float)
+        self.y, self.other = self.long[:LENGTH], self.long[-LENGTH:]
+        for verb in ("filter", "smooth", "loglik", "forecast", "residuals"):
+            setattr(self, verb, functools.partial(getattr(fx, verb), method=self.method))
+        self.gradient = eqx.filter_jit(eqx.filter_grad(self.loglik))
+
+    def close(self, actual, expected):
+        close(actual, expected, self.case.tolerance)
+
+
+def checks(what):
+    """Run a test on each case that does not lack `what`."""
+    names = [
+        pytest.param(name, marks=pytest.mark.xdist_group(name))
+        for name, case in CASES.items()
+        if what not in case.lacks
+    ]
+    return pytest.mark.parametrize("subject", names, indirect=True, scope="module")
+
+
+@pytest.fixture(scope="module")
+def subject(request):
+    yield Subject(request.param)
+    jax.clear_caches()
+
+
+def moments(law):
+    return law.mean, law.var
+
+
+def with_gaps(y, times):
+    y = y.copy()
+    y[times] = np.nan
+    return y
+
+
+@checks("shapes")
+def test_verbs_agree_with_each_other(subject):
+    result = subject.filter(subject.model, subject.y)
+    assert result.status.ok and result.status.message == "ok"
+    assert len(result.filtered.mean) == len(result.predicted.mean) == len(result.to_frame()) == LENGTH
+    subject.close(result.step_loglik.sum(), result.loglik)
+    subject.close(subject.loglik(subject.model, subject.y), result.loglik)
+    low, high = result.filtered.quantile([0.1, 0.9])
+    assert low.shape == result.filtered.mean.shape and (low <= high).all()
+
+
+@checks("smooth")
+def test_smoother_ends_at_the_filter(subject):
+    result = subject.smooth(subject.model, subject.y)
+    subject.close(moments(result.smoothed[-1]), moments(result.filtered[-1]))
+    assert all_finite(moments(result.smoothed))
+
+
+@checks("vmap")
+def test_jit_and_vmap_over_data_and_parameters(subject):
+    ys = np.stack([subject.y, with_gaps(subject.other, [3])])
+    models = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]) if eqx.is_array(leaf) else leaf, subject.model)
+
+    def run(model, y):
+        result = subject.filter(model, y)
+        return subject.loglik(model, y), result.filtered.mean, result.status.ok
+
+    own = eqx.filter_jit(eqx.filter_vmap(run))(models, ys)
+    shared = jax.jit(jax.vmap(lambda y: subject.loglik(subject.model, y)))(ys)
+    for i, y in enumerate(ys):
+        expected = run(subject.model, y)
+        subject.close(jax.tree.map(lambda leaf, i=i: leaf[i], own), expected)
+        subject.close(shared[i], expected[0])
+
+
+@checks("gradient")
+def test_gradient_matches_finite_differences(subject):
+    y = with_gaps(subject.y, [4])
+    check_gradient(
+        lambda model: subject.loglik(model, y), subject.model, max(1e-6, 100 * subject.case.tolerance)
+    )
+
+
+@checks("gradient of laws")
+def test_gradient_of_the_laws_matches_finite_differences(subject):
+    y, verb = with_gaps(subject.y, [4]), subject.filter if "smooth" in subject.case.lacks else subject.smooth
+
+    def summary(model):
+        result = verb(model, y)
+        laws = result.filtered, getattr(result, "smoothed", result.filtered)
+        return sum(jnp.sin(law.mean).sum() + law.var.sum() for law in laws)
+
+    check_gradient(summary, subject.model, max(1e-6, 100 * subject.case.tolerance))
+
+
+@checks("step")
+def test_step_equals_filter(subject):
+    y = with_gaps(subject.y, [4])
+    whole, state, rows = subject.filter(subject.model, y), fx.init(subject.model, method=subject.method), []
+    for y_t in y:
+        state, row = fx.step(subject.model, state, y_t)
+        rows.append((row.filtered, row.predicted, row.step_loglik))
+    filtered, predicted, steps = jax.tree.map(lambda *parts: np.stack(parts), *rows)
+    subject.close(moments(filtered) + moments(predicted), moments(whole.filtered) + moments(whole.predicted))
+    subject.close((steps, state.loglik), (whole.step_loglik, whole.loglik))
+
+
+@checks("look-ahead")
+def test_no_look_ahead(subject):
+    changed = np.concatenate([subject.y[:7], subject.other[7:]])
+    a, b = subject.filter(subject.model, subject.y), subject.filter(subject.model, changed)
+    close(
+        moments(a.filtered[:7]) + moments(a.predicted[:8]),
+        moments(b.filtered[:7]) + moments(b.predicted[:8]),
+        0,
+    )
+    assert not np.array_equal(a.step_loglik, b.step_loglik)
+
+
+@checks("missing")
+def test_missing_data_adds_nothing(subject):
+    model, y = subject.model, subject.y
+    for times in (slice(None), [0], [5, 6]):
+        result = subject.filter(model, with_gaps(y, times))
+        subject.close(result.step_loglik[np.arange(LENGTH)[times]], 0.0)
+        subject.close(
+            moments(result.filtered[np.array(times if isinstance(times, list) else [0, 5])]),
+            moments(result.predicted[np.array(times if isinstance(times, list) else [0, 5])]),
+        )
+    subject.close(subject.loglik(model, np.full_like(y, np.nan)), 0.0)
+
+
+@checks("gradient")
+def test_padding_leaves_the_gradient_alone(subject):
+    padded = subject.gradient(subject.model, with_gaps(subject.y, slice(8, None)))
+    assert all_finite(padded) and all_finite(subject.gradient(subject.model, with_gaps(subject.y, [0])))
+    close(padded, subject.gradient(subject.model, subject.y[:8]), 100 * subject.case.tolerance)
+
+
+@checks("forecast")
+def test_forecast_is_filtering_without_evidence(subject):
+    ahead = subject.forecast(subject.model, subject.y[:9], 3)
+    result = subject.filter(subject.model, with_gaps(subject.y, slice(9, None)))
+    subject.close(moments(ahead.state), moments(result.predicted[9:]))
+    next_step = subject.filter(subject.model, subject.y).step_loglik[9]
+    subject.close(ahead.observation[0].log_prob(subject.y[9]), next_step)
+    assert len(ahead.to_frame()) == 3
+
+
+@checks("float32")
+def test_float32(subject):
+    expected = subject.filter(subject.model, subject.y)
+    with jax.enable_x64(False):
+        model, method = subject.case.model(), subject.case.method()
+        result = fx.filter(model, subject.y, method=method)
+        assert result.loglik.dtype == result.filtered.mean.dtype == np.float32
+        actual = np.asarray(result.loglik), np.asarray(result.filtered.mean)
+        if "gradient" not in subject.case.lacks:
+            assert all_finite(eqx.filter_grad(fx.loglik)(model, subject.y, method=method))
+    if "float32 values" not in subject.case.lacks:
+        close(actual, (expected.loglik, expected.filtered.mean), 1e-3)
+
+
+@checks("retrace")
+def test_equal_shapes_do_not_recompile(subject):
+    subject.filter(subject.model, subject.y), subject.loglik(subject.model, subject.y)
+    model, y = subject.case.model(), with_gaps(subject.other, [2])
+    with no_compilation():
+        subject.filter(model, y), subject.loglik(model, y)
+
+
+@checks("export")
+def test_exports_for_cuda(subject):
+    arrays, rest = eqx.partition(subject.model, eqx.is_array)
+    values, structure = jax.tree.flatten(arrays)
+
+    def everything(values, y):
+        model = eqx.combine(jax.tree.unflatten(structure, values), rest)
+        result = (subject.filter if "smooth" in subject.case.lacks else subject.smooth)(model, y)
+        gradient = None if "gradient" in subject.case.lacks else subject.gradient(model, y)
+        return jax.tree.leaves((result, subject.loglik(model, y), gradient))
+
+    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(values, subject.y).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+
+
+@checks("long")
+def test_long_likelihood_equals_the_filter(subject):
+    """The likelihood alone goes block by block; a prime length makes it pad the last."""
+    y = with_gaps(subject.long[:1499], [748, 750])
+    subject.close(subject.loglik(subject.model, y), subject.filter(subject.model, y).loglik)
+
+
+@checks("residuals")
+def test_residuals_are_standard_normal(subject):
+    scores = np.asarray(subject.residuals(subject.model, subject.long))[5:].ravel()
+    assert stats.kstest(scores, "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(scores[1:], scores[:-1])[0, 1]) < 4 / np.sqrt(len(scores))
+
+
+@checks("bad data")
+def test_infinite_data_is_named(subject):
+    y = subject.y.copy()
+    y[3] = np.inf
+    with pytest.raises(ValueError, match=r"y\[3.* is inf"):
+        subject.filter(subject.model, y)

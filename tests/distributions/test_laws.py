@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from filtrax.core.scores import normal_scores
+from filtrax.distributions import Categorical, Mixture, MultivariateNormal, Normal
+from tests.support import close
+
+LEVELS = np.array([1e-12, 0.05, 0.5, 0.9, 1 - 1e-9])
+
+
+def test_normal():
+    law, peer = Normal(jnp.array([1.0, -2.0]), jnp.array([4.0, 0.25])), stats.norm([1, -2], [2, 0.5])
+    close(law.quantile(LEVELS), peer.ppf(LEVELS[:, None]))
+    for x in (-70.0, 0.3, 52.0, 54.0, 90.0):
+        close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
+    assert [float(one.mean) for one in law] == [1, -2]
+
+
+def test_multivariate_normal_marginalises_what_is_missing():
+    mean, cov = np.array([1.0, 2, 3]), np.array([[2, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 1.5]])
+    law = MultivariateNormal(jnp.array(mean), jnp.array(cov))
+    close(law.log_prob([0, 1, 5]), stats.multivariate_normal(mean, cov).logpdf([0, 1, 5]))
+    close(law.log_prob([0, np.nan, 5]), stats.multivariate_normal(mean[::2], cov[::2, ::2]).logpdf([0, 5]))
+    close(law.quantile(0.9), stats.norm(mean, np.sqrt(np.diag(cov))).ppf(0.9))
+
+
+def test_categorical():
+    law = Categorical(jnp.array([0, 0.25, 0, 0.75]))
+    close((law.mean, law.var, law.mode, law.log_prob(1), law.cdf(2)), (2.5, 0.75, 3, np.log(0.25), 0.25))
+    assert law.quantile([0, 0.25, 0.26, 1]).tolist() == [1, 1, 3, 3] and law.log_prob(0.5) == -np.inf
+
+
+def mixture(shift=0.0):
+    return Mixture(jnp.array([0.3, 0.7]), Normal(jnp.array([-2.0, shift + 3]), jnp.array([1.0, 0.25])))
+
+
+def test_mixture_quantiles_invert_the_distribution_function():
+    x = np.asarray(mixture().quantile(LEVELS))
+    np.testing.assert_allclose(
+        0.3 * stats.norm.cdf(x, -2) + 0.7 * stats.norm.cdf(x, 3, 0.5), LEVELS, rtol=1e-10
+    )
+    assert mixture().quantile([0, 1]).tolist() == [-np.inf, np.inf]
+    close((mixture().mean, mixture().var), (1.5, 0.3 + 0.7 * 0.25 + 0.21 * 25))
+
+
+def test_mixture_quantiles_are_differentiable():
+    def quantile(shift):
+        return mixture(shift).quantile(0.29)
+
+    close(jax.grad(quantile)(-3.0), (quantile(-3 + 1e-5) - quantile(-3 - 1e-5)) / 2e-5, 1e-7)
+
+
+def test_scores_stay_accurate_far_into_the_tails():
+    y = jnp.array([-500.0, -40, -7.7, 0, 1e-3, 9, 37.6, 1e4, jnp.nan])
+    close(normal_scores(Normal(jnp.zeros(9), jnp.ones(9)), y, jax.random.key(0)), y)
