@@ -11,8 +11,10 @@ from filtrax.core.verbs import filter, forecast, loglik, residuals, sample_paths
 from filtrax.fitting.em import EM
 from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
+from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
-from filtrax.models.hmm import HMM
+from filtrax.methods.heuristics import MaxProduct
+from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
 from filtrax.models.linear import Kalman, LinearGaussian
 
 __version__ = _version("filtrax")
@@ -21,6 +23,7 @@ __all__ = [
     "EM",
     "HMM",
     "LBFGS",
+    "ContinuousTimeHMM",
     "FilterError",
     "FilterResult",
     "FitResult",
@@ -28,6 +31,8 @@ __all__ = [
     "Forecast",
     "Kalman",
     "LinearGaussian",
+    "MaxProduct",
+    "OnlineEM",
     "SmoothResult",
     "Status",
     "distributions",
@@ -39,6 +44,7 @@ __all__ = [
     "loglik",
     "parameter",
     "residuals",
+    "running_statistics",
     "sample_paths",
     "simulate",
     "smooth",

@@ -8,31 +8,38 @@ import numpy as np
 import pandas as pd
 
 import filtrax as fx
-from filtrax.cli import figures
-from filtrax.cli.config import Config, Data, Fit, Simulate
+from filtrax.cli import figures, models
+from filtrax.cli.config import Config, Data
+from filtrax.cli.report import Report
+from filtrax.cli.studies import read_study
 from filtrax.core.model import Method, Model
+from filtrax.core.parameters import entries
+from filtrax.core.series import as_panel
 from filtrax.io import bundled, specs, tables
 from filtrax.io.dataset import Dataset, Series, transformed
 
 
-def run(config: Config, home: Path, directory: Path) -> str:
-    """Carry out `config`, whose paths are relative to `home`. Gives the report to print."""
+def run(config: Config, home: Path, directory: Path) -> Report:
+    """Carry out `config`, whose paths are relative to `home`."""
+    report, study = Report(directory), read_study(config.study) if config.study else None
     dataset = load(config.data, home) if config.data else simulated(config)
-    model, method = starting_model(config.model, dataset), specs.build_method(config.method)
-    lines = [config.title, ""] if config.title else []
+    model, method = models.starting_model(config.model, dataset.values), specs.build_method(config.method)
+    if config.title:
+        report.say(config.title)
+    if config.online:
+        learn_online(config, model, method, dataset, report)
     if config.fit:
-        fit = fitted(model, dataset, config.fit, method)
+        fit = models.fitted(model, dataset.values, config.fit, method)
         model = fit.model
-        lines.append(str(fit))
-    results = [fx.smooth(model, one.y, method=method) for one in dataset.series]
+        report.say(str(fit))
+    results = smooth_each(model, dataset, method)
     if not config.fit:
-        lines.append(f"log-likelihood {sum(float(result.loglik) for result in results):.4f}")
-
-    directory.mkdir(parents=True, exist_ok=True)
-    paths = directory / "states.csv", directory / "states.png"
-    state_table(dataset, results).to_csv(paths[0])
-    figures.overview(dataset, results, config.title, config.output).savefig(paths[1], dpi=130)
-    return "\n".join([*lines, "", f"wrote {paths[0]} and {paths[1]}"])
+        report.say(f"log-likelihood {sum(float(result.loglik) for result in results):.4f}")
+    report.table("states", state_table(dataset, results))
+    report.figure("states", figures.overview(dataset, results, config.title, config.output))
+    if study:
+        study.run(config, report)
+    return report
 
 
 def load(data: Data, home: Path) -> Dataset:
@@ -43,18 +50,8 @@ def load(data: Data, home: Path) -> Dataset:
     return dataset
 
 
-def true_model(config: Config) -> Model:
-    if config.simulate and config.simulate.model:
-        return specs.build_model(config.simulate.model, "simulate.model")
-    if "guess" in config.model:
-        raise ValueError("a guessed model has no parameters to simulate from; give them in [simulate.model]")
-    return specs.build_model(config.model)
-
-
 def simulated(config: Config) -> Dataset:
-    settings: Any = config.simulate
-    assert isinstance(settings, Simulate)
-    model, series = true_model(config), []
+    settings, model, series = config.simulation, models.true_model(config), []
     for i, key in enumerate(jax.random.split(jax.random.key(settings.seed), settings.series)):
         states, y = map(np.asarray, fx.simulate(model, key, settings.steps))
         name = str(i + 1) if settings.series > 1 else None
@@ -62,28 +59,31 @@ def simulated(config: Config) -> Dataset:
     return Dataset(series, ["y"] if y.ndim == 1 else [f"y_{i}" for i in range(y.shape[1])])
 
 
-def starting_model(spec: dict[str, Any], dataset: Dataset) -> Model:
-    if "guess" not in spec:
-        return specs.build_model(spec)
-    if extra := set(spec) - {"family", "guess"}:
-        raise ValueError(f"model has both guess and {', '.join(sorted(extra))}; give a guess or parameters")
-    if not isinstance(spec["guess"], dict):
-        raise ValueError(f"model.guess is {spec['guess']!r}, but it must be a table of options, or {{}}")
-    return specs.guess_model(spec.get("family", ""), dataset.values, spec["guess"])
+def smooth_each(model: Model, dataset: Dataset, method: Method | None) -> list[Any]:
+    """Padded to one length, the series share one compilation."""
+    results = []
+    for padded, y in zip(np.asarray(as_panel(model, dataset.values)), dataset.values, strict=True):
+        result = jax.tree.map(np.asarray, fx.smooth(model, padded, method=method))
+        results.append(jax.tree.map(lambda leaf, y=y: leaf[: len(y)] if leaf.ndim else leaf, result))
+    return results
 
 
-def fitted(model: Model, dataset: Dataset, settings: Fit, method: Method | None) -> fx.FitResult:
-    return fx.fit(
-        model,
-        dataset.values,
-        fx.EM() if settings.using == "em" else fx.LBFGS(),
-        settings.fixed,
-        settings.starts,
-        jax.random.key(settings.seed),
-        method=method,
-        max_steps=settings.max_steps,
-        tolerance=settings.tolerance,
+def learn_online(
+    config: Config, model: Model, method: Method | None, dataset: Dataset, report: Report
+) -> None:
+    assert config.online is not None
+    if len(dataset.series) > 1:
+        raise ValueError(f"[online] learns from one stream, but the data has {len(dataset.series)} series")
+    learner = fx.OnlineEM(**config.online.model_dump(exclude_none=True))
+    state = learner.init(model, config.fit.fixed if config.fit else None, method=method)
+    _, path = learner.update(state, dataset.series[0].y)
+    paths = pd.DataFrame(entries(path.model, 1), dataset.series[0].index)
+    truth = entries(models.true_model(config)) if config.simulate else {}
+    report.say(
+        f"Online EM, after the last observation:\n{paths.iloc[-1].to_string(float_format='{:.4g}'.format)}"
     )
+    report.table("online", paths)
+    report.figure("online", figures.parameter_paths(paths, truth, config.title))
 
 
 def state_table(dataset: Dataset, results: list[Any]) -> pd.DataFrame:
@@ -91,7 +91,10 @@ def state_table(dataset: Dataset, results: list[Any]) -> pd.DataFrame:
     for one, result in zip(dataset.series, results, strict=True):
         data = pd.DataFrame(one.y, one.index, dataset.columns)
         if one.states is not None:
-            data = data.join(pd.DataFrame(one.states, one.index).add_prefix("true_state_"))
+            truth = pd.DataFrame(one.states, one.index)
+            data = data.join(
+                truth.add_prefix("true_state_") if one.states.ndim > 1 else truth[0].rename("true_state")
+            )
         if one.name is not None:
             data.insert(0, "series", one.name, allow_duplicates=True)
         parts.append(pd.concat([data, result.to_frame(one.index)], axis=1))

@@ -19,6 +19,7 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Runs = Annotated[int, Field(ge=2, le=10**7)]
 Steps = Annotated[int, Field(ge=1, le=10**8)]
 
 
@@ -58,11 +59,18 @@ class Simulate(Section):
 
 class Fit(Section):
     using: Literal["lbfgs", "em"] = "lbfgs"
+    statistics: Literal["smoother", "filter"] = "smoother"
     fixed: Names | None = None
     starts: Annotated[int, Field(ge=1, le=10**3)] = 1
     seed: Seed = 0
     max_steps: Annotated[int, Field(ge=0, le=10**6)] = 2000
     tolerance: Annotated[float, Field(ge=0)] = 1e-8
+
+
+class Online(Section):
+    burn_in: int | None = None
+    decay: float | None = None
+    forgetting: float | None = None
 
 
 class Output(Section):
@@ -78,7 +86,15 @@ class Config(Section):
     model: dict[str, Any]
     method: dict[str, Any] | None = None
     fit: Fit | None = None
+    online: Online | None = None
+    study: dict[str, Any] | None = None
     output: Output = Output()
+
+    @property
+    def simulation(self) -> Simulate:
+        if self.simulate is None:
+            raise ValueError("a study simulates its data, so it needs [simulate] in place of [data]")
+        return self.simulate
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from filtrax import plot
@@ -56,3 +57,19 @@ def _mark_series(dataset: Dataset, axes: Any) -> None:
         centres[::every], [str(one.name).replace("$", r"\$") for one in dataset.series][::every]
     )
     axes[-1].set_xlabel("series")
+
+
+def parameter_paths(paths: pd.DataFrame, truth: dict[str, Any], title: str | None) -> Figure:
+    """One panel for each field that moves, with any true values dashed."""
+    moving = [name for name in paths if paths[name].nunique() > 1] or list(paths)
+    fields = list(dict.fromkeys(name.partition("[")[0] for name in moving))
+    figure, axes = panels([2.2] * len(fields), title)
+    for ax, field in zip(axes, fields, strict=True):
+        for i, name in enumerate(name for name in moving if name.partition("[")[0] == field):
+            ax.plot(paths.index, paths[name], color=style.colour(i), linewidth=1.2, label=name)
+            if name in truth:
+                ax.axhline(truth[name], color=style.colour(i), linewidth=0.8, linestyle="--")
+        ax.margins(x=0)
+        style.legend(ax)
+    axes[-1].set_xlabel(paths.index.name)
+    return figure

@@ -41,6 +41,9 @@ def require(holds: np.ndarray, name: str, value: np.ndarray, rule: str, verb: st
 
 
 class Constraint(abc.ABC):
+    keeps_zeros = False
+    """Whether an entry that reaches zero can never leave it."""
+
     def check(self, name: str, value: np.ndarray) -> None:
         """Raise `ValueError` unless the concrete `value` is in the set."""
         require(np.isfinite(value), name, value, "it must be finite")
@@ -89,15 +92,23 @@ class Positive(Constraint):
         return anchor.value * jnp.exp(step)
 
 
-class Scale(Positive):
-    """The standard deviation of a mixture's component, which a fit keeps above the variance floor."""
+class FlooredVariance(Positive):
+    """The variance of a mixture's component, which a fit keeps above the variance floor."""
+
+    power = 1.0
 
     def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:
-        return anchor.free & (anchor.value**2 <= 1.1 * anchor.floor)
+        return anchor.free & (anchor.value <= (1.1 * anchor.floor) ** self.power)
 
     def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        least = jnp.minimum(jnp.sqrt(anchor.floor), 0.999 * anchor.value)
+        least = jnp.minimum(anchor.floor**self.power, 0.999 * anchor.value)
         return least + (anchor.value - least) * jnp.exp(step)
+
+
+class Scale(FlooredVariance):
+    """The same, as a standard deviation."""
+
+    power = 0.5
 
 
 class Correlation(Constraint):
@@ -113,6 +124,8 @@ class Correlation(Constraint):
 
 class Probabilities(Constraint):
     """Non-negative, and summing to one along the last axis."""
+
+    keeps_zeros = True
 
     def check(self, name: str, value: np.ndarray) -> None:
         require(np.isfinite(value) & (value >= 0), name, value, "a probability must lie between 0 and 1")
@@ -190,11 +203,72 @@ class Covariance(Constraint):
         return linalg.symmetric(jnp.matmul(factor, factor.mT, precision="highest"))
 
 
-class Variance(Constraint):
-    """What a covariance is when it has no axes of its own."""
+class FlooredCovariance(Covariance):
+    """The positive definite covariance of a mixture's component, which a fit keeps above the floor."""
 
     def check(self, name: str, value: np.ndarray) -> None:
-        require(np.isfinite(value) & (value >= 0), name, value, "a variance must be finite and not negative")
+        super().check(name, value)
+        variances = np.diagonal(value, axis1=-2, axis2=-1)
+        std = np.sqrt(np.where(variances > 0, variances, 1))
+        least = np.asarray(np.linalg.eigvalsh(value / std[..., None] / std[..., None, :])[..., 0])
+        rule, verb = "it must be positive definite", "has a correlation matrix with eigenvalue"
+        require(least > 4 * value.shape[-1] * np.finfo(value.dtype).eps, name, least, rule, verb)
+
+    def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:
+        return anchor.free & (least_multiple(anchor.value, anchor.floor) <= 1.1)[..., None, None]
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        share = jnp.minimum(0.999 * least_multiple(anchor.value, anchor.floor), 1)
+        least = share[..., None, None] * jnp.diag(jnp.asarray(anchor.floor))
+        return least + super().move(anchor._replace(value=anchor.value - least), step)
+
+
+def least_multiple(cov: Float[Array, "... n n"], floor: Float[ArrayLike, " n"]) -> Float[Array, "..."]:
+    """The least variance of `cov` in any direction, as a multiple of the floor's there."""
+    inverse = jnp.sqrt(jnp.asarray(floor)) / jnp.sqrt(linalg.diagonal(cov))
+    scale = jax.lax.rsqrt(linalg.diagonal(cov))
+    values, vectors = jnp.linalg.eigh(cov * linalg.outer(scale, scale))
+    whitened = inverse[..., None] * vectors * jax.lax.rsqrt(jnp.abs(values))[..., None, :]
+    return 1 / jnp.linalg.eigvalsh(jnp.matmul(whitened, whitened.mT, precision="highest"))[..., -1]
+
+
+class Generator(Constraint):
+    """The rates of a continuous-time chain: not negative off the diagonal, with rows that sum to zero."""
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        super().check(name, value)
+        require(np.eye(len(value), dtype=bool) | (value >= 0), name, value, "a rate cannot be negative")
+        sums = value.sum(-1, dtype=np.float64)
+        require(
+            np.abs(sums) <= _SUM_TOLERANCE * np.abs(value).sum(-1), name, sums, "it must sum to 0", "sums to"
+        )
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        rates = jnp.eye(len(value), dtype=bool) | (value >= 0)
+        return rates.all() & (jnp.abs(value.sum(-1)) <= _SLACK * jnp.abs(value).sum(-1)).all()
+
+    def close(self, free: Any) -> Any:
+        return free & (free.sum(-1, keepdims=True) > 1)
+
+    def active(self, anchor: Anchor) -> Bool[Array, "..."]:
+        # A row whose total rate is held is like a row of probabilities.
+        shared = Probabilities().active(anchor)
+        return jnp.where(jnp.diag(anchor.free)[:, None], anchor.free & (anchor.value > 0), shared)
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        on_diagonal = jnp.eye(len(step), dtype=bool)
+        before = jnp.where(anchor.free & ~on_diagonal, anchor.value, 0)
+        after = before * jnp.exp(step)
+        after *= jnp.where(jnp.diag(anchor.free), 1, ratio(before.sum(1), after.sum(1)))[:, None]
+        rates = jnp.where(on_diagonal, 0, jnp.where(anchor.free, after, anchor.value))
+        return rates - jnp.diag(rates.sum(1))
+
+
+class NonNegative(Constraint):
+    keeps_zeros = True
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        require(np.isfinite(value) & (value >= 0), name, value, "it must be finite and not negative")
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (jnp.isfinite(value) & (value >= 0)).all()
@@ -213,5 +287,6 @@ BY_NAME: dict[str, Constraint] = {
     "correlation": Correlation(),
     "probabilities": Probabilities(),
     "covariance": Covariance(),
-    "variance": Variance(),
+    "non_negative": NonNegative(),
+    "generator": Generator(),
 }

@@ -82,40 +82,44 @@ def run_forward(
 def run_in_blocks(
     recursion: Recursion,
     y: Float[Array, "time ..."],
-    absorb: Callable[[Any, Out, Forward], Out],
+    absorb: Callable[[Out, Forward], Out],
     summary: Out,
     may_settle: bool = False,
-) -> Out:
-    """Fold `absorb(recursion, summary, forward pass)` over blocks of `y`, the last padded with NaN.
+) -> tuple[Belief, Out]:
+    """Fold `absorb` over the forward passes of blocks of `y`, the last padded with NaN.
 
     Memory does not grow with the series, and a block's working arrays stay in the processor's cache.
     """
     count, size = _blocks(len(y))
     if count == 1:
-        return absorb(recursion, summary, run_forward(recursion, ticks_of(recursion, y)))
+        forward = run_forward(recursion, ticks_of(recursion, y))
+        return forward.final, absorb(summary, forward)
     spare = count * size - len(y)
 
-    def in_blocks(values: Array, **padding: Any) -> Array:
-        padded = jnp.pad(values[: len(y)], [(0, spare)] + [(0, 0)] * (values.ndim - 1), **padding)
+    def in_blocks(values: Array) -> Array:
+        padded = jnp.pad(values[: len(y)], [(0, spare)] + [(0, 0)] * (values.ndim - 1), mode="edge")
         return padded.reshape(count, size, *values.shape[1:])
 
-    def advance(carry: tuple[Cursor, Out], block: tuple[Array, PyTree]) -> tuple[tuple[Cursor, Out], None]:
-        cursor, summary = carry
-        ticks = cursor.ticks(*block)
+    def advance(carry: tuple[Cursor, Out], block: tuple[Any, PyTree]) -> tuple[tuple[Cursor, Out], None]:
+        (cursor, summary), (values, schedule) = carry, block
+        if spare:  # padding `y` would copy it
+            values = y.at[cursor.time + jnp.arange(size)].get(mode="fill")
+        ticks = cursor.ticks(values, schedule)
 
         def work(route: Recursion) -> tuple[Belief, Out]:
             forward = run_forward(route, ticks, cursor.belief, ticks.time < len(y) if spare else None)
-            return forward.final, absorb(route, summary, forward)
+            return forward.final, absorb(summary, forward)
 
-        settled = recursion.settled(cursor.belief, ticks.y) if may_settle else None
-        belief, summary = by_best_route(recursion, settled, work)
-        return (cursor.after(ticks.y, belief), summary), None
+        settled = recursion.settled(cursor.belief, values) if may_settle else None
+        belief, following = by_best_route(recursion, settled, work)
+        return (cursor.after(values, belief), following), None
 
-    schedule = jax.tree.map(lambda values: in_blocks(values, mode="edge"), recursion.schedule())
-    start = Cursor.at_start(recursion, y.shape[1:], y.dtype), summary
-    blocks = in_blocks(y, constant_values=jnp.nan), schedule
-    large = len(y) * sum(leaf.size for leaf in jax.tree.leaves(start[0].belief)) > _MOST_STORED
-    return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False) if large else advance, start, blocks)[0][1]
+    start = Cursor.at_start(recursion, y.shape[1:], y.dtype)
+    blocks = None if spare else in_blocks(y), jax.tree.map(in_blocks, recursion.schedule())
+    large = len(y) * sum(leaf.size for leaf in jax.tree.leaves(start.belief)) > _MOST_STORED
+    body = jax.checkpoint(advance, prevent_cse=False) if large else advance
+    (cursor, summary), _ = jax.lax.scan(body, (start, summary), blocks, length=count)
+    return cursor.belief, summary
 
 
 def by_best_route(

@@ -1,7 +1,7 @@
 """A pass over a model's data, with the status that says whether to trust it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,75 +16,43 @@ from filtrax.core.status import Fault, Status, first_of, flag
 Out = TypeVar("Out")
 
 
+class Outcome(NamedTuple, Generic[Out]):
+    reading: Out
+    loglik: Float[Array, ""]
+    status: Status
+
+
 def infer(
     model: Model, recursion: Recursion, y: Float[Array, "time ..."], read: Callable[[Any, Forward], Out]
-) -> tuple[Out, Float[Array, ""], Status]:
-    """Filter `y`; gives `read(recursion, forward pass)`, the log-likelihood and the status."""
-
-    out, loglik, steps = _record(recursion, y, read)
-    return out, *conclude(model, recursion, y, loglik, steps)
+) -> Outcome[Out]:
+    """Filter `y`, and give `read(recursion, forward pass)`."""
+    return _concluded(model, recursion, _record(model, recursion, y, read))
 
 
-def _record(recursion: Recursion, y: Array, read: Callable[[Any, Forward], Out]) -> tuple[Out, Array, Status]:
-    def work(route: Recursion) -> tuple[Out, Array, Status]:
-        forward = run_forward(route, ticks_of(route, y))
-        return read(route, forward), forward.evidence.loglik.sum(), steps_status(forward)
-
-    return by_best_route(recursion, recursion.shortcut(y), work)
-
-
-def fold(
-    recursion: Recursion,
-    y: Float[Array, "time ..."],
-    absorb: Callable[[Any, Out, Forward], Out],
-    summary: Out,
-    may_settle: bool = False,
-) -> tuple[Out, Float[Array, ""], Status]:
-    """`run_in_blocks` by the best route, also adding up the log-likelihood and the steps' status."""
-
-    def with_evidence(
-        route: Recursion, carry: tuple[Out, Array, Status], forward: Forward
-    ) -> tuple[Out, Array, Status]:
-        summary, loglik, status = carry
-        return (
-            absorb(route, summary, forward),
-            loglik + forward.evidence.loglik.sum(),
-            status.then(steps_status(forward)),
-        )
-
-    start = summary, jnp.zeros((), y.dtype), Status.at(jnp.int32(Fault.NONE), 0)
-    return by_best_route(
-        recursion,
-        recursion.shortcut(y),
-        lambda route: run_in_blocks(route, y, with_evidence, start, may_settle),
-    )
+def infer_in_blocks(
+    model: Model, recursion: Recursion, y: Float[Array, "time ..."], read: Callable[[Any, Any], Out]
+) -> Outcome[Out]:
+    """Filter `y` in memory that does not grow with it, and give `read(recursion, final belief)`."""
+    return _concluded(model, recursion, _fold(model, recursion, y, read))
 
 
-def likelihood(
-    model: Model, recursion: Recursion, y: Float[Array, "time ..."]
-) -> tuple[Float[Array, ""], Status]:
-    """The log-likelihood alone, in memory that does not grow with the series."""
+def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) -> Outcome[None]:
+    """The log-likelihood alone, by the quickest route to it and to its gradient."""
 
-    def total(arguments: tuple[Recursion, Array], may_settle: bool = False) -> tuple[Array, Status]:
-        return fold(*arguments, lambda *_: None, None, may_settle)[1:]
+    def value(arguments: tuple[Model, Recursion, Array], may_settle: bool = True) -> Outcome[None]:
+        return _fold(*arguments, lambda route, final: None, may_settle)
 
-    def differentiate(arguments: tuple[Recursion, Array], jvp: Any) -> tuple[tuple[Array, Status], Any]:
+    def differentiate(arguments: tuple[Model, Recursion, Array], jvp: Any) -> tuple[Outcome[None], Any]:
         if not recursion.has_adjoint:
-            return jvp(total)  # never settled: a belief can stop changing before its derivative has
-        messages, loglik, steps = _record(*arguments, lambda route, forward: route.messages(forward))
-        _, tangent = jvp(lambda arguments: (arguments[0].surrogate(messages, arguments[1]), steps))
-        return (loglik, steps), tangent
+            # A belief can stop changing before its derivative has.
+            return jvp(lambda arguments: value(arguments, may_settle=False))
+        messages, loglik, status = _record(*arguments, lambda route, forward: route.messages(forward))
+        _, tangent = jvp(
+            lambda arguments: Outcome(None, arguments[1].surrogate(messages, arguments[2]), status)
+        )
+        return Outcome(None, loglik, status), tangent
 
-    loglik, steps = with_derivative(lambda arguments: total(arguments, True), differentiate, (recursion, y))
-    return conclude(model, recursion, y, loglik, steps)
-
-
-def conclude(
-    model: Model, recursion: Recursion, y: Float[Array, "time ..."], loglik: Array, steps: Status
-) -> tuple[Float[Array, ""], Status]:
-    # Bad data is named even where an earlier step is merely impossible.
-    status = start_status(model, recursion).then(data_status(model, y)).then(steps)
-    return status.settle(loglik), status
+    return _concluded(model, recursion, with_derivative(value, differentiate, (model, recursion, y)))
 
 
 def start_status(model: Model, recursion: Recursion) -> Status:
@@ -92,19 +60,43 @@ def start_status(model: Model, recursion: Recursion) -> Status:
     return Status.at(code, 0, (*recursion.advice, (Fault.INVALID_DATA, f"it must be {model.support}")))
 
 
-def data_status(model: Model, y: Float[Array, "time ..."]) -> Status:
-    return Status.of_steps(
-        lambda: flag(model.rejects(y).reshape(len(y), -1).any(1), Fault.INVALID_DATA), model.rejects(y).any()
-    )
-
-
-def steps_status(forward: Forward) -> Status:
-    loglik, fault = forward.evidence[:2]
-    failed = ~jnp.isfinite(loglik.sum()) | (fault is not None and (fault != 0).any())
+def steps_status(model: Model, forward: Forward) -> Status:
+    (loglik, fault, _), y = forward.evidence, forward.ticks.y
+    failed = model.rejects(y).any() | ~jnp.isfinite(loglik.sum()) | (fault is not None and (fault != 0).any())
 
     def codes() -> Array:
-        return first_of(
-            fault, flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE), flag(~jnp.isfinite(loglik), Fault.NOT_FINITE)
-        )
+        rejected = model.rejects(y).reshape(len(y), -1).any(1)
+        impossible, overflowed = jnp.isneginf(loglik), ~jnp.isfinite(loglik)
+        others = first_of(fault, flag(impossible, Fault.IMPOSSIBLE), flag(overflowed, Fault.NOT_FINITE))
+        return jnp.where(rejected.any(), flag(rejected, Fault.INVALID_DATA), others)
 
     return Status.of_steps(codes, failed, forward.ticks.time[0])
+
+
+def _record(
+    model: Model, recursion: Recursion, y: Array, read: Callable[[Any, Forward], Out]
+) -> Outcome[Out]:
+    def work(route: Recursion) -> Outcome[Out]:
+        forward = run_forward(route, ticks_of(route, y))
+        return Outcome(read(route, forward), forward.evidence.loglik.sum(), steps_status(model, forward))
+
+    return by_best_route(recursion, recursion.shortcut(y), work)
+
+
+def _fold(
+    model: Model, recursion: Recursion, y: Array, read: Callable[[Any, Any], Out], may_settle: bool = False
+) -> Outcome[Out]:
+    def absorb(total: tuple[Array, Status], forward: Forward) -> tuple[Array, Status]:
+        return total[0] + forward.evidence.loglik.sum(), total[1].then(steps_status(model, forward))
+
+    def work(route: Recursion) -> Outcome[Out]:
+        nothing = jnp.zeros((), y.dtype), Status.at(jnp.int32(Fault.NONE), 0)
+        final, (loglik, status) = run_in_blocks(route, y, absorb, nothing, may_settle)
+        return Outcome(read(route, final), loglik, status)
+
+    return by_best_route(recursion, recursion.shortcut(y), work)
+
+
+def _concluded(model: Model, recursion: Recursion, outcome: Outcome[Out]) -> Outcome[Out]:
+    status = start_status(model, recursion).then(outcome.status)
+    return Outcome(outcome.reading, status.settle(outcome.loglik), status)

@@ -1,14 +1,15 @@
 """A model states a probability law; a method turns a model into a recursion."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from filtrax.core.arrays import float_type
 from filtrax.core.parameters import Parametric
-from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.recursion import Forward, Recursion, Tally
 
 
 class Model(Parametric):
@@ -46,16 +47,37 @@ class Model(Parametric):
         return self
 
 
+class Origin(NamedTuple):
+    """What EM's statistics are measured from, so that an offset in the data costs no precision."""
+
+    model: Any
+    level: Float[Array, "..."]
+    """A typical observation."""
+
+
 class ClosedFormEM(eqx.Module):
     """The two steps of EM, for a model that has them."""
 
     @abc.abstractmethod
-    def expect(self, recursion: Any, forward: Forward, level: Array) -> PyTree:
-        """One series' expected statistics, which add over series. `level` is an observation to centre on."""
+    def expect(self, recursion: Any, forward: Forward, origin: Origin) -> PyTree:
+        """One series' expected statistics, which add over series."""
 
     @abc.abstractmethod
-    def maximise(self, statistics: Any, free: Any, level: Array, floor: Array) -> Self:
+    def maximise(self, statistics: Any, free: Any, origin: Origin, floor: Array) -> Self:
         """The M-step. `free` is shaped like the model, each leaf a Python bool or an array of them."""
+
+
+class ForwardOnlyEM(ClosedFormEM):
+    """A model whose E-step can also be a filter."""
+
+    @abc.abstractmethod
+    def tally(self, recursion: Any, origin: Origin, online: bool = False) -> Tally:
+        """`recursion`, carrying the statistics too. Online, those about the first state are left out."""
+
+    @property
+    def least_variance(self) -> Float[Array, "..."]:
+        """What an online fit, which has not seen the data, measures its variance floor by."""
+        return jnp.ones(self.observation_shape, float_type(self))
 
 
 class Method(eqx.Module):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from filtrax.core.arrays import as_float, is_concrete
-from filtrax.core.constraints import BY_NAME, Constraint
+from filtrax.core.constraints import BY_NAME, Constraint, entry_name
 
 _MOST_PRINTED_ENTRIES = 36
 
@@ -20,7 +20,7 @@ def parameter(constraint: str = "real", *, trainable: bool = True) -> Any:
     """Declare a field of a model or emission: the set it lives in, and whether `fit` may move it.
 
     The sets are "real", "positive", "scale" (positive, and kept above the variance floor),
-    "correlation" (between -1 and 1), "probabilities", "variance" and "covariance".
+    "correlation" (between -1 and 1), "non_negative", "probabilities", "covariance" and "generator".
     A float field with no declaration is real and trainable.
     """
     if constraint not in BY_NAME:
@@ -120,6 +120,16 @@ def _walk(module: Parametric, prefix: str, trainable: bool) -> Iterator[Leaf]:
             yield from _walk(value, name + ".", movable)
         else:
             yield Leaf(name, value, module, field, movable and eqx.is_inexact_array(value))
+
+
+def entries(module: Parametric, leading: int = 0) -> dict[str, np.ndarray]:
+    """Each trainable entry by name. The first `leading` axes of every leaf, a batch, stay in the values."""
+    sample = jax.tree.map(lambda leaf: leaf[(0,) * leading] if eqx.is_array(leaf) else leaf, module)
+    return {
+        entry_name(leaf.name, index): np.asarray(value)[(..., *index)]
+        for leaf, value in zip(leaves(sample), jax.tree.leaves(module), strict=True)
+        for index in (np.ndindex(leaf.value.shape) if leaf.trainable else ())
+    }
 
 
 def admissible(module: Parametric) -> Bool[Array, ""]:

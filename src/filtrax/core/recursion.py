@@ -63,6 +63,11 @@ class Recursion(eqx.Module):
         return 0
 
     @property
+    def exact(self) -> bool:
+        """Whether EM on this recursion is sure not to lower its likelihood."""
+        return True
+
+    @property
     def advice(self) -> Advice:
         """The remedy to give with each fault."""
         return ()
@@ -144,3 +149,15 @@ class Recursion(eqx.Module):
 
     def _lacks(self, what: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no {what}")
+
+
+class Tally(Recursion):
+    """A filter that also carries EM's expected statistics."""
+
+    @abc.abstractmethod
+    def statistics(self, belief: Belief) -> PyTree:
+        """The statistics given all the data that `belief` has seen."""
+
+    def discounted(self, belief: Belief, keep: Float[Array, ""]) -> Belief:
+        """`belief` with its statistics so far scaled by `keep`."""
+        raise self._lacks("online form")

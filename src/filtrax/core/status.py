@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import shortcut_if
+from filtrax.core.arrays import select, shortcut_if
 
 
 class Fault(enum.IntEnum):
@@ -95,9 +95,10 @@ class Status(eqx.Module):
         return text
 
     def then(self, later: "Status") -> "Status":
-        """This status if it is a failure, else `later`."""
-        step = jnp.where(self.ok, later.step, self.step)
-        return Status(first_of(self.code, later.code), step, self.advice or later.advice)
+        """This status if it is a failure, else `later`. Bad data outranks data that is merely impossible."""
+        yields = self.ok | ((self.code == Fault.IMPOSSIBLE) & (later.code == Fault.INVALID_DATA))
+        code, step = select(yields, (later.code, later.step), (self.code, self.step))
+        return Status(code, step, self.advice or later.advice)
 
     def settle(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
         """`loglik` if it can be trusted, `-inf` for impossible data, NaN after any other failure."""

@@ -1,4 +1,4 @@
-"""Filtering one observation at a time."""
+"""Filtering one observation at a time, and smoothing a fixed lag behind it."""
 
 from typing import Any
 
@@ -6,43 +6,59 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import as_float, cast, float_type, take
+from filtrax.core.arrays import as_float, cast, float_type, select, take
+from filtrax.core.distribution import Distribution
 from filtrax.core.driver import Cursor, run_forward
-from filtrax.core.inference import data_status, start_status, steps_status
+from filtrax.core.inference import start_status, steps_status
 from filtrax.core.model import Method, Model, recursion_for
-from filtrax.core.parameters import require_shape
-from filtrax.core.results import FilterResult
+from filtrax.core.parameters import require_count, require_shape
+from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.results import FilterResult, SmoothResult
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, flag
 from filtrax.core.verbs import checked, describe
 
 
+class _Window(eqx.Module):
+    """The last `lag` observations, and the filter as it stood before them. Unfilled places are NaN."""
+
+    cursor: Cursor
+    y: Float[Array, "lag+1 ..."]
+
+
 class StreamState(eqx.Module):
     """All that a filter carries between observations."""
 
-    cursor: Cursor
     loglik: Float[Array, ""]
-    truncation_error: Float[Array, ""]
     status: Status
-    method: Method | None
+    _cursor: Cursor
+    _dropped: Float[Array, ""]
+    _window: _Window | None
+    _method: Method | None
 
 
-def init(model: Model, *, method: Method | None = None) -> StreamState:
-    """The state before any data. It remembers `method`."""
+def init(model: Model, *, lag: int | None = None, method: Method | None = None) -> StreamState:
+    """The state before any data. It remembers `method`.
+
+    With `lag`, each step's output also has `smoothed`: the law of the state `lag` times back (the
+    first state, until there is one) given all the data so far. A step then costs about `lag` steps.
+    """
     require_model(model)
-    state = _init(cast(model, float_type(model)), method)
+    state = _init(
+        cast(model, float_type(model)), method, None if lag is None else require_count("lag", lag, 0)
+    )
     return checked(state, state.status, model)
 
 
 def step(
     model: Model, state: StreamState, y_t: Any, *, method: Method | None = None
-) -> tuple[StreamState, FilterResult]:
+) -> tuple[StreamState, Any]:
     """Take in one observation. The output is the row that `filter` would give for it."""
     require_model(model)
     if not isinstance(state, StreamState):
         raise ValueError(f"state is a {type(state).__name__}, but it must come from init or step")
     if method is not None and not eqx.tree_equal(
-        *eqx.filter((method, state.method), eqx.is_array, inverse=True)
+        *eqx.filter((method, state._method), eqx.is_array, inverse=True)
     ):
         raise ValueError("method differs from the one that init was given, and a stream cannot change it")
     y, shape = as_float(y_t, "y_t"), model.observation_shape
@@ -53,33 +69,50 @@ def step(
 
 
 @eqx.filter_jit
-def _init(model: Model, method: Method | None) -> StreamState:
-    recursion = recursion_for(model, method)
+def _init(model: Model, method: Method | None, lag: int | None) -> StreamState:
+    recursion, shape = recursion_for(model, method), model.observation_shape
     zero = jnp.zeros((), float_type(model))
-    cursor = Cursor.at_start(recursion, model.observation_shape, zero.dtype)
-    return StreamState(cursor, zero, zero, start_status(model, recursion), method)
+    cursor = Cursor.at_start(recursion, shape, zero.dtype)
+    window = None if lag is None else _Window(cursor, jnp.full((lag + 1, *shape), jnp.nan, zero.dtype))
+    return StreamState(zero, start_status(model, recursion), cursor, zero, window, method)
 
 
 @eqx.filter_jit
 def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, FilterResult]:
-    recursion, cursor = recursion_for(model, state.method), state.cursor
+    recursion, cursor = recursion_for(model, state._method), state._cursor
     y = y_t.reshape(1, *model.observation_shape)
-    forward = run_forward(
-        recursion, cursor.ticks(y, take(recursion.schedule(), cursor.time[None])), cursor.belief
-    )
+    forward = _resume(recursion, cursor, y)
 
     # The model may differ from call to call, so it is checked on each.
     status = start_status(model, recursion)
     if model.horizon is not None:
         status = status.then(Status.at(flag(cursor.time >= model.horizon, Fault.PAST_HORIZON), 0))
-    status = status.then(data_status(model, y)).then(steps_status(forward))
+    status = status.then(steps_status(model, forward))
     status = state.status.then(Status.at(status.code, cursor.time))
 
     fields = describe(recursion, forward)
-    dropped = jnp.maximum(state.truncation_error, fields.pop("truncation_error"))
+    dropped = jnp.maximum(state._dropped, fields.pop("truncation_error"))
     row = take(fields, 0)
-    loglik = status.settle(state.loglik + row["step_loglik"])
+    loglik, window = status.settle(state.loglik + row["step_loglik"]), state._window
+    if window is not None:
+        window, row["smoothed"] = _slide(recursion, window, cursor.time, y[0])
+    kind = FilterResult if window is None else SmoothResult
     return (
-        StreamState(cursor.after(y, forward.final), loglik, dropped, status, state.method),
-        FilterResult(**row, loglik=loglik, truncation_error=dropped, status=status),
+        StreamState(loglik, status, cursor.after(y, forward.final), dropped, window, state._method),
+        kind(**row, loglik=loglik, truncation_error=dropped, status=status),
     )
+
+
+def _resume(recursion: Recursion, cursor: Cursor, y: Float[Array, "time ..."]) -> Forward:
+    schedule = take(recursion.schedule(), cursor.time + jnp.arange(len(y)))
+    return run_forward(recursion, cursor.ticks(y, schedule), cursor.belief)
+
+
+def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tuple[_Window, Distribution]:
+    """Smooth the window with `y_t` in it, then drop its oldest time if it is full."""
+    place = time - window.cursor.time
+    y = window.y.at[place].set(y_t)
+    forward = _resume(recursion, window.cursor, y)
+    moved = window.cursor.after(y[:1], recursion.predict(*take((forward.filtered, forward.ticks), 0)))
+    slid = _Window(moved, jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)]))
+    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), recursion.smooth(forward)[0]

@@ -145,7 +145,7 @@ def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array,
 
 @eqx.filter_jit
 def _loglik(model: Model, y: Array, method: Method | None) -> tuple[Array, Status]:
-    return likelihood(model, recursion_for(model, method), y)
+    return likelihood(model, recursion_for(model, method), y)[1:]
 
 
 @eqx.filter_jit

@@ -1,14 +1,14 @@
 """Expectation-maximisation."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.arrays import select
-from filtrax.core.inference import infer
-from filtrax.core.model import ClosedFormEM, Model, recursion_for
+from filtrax.core.inference import infer, infer_in_blocks
+from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Model, Origin, recursion_for
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
@@ -24,17 +24,27 @@ class _State(NamedTuple):
 
 
 class EM(Optimiser):
-    """EM with closed-form steps. It never lowers the likelihood.
+    """EM with closed-form steps. With an exact method it never lowers the likelihood.
+
+    `statistics="smoother"` takes the E-step by a forward and a backward pass. `"filter"` takes the same
+    step in one forward pass, in memory that does not grow with the series, at more cost for many states.
 
     EM creeps, so a small step does not mean it is near the top. It stops when this step and all that
     would follow at the same rate add up to less than the tolerance.
     """
 
+    statistics: Literal["smoother", "filter"] = eqx.field(static=True, default="smoother")
+
+    def __check_init__(self) -> None:
+        if self.statistics not in ("smoother", "filter"):
+            raise ValueError(f"statistics is {self.statistics!r}, but it must be 'smoother' or 'filter'")
+
     def check(self, model: Model) -> None:
+        name = type(model).__name__
         if not isinstance(model, ClosedFormEM):
-            raise ValueError(
-                f"{type(model).__name__} has no closed-form EM; use LBFGS() or an optax optimiser"
-            )
+            raise ValueError(f"{name} has no closed-form EM; use LBFGS() or an optax optimiser")
+        if self.statistics == "filter" and not isinstance(model, ForwardOnlyEM):
+            raise ValueError(f"{name} has no forward-only E-step; use EM(statistics='smoother')")
 
     def begin(self, problem: Problem, start: Model) -> _State:
         arrays, lowest = eqx.filter(start, eqx.is_array), jnp.array(-jnp.inf, problem.y.dtype)
@@ -45,16 +55,20 @@ class EM(Optimiser):
     ) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
         statistics, loglik = problem.total(lambda y: self._expect(problem, model, y))
-        maximised = model.maximise(statistics, problem.freedom.like(model), problem.level, problem.floor)
+        maximised = model.maximise(
+            statistics, problem.freedom.like(model), Origin(model, problem.level), problem.floor
+        )
         proposed = eqx.filter(problem.freedom.restore(model, maximised), eqx.is_array)
 
         gain, resolution = loglik - state.loglik, problem.resolution(loglik)
-        sound = jnp.isfinite(loglik) & (gain > -_NOISE * resolution)
-        remaining = gain / jnp.maximum(1 - gain / state.gain, 0)
-        settled = (tolerance > 0) & (
-            (gain <= resolution) | (jnp.isfinite(state.gain) & (remaining < tolerance))
-        )
-        stop = stop_for((~sound, Stop.BROKE_DOWN), (settled, Stop.CONVERGED))
+        if recursion_for(model, problem.method).exact:
+            sound = jnp.isfinite(loglik) & (gain > -_NOISE * resolution)
+            remaining = gain / jnp.maximum(1 - gain / state.gain, 0)
+            settled = (gain <= resolution) | (jnp.isfinite(state.gain) & (remaining < tolerance))
+        else:
+            sound = jnp.isfinite(loglik)
+            settled = jnp.abs(gain) + jnp.abs(state.gain) < 2 * jnp.maximum(tolerance, resolution)
+        stop = stop_for((~sound, Stop.BROKE_DOWN), (settled & (tolerance > 0), Stop.CONVERGED))
         return select(sound, _State(state.proposed, proposed, loglik, gain), state), Trial(
             loglik, sound, stop
         )
@@ -63,7 +77,9 @@ class EM(Optimiser):
         return eqx.combine(state.current, start), state.loglik
 
     def _expect(self, problem: Problem, model: Any, y: Array) -> tuple[PyTree, Array]:
-        recursion = recursion_for(model, problem.method)
-        return infer(model, recursion, y, lambda route, forward: model.expect(route, forward, problem.level))[
-            :2
-        ]
+        recursion, origin = recursion_for(model, problem.method), Origin(model, problem.level)
+        # An approximate method defines its statistics by their filters; smoothing to the end adds nothing.
+        if self.statistics == "filter" or (isinstance(model, ForwardOnlyEM) and not recursion.exact):
+            tally = model.tally(recursion, origin)
+            return infer_in_blocks(model, tally, y, lambda route, final: route.statistics(final))[:2]
+        return infer(model, recursion, y, lambda route, forward: model.expect(route, forward, origin))[:2]

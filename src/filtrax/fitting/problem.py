@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import epsilon, take
-from filtrax.core.driver import ticks_of
+from filtrax.core.arrays import epsilon
 from filtrax.core.inference import likelihood
 from filtrax.core.model import Method, Model, recursion_for
-from filtrax.core.series import is_observed, typical_variance
 from filtrax.fitting.held import Mask
+from filtrax.fitting.survey import survey
 
 
 class Freedom(eqx.Module):
@@ -59,26 +58,24 @@ class Problem(eqx.Module):
     def of(
         cls, model: Model, y: Array, freedom: Freedom, method: Method | None, variance_floor: Array
     ) -> Self:
-        recursion = recursion_for(model, method)
-
-        def count(series: Array) -> Array:
-            lags_missing = jnp.isnan(ticks_of(recursion, series).past).reshape(len(series), -1).any(1)
-            return (is_observed(series) & ~lags_missing).sum()
-
-        rows = y.reshape(-1, *y.shape[2:])
-        level, floor = jnp.nan_to_num(jnp.nanmean(rows, 0)), variance_floor * typical_variance(rows)
-        return cls(y, freedom, method, level, floor.astype(y.dtype), jax.vmap(count)(y).sum())
+        found = _total(lambda series: survey(series, recursion_for(model, method).lags), y)
+        return cls(
+            y, freedom, method, found.level, variance_floor * found.typical_variance, found.observations
+        )
 
     def total(self, of_series: Callable[[Array], PyTree]) -> PyTree:
-        """The sum over the series."""
-        if len(self.y) == 1:
-            return of_series(take(self.y, 0))
-        return jax.tree.map(lambda parts: parts.sum(0), jax.vmap(of_series)(self.y))
+        return _total(of_series, self.y)
 
     def loglik(self, model: Model) -> Float[Array, ""]:
         recursion = recursion_for(model, self.method)
-        return self.total(lambda y: likelihood(model, recursion, y)[0])
+        return self.total(lambda y: likelihood(model, recursion, y).loglik)
 
     def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
         """The least change in the log-likelihood that is not rounding."""
         return epsilon(loglik) * (jnp.abs(loglik) + self.observations.astype(loglik.dtype))
+
+
+def _total(of_series: Callable[[Array], PyTree], y: Float[Array, "series time ..."]) -> PyTree:
+    if len(y) == 1:
+        return of_series(y[0])
+    return jax.tree.map(lambda parts: parts.sum(0), jax.vmap(of_series)(y))

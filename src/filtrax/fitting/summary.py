@@ -67,7 +67,7 @@ def why_stopped(fit: "FitResult") -> str:
     _require_one(fit)
     stop = Stop(int(fit._stop))
     text = _STOPS[stop].format(steps=int(fit.steps))
-    if stop in (Stop.STALLED, Stop.BROKE_DOWN) and (singular := _singular_covariances(fit)):
+    if stop != Stop.CONVERGED and (singular := _singular_covariances(fit)):
         text += f"; singular by now: {', '.join(singular)}"
     return text
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from filtrax.core.model import Method, Model
+from filtrax.methods.heuristics import MaxProduct
 from filtrax.models import hmm, linear
 from filtrax.models.hmm import emissions
 
@@ -13,8 +14,9 @@ FAMILIES: dict[str, Any] = {
     "linear_gaussian": linear.LinearGaussian,
     "local_level": linear.LinearGaussian.local_level,
     "hmm": hmm.HMM,
+    "continuous_time_hmm": hmm.ContinuousTimeHMM,
 }
-METHODS: dict[str, Any] = {"kalman": linear.Kalman}
+METHODS: dict[str, Any] = {"kalman": linear.Kalman, "max_product": MaxProduct}
 # Arguments that are themselves described by a table.
 _PARTS: dict[str, dict[str, Any]] = {"emission": emissions.BY_NAME}
 
@@ -55,6 +57,8 @@ def build_model(spec: Mapping[str, Any], where: str = "model") -> Model:
 def guess_model(family: str, y: Any, options: Mapping[str, Any], where: str = "model") -> Model:
     constructor = lookup(FAMILIES, family, f"{where}.family")
     owner = getattr(constructor, "__self__", constructor)
+    if not hasattr(owner, "from_data"):
+        raise ValueError(f"the {family} family cannot be guessed from data; give its parameters")
     return call(owner.from_data, {**options, "y": y}, f"{where}.guess")
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, ratio
+from filtrax.core.arrays import is_concrete, log, ratio
 from filtrax.core.constraints import share_out
 from filtrax.distributions.categorical import draw_label
 
@@ -27,6 +28,12 @@ def always_reachable(transition: Float[ArrayLike, "k k"], xp: Any = jnp) -> Bool
     for _ in range((size - 1).bit_length()):
         reach = (reach[:, :, None] & reach[None]).any(1)
     return reach.all(0)
+
+
+def require_one_stationary_law(name: str, matrix: Float[Array, "k k"]) -> None:
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if square and is_concrete(matrix) and not always_reachable(matrix, np).any():
+        raise ValueError(f"initial is None, but this {name} has several stationary laws; give initial")
 
 
 def stationary(transition: Float[Array, "k k"]) -> Float[Array, " k"]:

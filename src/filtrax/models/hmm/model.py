@@ -1,55 +1,47 @@
-"""The hidden Markov model."""
+"""The hidden Markov model in discrete time."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float
 
-from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.arrays import as_float
 from filtrax.core.constraints import share_out
-from filtrax.core.model import ClosedFormEM, Model
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
-from filtrax.core.recursion import Forward
-from filtrax.core.series import end_to_end, for_guessing, is_observed
+from filtrax.core.series import end_to_end, for_guessing
 from filtrax.models.hmm import chain
+from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.emissions import Emission, emission_class
-from filtrax.models.hmm.emissions.base import Origin
-from filtrax.models.hmm.recursion import ChainRecursion, LogRecursion
 
 _GUESSED_STICKINESS = 0.8
 
 
-class Statistics(NamedTuple):
-    """The expected sufficient statistics."""
-
-    first: Float[Array, " k"]
-    jumps: Float[Array, "k k"]
-    emission: PyTree
-
-
-class HMM(Model, ClosedFormEM):
+class HMM(HiddenChain):
     """A finite Markov chain, seen through `emission`.
 
     `transition[i, j]` is the probability of moving from state `i` to state `j`. `initial` is the law of
     the first state; `None` means the chain's stationary law. A probability that is exactly zero is
     structure: fits keep it, and its gradient is zero.
+
+    With `time_varying=True`, `transition[t]` leads from time `t` to `t + 1`, and fits hold it.
     """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
-    transition: Float[Array, "k k"] = parameter("probabilities")
+    transition: Float[Array, "*time k k"] = parameter("probabilities")
     emission: Emission = eqx.field(kw_only=True)
+    time_varying: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, initial: Any, transition: Any, emission: Emission) -> None:
+    def __init__(
+        self, initial: Any, transition: Any, emission: Emission, *, time_varying: bool = False
+    ) -> None:
         self.initial, self.transition, self.emission = initial, as_float(transition, "transition"), emission
-
-    def __check_init__(self) -> None:
-        stationary = self.initial is None and is_concrete(self.transition)
-        square = self.transition.shape == self.transition.shape[-1:] * 2 != ()
-        if stationary and square and not chain.always_reachable(self.transition, np).any():
-            raise ValueError("initial is None, but this transition has several stationary laws; give initial")
+        self.time_varying = bool(time_varying)
+        if initial is None and time_varying:
+            raise ValueError("initial is None, but a time-varying chain has no stationary law; give initial")
+        if initial is None:
+            chain.require_one_stationary_law("transition", self.transition)
 
     @classmethod
     def from_data(
@@ -57,71 +49,43 @@ class HMM(Model, ClosedFormEM):
     ) -> Self:
         """A starting guess, with a stationary start and states in order of increasing mean.
 
-        `emission` is a class or its name, as "autoregressive"; `options`, such as `lags`, go to its
-        `from_data`. By default it is Gaussian, or autoregressive if `lags` is given.
+        `emission` is a class or its name, as "poisson"; `options`, such as `lags`, go to its `from_data`.
+        By default it is Gaussian: multivariate for vectors, and autoregressive if `lags` is given.
         """
         series, states = end_to_end(for_guessing(y)), require_count("states", states)
-        default = "autoregressive" if "lags" in options else "gaussian"
+        vector = series.shape[1:] not in ((), (1,))
+        default = "autoregressive" if "lags" in options else "multivariate_gaussian" if vector else "gaussian"
         guess = emission_class(emission or default).from_data(series, states, **options)
         sticky = _GUESSED_STICKINESS * np.eye(states) + (1 - _GUESSED_STICKINESS) / states
         return cls(None, sticky.astype(series.dtype), guess)
 
     @property
-    def states(self) -> int:
-        return self.transition.shape[-1]
-
-    @property
-    def observation_shape(self) -> tuple[int, ...]:
-        return self.emission.observation_shape
-
-    @property
-    def support(self) -> str:
-        return self.emission.support
-
-    def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-        return self.emission.rejects(y)
+    def horizon(self) -> int | None:
+        return len(self.transition) + 1 if self.time_varying else None
 
     def check_shapes(self) -> None:
-        if not isinstance(self.emission, Emission):
-            raise ValueError(
-                f"emission is a {type(self.emission).__name__}, but it must be an emissions.Emission"
-            )
-        states = self.transition.shape[-1] if self.transition.ndim else 1
-        require_shape(
-            "transition", self.transition, (states, states), why=": a row and a column for each state"
+        shape = self.transition.shape
+        time = (max(shape[0], 1) if len(shape) == 3 else "time",) if self.time_varying else ()
+        why = ": a row and a column for each state, after a time axis only if time_varying=True"
+        require_shape("transition", self.transition, time + (shape[-1:] or (1,)) * 2, why=why)
+        super().check_shapes()
+
+    def is_trainable(self, name: str) -> bool:
+        return not (name == "transition" and self.time_varying)
+
+    def dynamics(self) -> Float[Array, "*time k k"]:
+        return chain.normalised(self.transition)
+
+    def transitions(self) -> Float[Array, "*time k k"]:
+        matrices = self.dynamics()
+        # The step out of the last time leads nowhere, so any filler will do.
+        return jnp.concatenate([matrices, matrices[-1:]]) if self.time_varying else matrices
+
+    def with_dynamics_fitted(self, first: Array | None, jumps: Float[Array, "k k"], free: Any) -> Self:
+        if free.transition is False:
+            return self
+        if first is None:
+            return replace(self, transition=share_out(self.transition, free.transition, jumps))
+        return replace(
+            self, transition=chain.stationary_update(self.transition, free.transition, jumps, first)
         )
-        if self.initial is not None:
-            require_shape("initial", self.initial, (states,), why=f", as transition has {states} states")
-        self.emission.check_states(states)
-
-    def recursion(self) -> LogRecursion:
-        transition = chain.normalised(self.transition)
-        initial = chain.stationary(transition) if self.initial is None else chain.normalised(self.initial)
-        return LogRecursion(initial, transition, self.emission)
-
-    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
-        recursion, (chain_key, emission_key) = self.recursion(), jax.random.split(key)
-        states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
-        return states, self.emission.sample_series(emission_key, states)
-
-    def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
-        rows = y.reshape(-1, *y.shape[2:])
-        return replace(self, emission=self.emission.another_start(rows, self.states, key))
-
-    def expect(self, recursion: ChainRecursion, forward: Forward, level: Array) -> Statistics:
-        ticks = forward.ticks
-        smoothed, jumps = recursion.messages(forward)
-        sums = self.emission.weighted_sums(ticks.y, ticks.past, smoothed, Origin(self.emission, level))
-        return Statistics(jnp.where(is_observed(ticks.y).any(), smoothed[0], 0), jumps, sums)
-
-    def maximise(self, statistics: Statistics, free: Any, level: Array, floor: Array) -> Self:
-        first, jumps, sums = statistics
-        initial, transition, emission = self.initial, self.transition, self.emission
-        if initial is not None:
-            initial = share_out(initial, free.initial, first)
-            transition = share_out(transition, free.transition, jumps)
-        elif free.transition is not False:
-            transition = chain.stationary_update(transition, free.transition, jumps, first)
-        if any(mask is not False for mask in jax.tree.leaves(free.emission)):
-            emission = emission.maximise(sums, free.emission, Origin(emission, level), floor)
-        return replace(self, initial=initial, transition=transition, emission=emission)

@@ -22,7 +22,6 @@ from filtrax.core.driver import ticks_of
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical, draw_label
-from filtrax.distributions.mixture import Mixture
 from filtrax.models.hmm.emissions.base import Emission
 
 _MOST_SEPARATE_STATES = 8
@@ -57,7 +56,7 @@ class ChainRecursion(Recursion):
         return Categorical(self.probs(belief))
 
     def observation_law(self, belief: Array, tick: Tick) -> Distribution:
-        return Mixture(self.probs(belief), self.emission.given(tick.past).laws(len(belief)))
+        return self.emission.given(tick.past).mixed(self.probs(belief))
 
     def forecast(self, belief: Array, ticks: Tick) -> tuple[Distribution, Distribution]:
         state, observation = super().forecast(belief, ticks)
@@ -98,8 +97,11 @@ class ChainRecursion(Recursion):
             [(weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum() for weights, logs in terms]
         ).sum()
 
+    def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
+        return self.posterior(forward, jnp.zeros(len(forward.filtered), bool))[0]
+
     def smooth(self, forward: Forward) -> Distribution:
-        return Categorical(self.posterior(forward, jnp.zeros(len(forward.filtered), bool))[0])
+        return Categorical(self.smoothed_probs(forward))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         def retreat(following: Array, record: Any) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, float_type, ratio, take
 from filtrax.core.constraints import BY_NAME, Constraint
-from filtrax.core.model import ClosedFormEM, Method, Model
+from filtrax.core.model import ClosedFormEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
@@ -150,7 +150,7 @@ class LinearGaussian(Model, ClosedFormEM):
 
     def constraint_of(self, name: str) -> Constraint:
         if name.endswith("_cov") and not self._own_shape(name):
-            return BY_NAME["variance"]
+            return BY_NAME["non_negative"]
         return super().constraint_of(name)
 
     def is_trainable(self, name: str) -> bool:
@@ -242,10 +242,10 @@ class LinearGaussian(Model, ClosedFormEM):
         x, y = drawn
         return x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)
 
-    def expect(self, recursion: KalmanRecursion, forward: Forward, level: Array) -> PyTree:
+    def expect(self, recursion: KalmanRecursion, forward: Forward, origin: Origin) -> PyTree:
         return em.expect(self, recursion, forward)
 
-    def maximise(self, statistics: Any, free: Any, level: Array, floor: Array) -> Self:
+    def maximise(self, statistics: Any, free: Any, origin: Origin, floor: Array) -> Self:
         return em.maximise(self, statistics, free)
 
     def _own_shape(self, name: str) -> tuple[int, ...]:

@@ -99,4 +99,7 @@ def _undo(mean: Array, columns: Array, sweep: Sweep) -> tuple[Array, Array]:
     if sweep.diffuse_row is not None:
         row = jnp.concatenate([row, sweep.diffuse_row])
         gain = jnp.concatenate([gain, ratio(sweep.diffuse_row, sweep.diffuse_var)])
-    return mean + gain * (sweep.error - (row * mean).sum()), columns - outer(gain, matvec(columns.T, row))
+    # A second projection removes what rounding leaves of the first.
+    for _ in range(2):
+        columns -= outer(gain, matvec(columns.T, row))
+    return mean + gain * (sweep.error - (row * mean).sum()), columns

@@ -2,9 +2,19 @@
 
 from filtrax.models.hmm.emissions.autoregressive import Autoregressive
 from filtrax.models.hmm.emissions.base import Emission
+from filtrax.models.hmm.emissions.counts import Categorical, Poisson
 from filtrax.models.hmm.emissions.gaussian import Gaussian
+from filtrax.models.hmm.emissions.multivariate import MultivariateGaussian
+from filtrax.models.hmm.emissions.student_t import StudentT
 
-BY_NAME: dict[str, type[Emission]] = {"gaussian": Gaussian, "autoregressive": Autoregressive}
+BY_NAME: dict[str, type[Emission]] = {
+    "gaussian": Gaussian,
+    "autoregressive": Autoregressive,
+    "multivariate_gaussian": MultivariateGaussian,
+    "categorical": Categorical,
+    "poisson": Poisson,
+    "student_t": StudentT,
+}
 
 
 def emission_class(emission: str | type[Emission]) -> type[Emission]:

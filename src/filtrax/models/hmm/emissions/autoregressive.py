@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from filtrax.core import linalg
 from filtrax.core.arrays import ratio
 from filtrax.core.distribution import Distribution
+from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace, require_count
 from filtrax.core.series import scalar_series, typical_variance
-from filtrax.models.hmm.emissions.base import BuiltIn, Origin
+from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.clusters import means_and_variances
 from filtrax.models.hmm.emissions.gaussian import Gaussian, scale_update
 from filtrax.models.hmm.emissions.regime_forecast import forecast_regimes
@@ -37,7 +38,7 @@ class Autoregressive(BuiltIn):
     intercept: Float[Array, "*states"] = parameter()
     coefficients: Float[Array, "states lags"] = parameter()
     scale: Float[Array, "*states"] = parameter("scale")
-    ranks: ClassVar[dict[str, int]] = {"intercept": 0, "coefficients": 2, "scale": 0}
+    ranks: ClassVar[dict[str, tuple[int, ...]]] = {"intercept": (0,), "coefficients": (1,), "scale": (0,)}
 
     @classmethod
     def from_data(cls, y: Any, states: int, lags: int = 1) -> Self:
@@ -67,7 +68,7 @@ class Autoregressive(BuiltIn):
     def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
         """Lags before the data are the first state's own mean, or zero if it has a unit root or worse."""
         shocks = Gaussian(self.intercept, self.scale).sample(key, states)
-        coefficients = self.coefficients[states % len(self.coefficients)]
+        coefficients = self.in_state("coefficients", states)
 
         def advance(past: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
             y = given[0] + (given[1] * past).sum()
@@ -82,7 +83,7 @@ class Autoregressive(BuiltIn):
         return forecast_regimes(probs, transitions, past, intercept, coefficients, scale)
 
     def statistics(self, y: Array, past: Array, origin: Origin) -> Regression:
-        error = jnp.atleast_1d(y - origin.emission.given(past).mean)
+        error = jnp.atleast_1d(y - origin.model.given(past).mean)
         regressors = jnp.concatenate([jnp.ones(1, y.dtype), past - origin.level])
         return Regression(linalg.outer(regressors, regressors)[None], error[:, None] * regressors, error**2)
 
@@ -112,7 +113,7 @@ class Autoregressive(BuiltIn):
         # Column `u` of a state's design is the change that unknown `u` makes.
         design = jax.vmap(lambda u: centred(*unpack(u)), out_axes=2)(jnp.eye(len(moves), dtype=sums.ez.dtype))
         current = centred(
-            self.intercept - origin.emission.intercept, self.coefficients - origin.emission.coefficients
+            self.intercept - origin.model.intercept, self.coefficients - origin.model.coefficients
         )
         weighted = design * jnp.broadcast_to((self.scale.min() / self.scale) ** 2, states)[:, None, None]
         normal = jnp.einsum("kiu,kij,kjv->uv", weighted, sums.zz, design, precision="highest")
@@ -127,24 +128,6 @@ class Autoregressive(BuiltIn):
             coefficients=self.coefficients + coefficients,
             scale=scale_update(self, squares, sums.zz[:, 0, 0], free, floor),
         )
-
-    def check_states(self, states: int, source: str = "transition has") -> None:
-        shape = self.coefficients.shape
-        if len(shape) != 2 or shape[1] == 0 or shape[0] not in (1, states):
-            raise ValueError(
-                f"coefficients has shape {shape}, but it must be (states, lags), or (1, lags) to be shared "
-                f"by all states, with at least one lag; {source} {states} states"
-            )
-        super().check_states(states, source)
-
-    def check_shapes(self) -> None:
-        counts = [len(value) for value in (self.intercept, self.scale, self.coefficients) if value.ndim]
-        self.check_states(counts[0] if counts else 1, "the other parameters have")
-
-    def fitted_to(self, name: str, value: Array) -> Array:
-        if name == "coefficients":
-            return value[: len(self.coefficients)]
-        return super().fitted_to(name, value)
 
 
 @eqx.filter_jit

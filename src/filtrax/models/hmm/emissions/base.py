@@ -1,7 +1,7 @@
 """The interface of an emission."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
-from filtrax.core.parameters import Parametric, leaves, require_shape
-
-
-class Origin(NamedTuple):
-    """What statistics are measured from, so that an offset in the data costs no precision."""
-
-    emission: Any
-    level: Float[Array, "..."]
+from filtrax.core.model import Origin
+from filtrax.core.parameters import Parametric, require_shape
+from filtrax.distributions.mixture import Mixture
 
 
 class Emission(Parametric):
@@ -24,6 +19,8 @@ class Emission(Parametric):
 
     Declare constrained fields with `filtrax.parameter`. Forecasts and residuals also need `law`.
     """
+
+    statistics_are_counts: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
@@ -60,7 +57,7 @@ class Emission(Parametric):
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
-        return jax.eval_shape(self._stand_in).shape
+        return jax.eval_shape(self.stand_in).shape
 
     @property
     def support(self) -> str:
@@ -73,7 +70,7 @@ class Emission(Parametric):
 
     def check_states(self, states: int) -> None:
         """Raise `ValueError` unless the emission has this many states."""
-        densities = jax.eval_shape(lambda: self.log_prob(self._stand_in()))
+        densities = jax.eval_shape(lambda: self.log_prob(self.stand_in()))
         name = f"{type(self).__name__}.log_prob(y)"
         require_shape(name, densities, (states,), why=f", as transition has {states} states")
 
@@ -85,10 +82,15 @@ class Emission(Parametric):
     def completed(self, y: Array, past: Array) -> tuple[Bool[Array, ""], Array, Array]:
         """Whether nothing is missing; and both arguments with no NaN, which would reach a gradient."""
         complete = ~jnp.isnan(y).any() & ~jnp.isnan(past).any()
-        return complete, jnp.where(complete, y, self._stand_in()), jnp.where(complete, past, self._stand_in())
+        return complete, jnp.where(complete, y, self.stand_in()), jnp.where(complete, past, self.stand_in())
 
-    def laws(self, states: int) -> Distribution:
-        return self.law()
+    def mixed(self, weights: Float[Array, " states"]) -> Distribution:
+        """The observation's law when the state has these probabilities."""
+        return Mixture(weights, self.law())
+
+    @property
+    def least_variance(self) -> Float[Array, "..."]:
+        return jnp.ones(self.observation_shape, float_type(self))
 
     def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
         return jax.vmap(self.sample)(jax.random.split(key, len(states)), states)
@@ -114,60 +116,6 @@ class Emission(Parametric):
 
         return jax.tree.map(total, jax.vmap(self.increments, (0, 0, None))(y, past, origin))
 
-    def _stand_in(self) -> Float[Array, "..."]:
+    def stand_in(self) -> Float[Array, "..."]:
         """An observation at which `log_prob` and its gradient are finite."""
         return jax.lax.stop_gradient(self.sample(jax.random.key(0), jnp.int32(0))).astype(float_type(self))
-
-
-class BuiltIn(Emission):
-    """An emission whose parameters each have a state axis, or lack one and are shared by all states."""
-
-    ranks: ClassVar[dict[str, int]]
-    """How many axes each parameter has in one state."""
-
-    @property
-    def observation_shape(self) -> tuple[int, ...]:
-        return ()
-
-    @property
-    def support(self) -> str:
-        return "a finite number, or NaN if missing"
-
-    def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
-        return self.law().log_prob(y)
-
-    def check_shapes(self) -> None:
-        counts = [len(getattr(self, name)) for name in self.ranks if not self.is_shared(name)]
-        self.check_states(counts[0] if counts else 1, "the other parameters have")
-
-    def check_states(self, states: int, source: str = "transition has") -> None:
-        for leaf in leaves(self):
-            rank = self.ranks[leaf.name]
-            own = (1,) * (rank - leaf.value.ndim) + leaf.value.shape[max(leaf.value.ndim - rank, 0) :]
-            why = f" (shared by all states), as {source} {states} states"
-            require_shape(leaf.name, leaf.value, (states, *own), own, why=why)
-
-    def is_shared(self, name: str) -> bool:
-        return getattr(self, name).ndim <= self.ranks[name]
-
-    def in_state(self, name: str, state: Int[Array, "..."]) -> Array:
-        return getattr(self, name) if self.is_shared(name) else getattr(self, name)[state]
-
-    def pooled(self, name: str, sums: Float[Array, "states ..."]) -> Array:
-        """Per-state sums, added over the states if they share the parameter."""
-        return sums.sum(0) if self.is_shared(name) else sums
-
-    def fitted_to(self, name: str, value: Float[Array, "states ..."]) -> Array:
-        """Per-state values in the shape of a parameter: averaged, if the states share it."""
-        shape = getattr(self, name).shape
-        return jnp.broadcast_to(value.mean(0) if value.ndim > len(shape) else value, shape)
-
-    def laws(self, states: int) -> Distribution:
-        def per_state(leaf: Any) -> Array:
-            shape = leaf.value.shape
-            return jnp.broadcast_to(leaf.value, (states, *shape) if self.is_shared(leaf.name) else shape)
-
-        return jax.tree.unflatten(jax.tree.structure(self), map(per_state, leaves(self))).law()
-
-    def _stand_in(self) -> Float[Array, "..."]:
-        return jnp.zeros(self.observation_shape, float_type(self))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import ratio
+from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.distributions.normal import LOG_2PI, Normal
-from filtrax.models.hmm.emissions.base import BuiltIn, Origin
+from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.clusters import means_and_variances
 
 
@@ -32,7 +33,7 @@ class Gaussian(BuiltIn):
 
     mean: Float[Array, "*states"] = parameter()
     scale: Float[Array, "*states"] = parameter("scale")
-    ranks: ClassVar[dict[str, int]] = {"mean": 0, "scale": 0}
+    ranks: ClassVar[dict[str, tuple[int, ...]]] = {"mean": (0,), "scale": (0,)}
 
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
@@ -55,19 +56,16 @@ class Gaussian(BuiltIn):
         noise = jax.random.normal(key, state.shape, self.mean.dtype)
         return self.in_state("mean", state) + self.in_state("scale", state) * noise
 
-    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
-        return self.sample(key, states)
-
     def statistics(self, y: Array, past: Array, origin: Origin) -> Deviations:
-        error = jnp.atleast_1d(y - origin.emission.mean)
+        error = jnp.atleast_1d(y - origin.model.mean)
         return Deviations(jnp.ones_like(error), error, error**2)
 
     def maximise(self, sums: Deviations, free: Any, origin: Origin, floor: Array) -> Self:
-        mean = location_update(self, "mean", sums, free.mean, origin.emission.mean)
+        mean = location_update(self, "mean", sums, free.mean, origin.model.mean)
         return replace(
             self,
             mean=mean,
-            scale=scale_update(self, sums.about(mean - origin.emission.mean), sums.weight, free, floor),
+            scale=scale_update(self, sums.about(mean - origin.model.mean), sums.weight, free, floor),
         )
 
 

@@ -1,0 +1,15 @@
+"""Simulation studies that a config's `[study]` table can name by its `kind`."""
+
+from typing import Any
+
+from filtrax.cli.config import validated
+from filtrax.cli.studies.recovery import Recovery
+from filtrax.io.specs import lookup
+
+KINDS: dict[str, Any] = {"recovery": Recovery}
+
+
+def read_study(table: dict[str, Any]) -> Any:
+    """The study's settings, which have `run(config, report)`."""
+    settings = {key: value for key, value in table.items() if key != "kind"}
+    return validated(lookup(KINDS, table.get("kind"), "study.kind"), settings, "in [study]")

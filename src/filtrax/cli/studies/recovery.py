@@ -1,0 +1,82 @@
+"""Simulate, fit, and compare the estimates with the truth."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from pydantic import Field
+
+import filtrax as fx
+from filtrax.cli import models
+from filtrax.cli.config import Config, Fit, Runs, Section
+from filtrax.cli.report import Report
+from filtrax.core.model import Method, Model
+from filtrax.core.parameters import entries
+from filtrax.io import specs
+
+_MOST_RELABELLED_STATES = 5
+
+
+class Recovery(Section):
+    runs: Runs
+    methods: list[dict[str, Any]] = Field(default_factory=list)
+    """Methods to compare with the config's own, on the same data."""
+    coverage: bool = False
+
+    def run(self, config: Config, report: Report) -> None:
+        truth, simulation = models.true_model(config), config.simulation
+        keys = jax.random.split(jax.random.key(simulation.seed), self.runs)
+        tables = {}
+        for spec in (config.method, *self.methods):
+            method, name = specs.build_method(spec), spec["name"] if spec else "default"
+            arrays = eqx.filter_jit(jax.lax.map)(
+                lambda key, method=method: self._once(config, truth, method, key), keys
+            )
+            outcome = jax.tree.map(np.asarray, arrays)
+            tables[name] = _estimates(truth, outcome)
+            lines = [f"{name} method: {outcome['converged'].sum()} of {self.runs} fits converged"]
+            for law, shares in outcome.get("accuracy", {}).items():
+                lines.append(f"{law} states right: mean {shares.mean():.1%}, least {shares.min():.1%}")
+            report.say("\n".join(lines))
+        report.table("recovery", pd.concat(tables, names=["method"]), show=True)
+
+    def _once(self, config: Config, truth: Model, method: Method | None, key: Array) -> dict[str, Any]:
+        states, y = fx.simulate(truth, key, config.simulation.steps)
+        fit = models.fitted(models.starting_model(config.model, y), y, config.fit or Fit(), method)
+        outcome = {"model": fit.model, "converged": fit.converged, "usable": jnp.isfinite(fit.loglik)}
+        if self.coverage:
+            outcome["stderr"] = fit.stderr
+        if jnp.issubdtype(states.dtype, jnp.integer):
+            result = fx.smooth(fit.model, y, method=method)
+            outcome["accuracy"] = {
+                law: _accuracy(getattr(result, law).probs, states) for law in ("filtered", "smoothed")
+            }
+        return outcome
+
+
+def _accuracy(probs: Array, states: Array) -> Array:
+    """The share of times whose likeliest state is the true one, under the best naming of the states."""
+    count = probs.shape[1]
+    namings = (
+        list(itertools.permutations(range(count)))
+        if count <= _MOST_RELABELLED_STATES
+        else [tuple(range(count))]
+    )
+    return (jnp.array(namings)[:, probs.argmax(1)] == states).mean(1).max()
+
+
+def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
+    """Over the fits with a finite likelihood, converged or not: leaving out the slow ones would bias it."""
+    estimates = pd.DataFrame(entries(outcome["model"], 1))[outcome["usable"]]
+    true = pd.Series(entries(truth), dtype=float).reindex(estimates.columns)
+    table = pd.DataFrame({"truth": true, "mean": estimates.mean(), "bias": estimates.mean() - true})
+    table["bias_stderr"], table["spread"] = estimates.sem(), estimates.std()
+    if "stderr" in outcome:
+        errors = pd.DataFrame(entries(outcome["stderr"], 1))[outcome["usable"]]
+        table["coverage95"] = ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any())
+    return table.rename_axis("parameter")

@@ -1,0 +1,57 @@
+"""Student's t law."""
+
+import jax.numpy as jnp
+from jax.scipy.special import betainc, gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from filtrax.core.arrays import as_float, log
+from filtrax.core.distribution import Distribution
+from filtrax.distributions.inversion import continuous_quantile
+from filtrax.distributions.normal import LOG_2PI
+
+_MANY_DEGREES = 40.0
+
+
+class StudentT(Distribution):
+    """A moment that does not exist is NaN, and one that diverges is infinite."""
+
+    df: Float[Array, "*batch"]
+    loc: Float[Array, "*batch"]
+    scale: Float[Array, "*batch"]
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return jnp.where(self.df > 1, self.loc, jnp.nan)
+
+    @property
+    def var(self) -> Float[Array, "*batch"]:
+        finite = self.scale**2 * self.df / jnp.where(self.df > 2, self.df - 2, 1)
+        return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        z = (as_float(x, "x") - self.loc) / self.scale
+        return _log_norm(self.df) - jnp.log(self.scale) - (self.df + 1) / 2 * jnp.log1p(z**2 / self.df)
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        z = (as_float(x, "x") - self.loc) / self.scale
+        # Each form of the incomplete beta function keeps its digits on one side only.
+        central, total = z**2 < 1, self.df + z**2
+        a, b = jnp.where(central, 0.5, self.df / 2), jnp.where(central, self.df / 2, 0.5)
+        part = betainc(a, b, jnp.where(central, z**2 / total, self.df / total))
+        tail = jnp.where(central, 1 - part, part) / 2
+        # At the centre the tail is linear in `z`, which the square would hide from a derivative.
+        tail = jnp.where(z == 0, 0.5 - z * jnp.exp(_log_norm(self.df)), tail)
+        return jnp.where(z < 0, log(tail), jnp.log1p(-tail)), jnp.where(z < 0, jnp.log1p(-tail), log(tail))
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        # A tail is at most `(1 + z**2 / df) ** (-df / 2) / 2`.
+        reach = self.scale * jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(2 * jnp.minimum(q, 1 - q))))
+        return continuous_quantile(self, q, self.loc - reach, self.loc + reach)
+
+
+def _log_norm(df: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The standard density's logarithm at zero. With many degrees the gamma functions would cancel."""
+    few, inverse = jnp.minimum(df, 2 * _MANY_DEGREES), 1 / jnp.maximum(df, _MANY_DEGREES / 2)
+    direct = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(few / 2) / 2
+    series = inverse * (-1 / 4 + inverse**2 * (1 / 24 + inverse**2 * (-1 / 20 + inverse**2 * 17 / 112)))
+    return jnp.where(df < _MANY_DEGREES, direct, series) - LOG_2PI / 2

@@ -1,0 +1,1 @@
+"""Ways to filter that suit more than one family of models."""

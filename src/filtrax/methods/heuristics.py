@@ -1,0 +1,21 @@
+"""Approximations that each family carries out in its own way."""
+
+from typing import Any
+
+from filtrax.core.model import Method, Model
+from filtrax.core.recursion import Recursion
+
+
+class MaxProduct(Method):
+    """Viterbi-type estimates: the exact recursions with a maximum in place of each sum.
+
+    Its laws weight each state by the best path through it. They are not posterior probabilities, its
+    `loglik` only scores the forecasts they make, and EM under it is biased and may lower that score.
+    """
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        return hasattr(model, "max_product")
+
+    def recursion(self, model: Any) -> Recursion:
+        return model.max_product()

@@ -1,0 +1,92 @@
+"""A continuous-time chain, seen at irregular times."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core import linalg
+from filtrax.core.arrays import as_float, shortcut_if
+from filtrax.core.parameters import parameter, require_shape
+from filtrax.models.hmm import chain
+from filtrax.models.hmm.base import HiddenChain
+from filtrax.models.hmm.emissions import Emission
+
+_TAYLOR_TERMS = 16
+_MOST_SQUARINGS = 40
+
+
+class ContinuousTimeHMM(HiddenChain):
+    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, observed after each of `intervals`.
+
+    `intervals[t]` is the time between observations `t` and `t + 1`, as from `numpy.diff(times)`.
+    The generator's rows sum to zero. `initial=None` is the stationary law.
+    """
+
+    initial: Float[Array, " k"] | None = parameter("probabilities")
+    generator: Float[Array, "k k"] = parameter("generator")
+    emission: Emission = eqx.field(kw_only=True)
+    intervals: Float[Array, " time-1"] = parameter("non_negative", trainable=False)
+
+    def __init__(self, initial: Any, generator: Any, emission: Emission, intervals: Any) -> None:
+        self.initial, self.generator = initial, as_float(generator, "generator")
+        self.emission, self.intervals = emission, intervals
+        if initial is None:
+            chain.require_one_stationary_law("generator", self.generator)
+
+    @property
+    def horizon(self) -> int:
+        return len(self.intervals) + 1
+
+    def check_shapes(self) -> None:
+        why = ": a row and a column for each state"
+        require_shape("generator", self.generator, (self.generator.shape[-1:] or (1,)) * 2, why=why)
+        if self.intervals.ndim != 1:
+            raise ValueError(f"intervals has shape {self.intervals.shape}, but it must be a vector")
+        super().check_shapes()
+
+    def dynamics(self) -> Float[Array, "k k"]:
+        """The rates of the jumps. The diagonal follows from them, and has no gradient of its own."""
+        return jnp.where(jnp.eye(len(self.generator), dtype=bool) | (self.generator == 0), 0, self.generator)
+
+    def transitions(self) -> Float[Array, "time k k"]:
+        # The step out of the last time leads nowhere; a long one keeps every probability off zero.
+        intervals = jnp.append(self.intervals, self.intervals.max(initial=0))
+        return jax.vmap(exponential, (None, 0))(self.dynamics(), intervals)
+
+    def with_dynamics_fitted(self, first: Array | None, jumps: Float[Array, "k k"], free: Any) -> Self:
+        if free.generator is not False:
+            raise ValueError('EM cannot fit a generator; use LBFGS(), or hold it with fixed=["generator"]')
+        return self
+
+
+def exponential(rates: Float[Array, "k k"], interval: Float[Array, ""]) -> Float[Array, "k k"]:
+    """The transition matrix over `interval`, by uniformisation and squaring.
+
+    Every term is non-negative, so no probability comes out negative and impossible moves stay exactly zero.
+    """
+    leaving = rates.sum(1) * interval
+    fastest = jax.lax.stop_gradient(leaving.max())
+    squarings = jnp.clip(jnp.ceil(jnp.log2(4 * fastest)), 0, _MOST_SQUARINGS)
+    identity = jnp.eye(len(rates), dtype=rates.dtype)
+    short = (rates * interval + identity * (fastest - leaving)) / 2**squarings
+
+    def add_term(total: Array, order: Array) -> tuple[Array, None]:
+        return identity + linalg.matmul(short, total) / order, None
+
+    def square(matrix: Array, done: Array) -> tuple[Array, None]:
+        def squared() -> Array:
+            return jnp.where(done < squarings, _stochastic(linalg.matmul(matrix, matrix)), matrix)
+
+        return shortcut_if(done >= squarings, lambda: matrix, squared), None
+
+    orders = jnp.arange(max(_TAYLOR_TERMS, len(rates)), 0, -1, dtype=rates.dtype)
+    matrix = _stochastic(jax.lax.scan(add_term, identity, orders)[0])
+    matrix, _ = jax.lax.scan(jax.checkpoint(square, prevent_cse=False), matrix, jnp.arange(_MOST_SQUARINGS))
+    return jnp.where(fastest <= 2**_MOST_SQUARINGS, matrix, jnp.nan)
+
+
+def _stochastic(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    return matrix / matrix.sum(1, keepdims=True)

@@ -1,0 +1,166 @@
+"""Vector Gaussian emissions."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from filtrax.core import linalg
+from filtrax.core.arrays import ratio, shortcut_if
+from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
+from filtrax.core.model import Origin
+from filtrax.core.parameters import parameter, replace
+from filtrax.core.regression import Moments, covariance_update
+from filtrax.core.series import end_to_end, for_guessing, typical_variance
+from filtrax.distributions.normal import LOG_2PI, MultivariateNormal
+from filtrax.models.hmm.emissions.built_in import BuiltIn
+from filtrax.models.hmm.emissions.clusters import means_and_variances
+
+
+class MultivariateGaussian(BuiltIn):
+    """`y ~ N(mean[state], cov[state])`, with any of its components missing.
+
+    `mean` is `(states, p)`. `cov` is `(states, p, p)`, or `(states, p)` for the variances of a diagonal one.
+    """
+
+    mean: Float[Array, "states p"] = parameter()
+    cov: Float[Array, "states p *p"] = parameter("covariance")
+    ranks: ClassVar[dict[str, tuple[int, ...]]] = {"mean": (1,), "cov": (2, 1)}
+
+    @classmethod
+    def from_data(cls, y: Any, states: int, diagonal: bool = False) -> Self:
+        series = end_to_end(for_guessing(y))
+        return cls(*_guess(series.reshape(len(series), -1), states, bool(diagonal), None))
+
+    def another_start(self, y: Float[Array, "time p"], states: int, key: PRNGKeyArray) -> Self:
+        mean, cov = _guess(y, states, self._is_diagonal, key)
+        return replace(self, mean=self.fitted_to("mean", mean), cov=self.fitted_to("cov", cov))
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return self.mean.shape[-1:]
+
+    @property
+    def least_variance(self) -> Float[Array, " p"]:
+        return linalg.diagonal(self._full).min(0)
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if any(size != self.mean.shape[1] for size in self.cov.shape[1:]):
+            size = self.mean.shape[1]
+            raise ValueError(
+                f"cov has shape {self.cov.shape}, but mean has {size} components, "
+                f"so it must be (states, {size}, {size}), or (states, {size}) if diagonal"
+            )
+
+    def constraint_of(self, name: str) -> Constraint:
+        if name == "cov":
+            return FlooredVariance() if self._is_diagonal else FlooredCovariance()
+        return super().constraint_of(name)
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return self.fitted_to("mean", jnp.sqrt(linalg.diagonal(self._full)))
+
+    def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        return jnp.isinf(y)
+
+    def law(self) -> MultivariateNormal:
+        return MultivariateNormal(self.mean, self._full)
+
+    def sample(self, key: PRNGKeyArray, state: Int[Array, "..."]) -> Array:
+        noise = jax.random.normal(key, (*state.shape, 1, *self.observation_shape), self.mean.dtype)
+        return self.in_state("mean", state) + (
+            linalg.cholesky(self._full)[state % len(self.cov)] * noise
+        ).sum(-1)
+
+    def evidence(self, y: Float[Array, " p"], past: Array) -> Float[Array, " states"]:
+        present = ~jnp.isnan(y)
+        error = jnp.where(present, y, 0) - self.mean
+        if self._is_diagonal:
+            return -jnp.where(present, error**2 / self.cov + jnp.log(self.cov) + LOG_2PI, 0).sum(-1) / 2
+
+        def whole() -> Array:
+            lower, pivots = jax.vmap(linalg.ldl)(self._full)
+            whitener = jax.vmap(linalg.solve_unit_lower, (0, None))(lower, jnp.eye(len(y), dtype=y.dtype))
+            terms = linalg.matvec(whitener, error[:, None]) ** 2 / pivots + jnp.log(pivots) + LOG_2PI
+            return jnp.where(present.any(), -terms.sum(-1) / 2, 0)
+
+        # Only a partly missing row needs factorisations of its own.
+        return shortcut_if(present.all() == present.any(), whole, lambda: self.law().log_prob(y))
+
+    def increments(self, y: Float[Array, " p"], past: Array, origin: Origin) -> tuple[Array, Array, Array]:
+        """One, the distance from the origin's mean, and its square, expected over what is missing."""
+        present = ~jnp.isnan(y)
+        mean, cov = jnp.broadcast_arrays(self.mean[..., None], self._full)
+        error = jnp.where(present, jnp.nan_to_num(y) - mean[..., 0], 0)
+
+        def impute(error: Array, cov: Array) -> tuple[Array, Array]:
+            seen = jnp.where(present[:, None], cov, 0)
+            weights = linalg.solve_psd(jnp.where(present, seen, 0), seen).T
+            return linalg.matvec(weights, error), cov - linalg.matmul(weights, seen)
+
+        error, left = shortcut_if(
+            present.all() == present.any(),
+            lambda: (error, jnp.zeros_like(cov)),
+            lambda: jax.vmap(impute)(error, cov),
+        )
+        error += self.mean - origin.model.mean
+        parts = jnp.ones_like(error[:, 0]), error, linalg.outer(error, error) + left
+        return jax.tree.map(lambda part: jnp.where(present.any(), part, 0), parts)
+
+    def maximise(self, sums: tuple[Array, Array, Array], free: Any, origin: Origin, floor: Array) -> Self:
+        cases, first, second = sums
+        identity = jnp.eye(first.shape[1], dtype=first.dtype)
+        precision = jax.vmap(linalg.solve_psd, (0, None))(self._full, identity)
+        behind = first - cases[:, None] * (self.mean - origin.model.mean)
+        moves = jnp.broadcast_to(free.mean, self.mean.shape)
+        normal = jnp.where(
+            linalg.outer(moves, moves), self.pooled("mean", cases[:, None, None] * precision), 0
+        )
+        slope = jnp.where(moves, self.pooled("mean", linalg.matvec(precision, behind[:, None])), 0)
+        mean = self.mean + jax.vmap(linalg.solve_psd)(normal, slope[..., None])[..., 0]
+
+        moments = Moments(jnp.ones_like(cases), cases[:, None, None], first[..., None], second)
+        shift = jnp.broadcast_to(mean - origin.model.mean, first.shape)[..., None]
+        weight = self.pooled("cov", cases)[:, None, None]
+        target = ratio(self.pooled("cov", jax.vmap(Moments.residual_cov)(moments, shift)), weight)
+        if self._is_diagonal:
+            variances = jnp.maximum(linalg.diagonal(target), jnp.minimum(floor, self.cov))
+            return replace(self, mean=mean, cov=jnp.where(free.cov & (weight[:, 0] > 0), variances, self.cov))
+        axis = None if isinstance(free.cov, bool) else 0
+        cov = eqx.filter_vmap(covariance_update, in_axes=(0, 0, axis))(
+            self.cov, self._floored(target, floor), free.cov
+        )
+        return replace(self, mean=mean, cov=jnp.where(weight > 0, cov, self.cov))
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.cov.ndim == self.mean.ndim
+
+    @property
+    def _full(self) -> Float[Array, "states p p"]:
+        if self._is_diagonal:
+            return self.cov[..., None] * jnp.eye(self.cov.shape[-1], dtype=self.cov.dtype)
+        return linalg.symmetric(self.cov)
+
+    def _floored(
+        self, cov: Float[Array, "states p p"], floor: Float[Array, " p"]
+    ) -> Float[Array, "states p p"]:
+        """The likeliest covariance above the floor: in the floor's units, no eigenvalue is under one."""
+        std = jnp.sqrt(jnp.where(floor > 0, floor, 1))
+        values, vectors = jnp.linalg.eigh(cov / linalg.outer(std, std))
+        least = jnp.minimum(least_multiple(self.cov, floor), 1)[:, None] * (floor > 0).all()
+        lift = jax.vmap(linalg.gram)(
+            std[:, None] * vectors * jnp.sqrt(jnp.maximum(least - values, 0))[:, None]
+        )
+        return cov + lift
+
+
+@eqx.filter_jit
+def _guess(
+    y: Float[Array, "time p"], states: int, diagonal: bool, key: PRNGKeyArray | None
+) -> tuple[Array, Array]:
+    means, variances = means_and_variances(y, states, key, typical_variance(y))
+    return means, variances if diagonal else jax.vmap(jnp.diag)(variances)

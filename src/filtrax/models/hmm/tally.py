@@ -1,0 +1,149 @@
+"""Elliott's filters for jump counts, occupation times and weighted sums.
+
+A running total `S` is not itself a Markov state, but its mean given the present state obeys a recursion:
+
+    E[S[t + 1] | x[t + 1] = j] = sum over i of kernel[i, j] * (E[S[t] | x[t] = i] + what the step i -> j adds)
+
+Carrying that for every statistic gives EM's E-step in one forward pass, at `O(K ** 4)` a step.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from filtrax.core import linalg
+from filtrax.core.arrays import select
+from filtrax.core.distribution import Distribution
+from filtrax.core.recursion import Evidence, Recursion, Tally, Tick
+from filtrax.models.hmm.recursion import ChainRecursion
+
+
+class Statistics(NamedTuple):
+    """Expected totals. The leading axis of each array is the state that the total belongs to."""
+
+    first: Float[Array, " k"] | None
+    jumps: Float[Array, "k k"]
+    emission: PyTree
+
+
+class Totals(NamedTuple):
+    """Each total's mean given each present state, which is the leading axis."""
+
+    first: Float[Array, "k k"] | None
+    jumps: Float[Array, "k k k"]
+    sums: Float[Array, "k k width"]
+    """The occupation time, then the flattened increments; both up to the previous time."""
+
+
+class TallyBelief(NamedTuple):
+    chain: Float[Array, " k"]
+    totals: Totals
+    pending: Float[Array, "k width"]
+    """What the present observation adds to each state's sums."""
+    latest: Totals
+    """The totals' means at the last observed time, with no axis for the present state."""
+
+
+class ChainTally(Tally):
+    chain: ChainRecursion
+    increments: Callable[[Array, Array], PyTree]
+    """`(y, past)` to what one step adds in each state. A state axis of length one stands for all."""
+    observation_shape: tuple[int, ...] = eqx.field(static=True)
+    entrywise: bool = eqx.field(static=True)
+    """Whether the increments are counts, of which max-product takes each one's own maximum."""
+    tracks_first: bool = eqx.field(static=True)
+
+    @property
+    def lags(self) -> int:
+        return self.chain.lags
+
+    def schedule(self) -> PyTree:
+        return self.chain.schedule()
+
+    def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion] | None:
+        found = self.chain.shortcut(y)
+        return None if found is None else (found[0], dataclasses.replace(self, chain=found[1]))
+
+    def start(self) -> TallyBelief:
+        size, dtype = len(self.chain.initial), self.chain.initial.dtype
+        width = 1 + sum(part.size // len(part) for part in jax.tree.leaves(self._template()))
+        first = jnp.eye(size, dtype=dtype) if self.tracks_first else None
+        totals = Totals(first, jnp.zeros((size,) * 3, dtype), jnp.zeros((size, size, width), dtype))
+        return TallyBelief(
+            self.chain.start(), totals, totals.sums[0], jax.tree.map(lambda part: 0 * part[0], totals)
+        )
+
+    def digest(self, tick: Tick) -> tuple[Any, Array, Array]:
+        size = len(self.chain.initial)
+        parts = [jnp.ones(1, tick.y.dtype), *jax.tree.leaves(self.increments(tick.y, tick.past))]
+        flat = [jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, -1) for part in parts]
+        return self.chain.digest(tick), jnp.concatenate(flat, 1), ~jnp.isnan(tick.y).all()
+
+    def correct(self, belief: TallyBelief, digest: tuple[Any, Array, Array]) -> tuple[TallyBelief, Any]:
+        evidence, pending, observed = digest
+        chain, report = self.chain.correct(belief.chain, evidence)
+        belief = belief._replace(chain=chain, pending=pending)
+        return belief._replace(latest=select(observed, self.means(belief), belief.latest)), report
+
+    def predict(self, belief: TallyBelief, tick: Tick) -> TallyBelief:
+        kernel = self.chain.kernel(belief.chain, tick.now)
+        first, jumps, sums = (self._summed if self.chain.exact else self._maximised)(kernel, belief.totals)
+        jumps += kernel.T[:, :, None] * jnp.eye(len(kernel), dtype=kernel.dtype)[:, None]
+        sums += kernel.T[:, :, None] * belief.pending
+        return belief._replace(
+            chain=self.chain.predict(belief.chain, tick), totals=Totals(first, jumps, sums)
+        )
+
+    def assess(self, report: Any, digest: tuple[Any, Array, Array]) -> Evidence:
+        return self.chain.assess(report, digest[0])
+
+    def state_law(self, belief: TallyBelief) -> Distribution:
+        return self.chain.state_law(belief.chain)
+
+    def statistics(self, belief: TallyBelief) -> Statistics:
+        return Statistics(belief.latest.first, belief.latest.jumps, self.unflatten(belief.latest.sums))
+
+    def discounted(self, belief: TallyBelief, keep: Float[Array, ""]) -> TallyBelief:
+        return belief._replace(totals=jax.tree.map(lambda part: keep * part, belief.totals))
+
+    def means(self, belief: TallyBelief, probs: Float[Array, " k"] | None = None) -> Totals:
+        """The totals up to a corrected belief's time, if the state then has law `probs`."""
+        weights = self.chain.probs(belief.chain) if probs is None else probs
+        means = jax.tree.map(lambda part: linalg.matvec(jnp.moveaxis(part, 0, -1), weights), belief.totals)
+        return means._replace(sums=means.sums + weights[:, None] * belief.pending)
+
+    def unflatten(self, sums: Float[Array, "k width"]) -> PyTree:
+        templates, structure = jax.tree.flatten(self._template())
+        parts, start = [], 1
+        for template in templates:
+            end = start + template.size // len(template)
+            parts.append(sums[:, start:end].reshape(len(sums), *template.shape[1:]))
+            start = end
+        return jax.tree.unflatten(structure, parts)
+
+    def _template(self) -> PyTree:
+        y = jnp.zeros((1 + self.lags, *self.observation_shape), self.chain.initial.dtype)
+        return jax.eval_shape(lambda: self.increments(y[0], y[1:]))
+
+    def _summed(self, kernel: Float[Array, "k k"], totals: Totals) -> Totals:
+        return jax.tree.map(
+            lambda part: linalg.matmul(kernel.T, part.reshape(len(part), -1)).reshape(part.shape), totals
+        )
+
+    def _maximised(self, kernel: Float[Array, "k k"], totals: Totals) -> Totals:
+        # The axes are the previous state, the next state, and the total's own.
+        ways = jax.tree.map(
+            lambda part: kernel.reshape(kernel.shape + (1,) * (part.ndim - 1)) * part[:, None], totals
+        )
+        best = jax.tree.map(lambda part: part.max(0), ways)
+        if self.entrywise:
+            return best
+        # The maximum of a signed sum means nothing, so each goes the way of its state's occupation time.
+        return best._replace(
+            sums=jnp.take_along_axis(ways.sums, ways.sums[..., :1].argmax(0, keepdims=True), 0)[0]
+        )
