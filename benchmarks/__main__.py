@@ -8,7 +8,7 @@ import jax
 
 from benchmarks.harness import report
 
-SUITES = ["kalman", "hmm"]
+SUITES = ["kalman", "hmm", "em"]
 PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn"]
 
 

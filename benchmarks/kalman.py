@@ -72,8 +72,13 @@ def cases():
             "dynamax": bound(dynamax_loglik, model, y),
         },
     )
+    gappy = y.at[::50].set(jnp.nan)
     yield Case(
-        "its gradient",
+        "the same with 2% of rows missing, so no steady state",
+        {OURS: lambda: fx.loglik(model, gappy), "statsmodels": for_statsmodels(model, gappy).loglike},
+    )
+    yield Case(
+        "gradient, T = 100,000",
         {
             name: bound(lambda model, y, loglik=loglik: symmetrised(jax.grad(loglik)(model, y)), model, y)
             for name, loglik in {OURS: fx.loglik, "dynamax": dynamax_loglik}.items()

@@ -44,30 +44,37 @@ def marks(model, name, index=...):
     return jax.tree.unflatten(jax.tree.structure(model), masks)
 
 
-def check_gradient(function, model, tolerance=1e-6, step=1e-5):
+def check_gradient(function, model, gradient=None, tolerance=1e-6, step=1e-5):
     """Compare reverse mode with central differences, along one random direction for each leaf."""
     rng = np.random.default_rng(0)
-    gradient = jax.tree.leaves(eqx.filter_jit(eqx.filter_grad(function))(model), is_leaf=lambda x: x is None)
-    gradient = iter([leaf for leaf in gradient if leaf is not None])
+    slopes = iter(
+        jax.tree.leaves(eqx.filter_jit(eqx.filter_grad(function))(model) if gradient is None else gradient)
+    )
     values, structure = jax.tree.flatten(model)
-    function = eqx.filter_jit(function)
     for i, leaf in enumerate(leaves(model)):
         if not eqx.is_inexact_array(leaf.value):
             continue
-        slope = next(gradient)
+        slope, value = np.asarray(next(slopes)), np.asarray(leaf.value)
         # In proportion to each entry, so that zeros stay zero.
-        direction = rng.normal(size=leaf.value.shape) * np.asarray(leaf.value)
+        direction = rng.normal(size=value.shape) * value
         up, down = (
-            function(
-                jax.tree.unflatten(structure, [*values[:i], values[i] + h * direction, *values[i + 1 :]])
+            float(
+                function(
+                    jax.tree.unflatten(structure, [*values[:i], jax.device_put(moved), *values[i + 1 :]])
+                )
             )
-            for h in (step, -step)
+            for moved in (value + step * direction, value - step * direction)
         )
         assert np.isfinite(slope).all() and np.isfinite(up), leaf.name
         expected = (up - down) / (2 * step)
         assert_allclose(
             np.sum(slope * direction), expected, rtol=tolerance, atol=tolerance, err_msg=leaf.name
         )
+
+
+def on_host(tree):
+    """With NumPy leaves, indexing a result compiles nothing."""
+    return jax.tree.map(np.asarray, tree)
 
 
 def never_falls(trace, tolerance=1e-9):

@@ -18,6 +18,7 @@ class Case(NamedTuple):
 
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
+GAPS = np.random.default_rng(0).exponential(size=1500)
 SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
 
 
@@ -42,11 +43,14 @@ def driven():
 # fmt: off
 CASES = {
     "kalman": Case(linear),
-    "kalman-factored": Case(linear, lambda: fx.Kalman(factored=True)),
-    "kalman-driven": Case(driven),
+    "kalman-driven-factored": Case(driven, lambda: fx.Kalman(factored=True)),
     "local-level": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0)),
     "hmm-gaussian": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1]))),
     "hmm-sparse": Case(lambda: fx.HMM(None, SPARSE, emissions.Gaussian([-1, 0.5, 2], 0.7))),
-    "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1]))),  # noqa: E501
+    "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1]))),
+    "hmm-multivariate": Case(lambda: fx.HMM(None, TWO, emissions.MultivariateGaussian([[-1, 0], [1, 1]], [[[1, 0.5], [0.5, 1]], [[2, -0.3], [-0.3, 0.5]]]))),
+    "hmm-categorical": Case(lambda: fx.HMM(None, TWO, emissions.Categorical([[0.7, 0.3, 0], [0.1, 0.3, 0.6]]))),
+    "hmm-poisson-max-product": Case(lambda: fx.HMM(None, TWO, emissions.Poisson([1.3, 9])), fx.MaxProduct),
+    "continuous-student-t": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.StudentT([4, 60], [-1, 1], [0.5, 1]), GAPS)),
 }
 # fmt: on

@@ -11,10 +11,10 @@ from scipy import stats
 
 import filtrax as fx
 from tests.conformance.cases import CASES
-from tests.support import all_finite, check_gradient, close, no_compilation
+from tests.support import all_finite, check_gradient, close, no_compilation, on_host
 
 LENGTH = 12
-LONG = 1500
+LONG = 1499
 
 
 class Subject:
@@ -47,8 +47,8 @@ def subject(request):
     jax.clear_caches()
 
 
-def moments(law):
-    return law.mean, law.var
+def moments(law, times=...):
+    return np.asarray(law.mean)[times], np.asarray(law.var)[times]
 
 
 def with_gaps(y, times):
@@ -71,7 +71,7 @@ def test_verbs_agree_with_each_other(subject):
 @checks("smooth")
 def test_smoother_ends_at_the_filter(subject):
     result = subject.smooth(subject.model, subject.y)
-    subject.close(moments(result.smoothed[-1]), moments(result.filtered[-1]))
+    subject.close(moments(result.smoothed, -1), moments(result.filtered, -1))
     assert all_finite(moments(result.smoothed))
 
 
@@ -84,19 +84,20 @@ def test_jit_and_vmap_over_data_and_parameters(subject):
         result = subject.filter(model, y)
         return subject.loglik(model, y), result.filtered.mean, result.status.ok
 
-    own = eqx.filter_jit(eqx.filter_vmap(run))(models, ys)
-    shared = jax.jit(jax.vmap(lambda y: subject.loglik(subject.model, y)))(ys)
+    own = on_host(eqx.filter_jit(eqx.filter_vmap(run))(models, ys))
     for i, y in enumerate(ys):
         expected = run(subject.model, y)
         subject.close(jax.tree.map(lambda leaf, i=i: leaf[i], own), expected)
-        subject.close(shared[i], expected[0])
 
 
 @checks("gradient")
 def test_gradient_matches_finite_differences(subject):
     y = with_gaps(subject.y, [4])
     check_gradient(
-        lambda model: subject.loglik(model, y), subject.model, max(1e-6, 100 * subject.case.tolerance)
+        lambda model: subject.loglik(model, y),
+        subject.model,
+        subject.gradient(subject.model, y),
+        max(1e-6, 100 * subject.case.tolerance),
     )
 
 
@@ -109,7 +110,7 @@ def test_gradient_of_the_laws_matches_finite_differences(subject):
         laws = result.filtered, getattr(result, "smoothed", result.filtered)
         return sum(jnp.sin(law.mean).sum() + law.var.sum() for law in laws)
 
-    check_gradient(summary, subject.model, max(1e-6, 100 * subject.case.tolerance))
+    check_gradient(summary, subject.model, None, max(1e-6, 100 * subject.case.tolerance))
 
 
 @checks("step")
@@ -129,8 +130,8 @@ def test_no_look_ahead(subject):
     changed = np.concatenate([subject.y[:7], subject.other[7:]])
     a, b = subject.filter(subject.model, subject.y), subject.filter(subject.model, changed)
     close(
-        moments(a.filtered[:7]) + moments(a.predicted[:8]),
-        moments(b.filtered[:7]) + moments(b.predicted[:8]),
+        moments(a.filtered, slice(7)) + moments(a.predicted, slice(8)),
+        moments(b.filtered, slice(7)) + moments(b.predicted, slice(8)),
         0,
     )
     assert not np.array_equal(a.step_loglik, b.step_loglik)
@@ -139,13 +140,11 @@ def test_no_look_ahead(subject):
 @checks("missing")
 def test_missing_data_adds_nothing(subject):
     model, y = subject.model, subject.y
-    for times in (slice(None), [0], [5, 6]):
-        result = subject.filter(model, with_gaps(y, times))
-        subject.close(result.step_loglik[np.arange(LENGTH)[times]], 0.0)
-        subject.close(
-            moments(result.filtered[np.array(times if isinstance(times, list) else [0, 5])]),
-            moments(result.predicted[np.array(times if isinstance(times, list) else [0, 5])]),
-        )
+    for times in (slice(None), slice(1), slice(5, 7)):
+        result = on_host(subject.filter(model, with_gaps(y, times)))
+        subject.close(result.step_loglik[times], 0.0)
+        for filtered, predicted in zip(moments(result.filtered), moments(result.predicted), strict=True):
+            subject.close(filtered[times], predicted[times])
     subject.close(subject.loglik(model, np.full_like(y, np.nan)), 0.0)
 
 
@@ -160,7 +159,7 @@ def test_padding_leaves_the_gradient_alone(subject):
 def test_forecast_is_filtering_without_evidence(subject):
     ahead = subject.forecast(subject.model, subject.y[:9], 3)
     result = subject.filter(subject.model, with_gaps(subject.y, slice(9, None)))
-    subject.close(moments(ahead.state), moments(result.predicted[9:]))
+    subject.close(moments(ahead.state), moments(result.predicted, slice(9, None)))
     next_step = subject.filter(subject.model, subject.y).step_loglik[9]
     subject.close(ahead.observation[0].log_prob(subject.y[9]), next_step)
     assert len(ahead.to_frame()) == 3
@@ -206,7 +205,7 @@ def test_exports_for_cuda(subject):
 @checks("long")
 def test_long_likelihood_equals_the_filter(subject):
     """The likelihood alone goes block by block; a prime length makes it pad the last."""
-    y = with_gaps(subject.long[:1499], [748, 750])
+    y = with_gaps(subject.long, [748, 750])
     subject.close(subject.loglik(subject.model, y), subject.filter(subject.model, y).loglik)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from filtrax.core.scores import normal_scores
-from filtrax.distributions import Categorical, Mixture, MultivariateNormal, Normal
+from filtrax.distributions import Categorical, Mixture, MultivariateNormal, Normal, Poisson, StudentT
 from tests.support import close
 
 LEVELS = np.array([1e-12, 0.05, 0.5, 0.9, 1 - 1e-9])
@@ -55,3 +55,23 @@ def test_mixture_quantiles_are_differentiable():
 def test_scores_stay_accurate_far_into_the_tails():
     y = jnp.array([-500.0, -40, -7.7, 0, 1e-3, 9, 37.6, 1e4, jnp.nan])
     close(normal_scores(Normal(jnp.zeros(9), jnp.ones(9)), y, jax.random.key(0)), y)
+
+
+def test_student_t():
+    df = np.array([0.7, 1.5, 5, 39, 41, 1e4])
+    law, peer = StudentT(jnp.array(df), jnp.full(6, 1.0), jnp.full(6, 2.0)), stats.t(df, 1, 2)
+    for x in (-30.0, 1.0, 1.001, 4.0):
+        close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
+    close(law.quantile([0.001, 0.5, 0.8]), peer.ppf([[0.001], [0.5], [0.8]]), 1e-8)
+    assert np.isnan(law.mean[0]) and law.var[1] == np.inf
+    close(law.var[2:], peer.var()[2:])
+
+
+def test_poisson():
+    rates = np.array([0.1, 4, 900])
+    law, peer = Poisson(jnp.array(rates)), stats.poisson(rates)
+    close((law.log_prob(3), law.cdf(3.5)), (peer.logpmf(3), peer.cdf(3)))
+    close(law.quantile([0.01, 0.5, 0.999]), peer.ppf([[0.01], [0.5], [0.999]]), 0)
+    grid = np.arange(1200)
+    expected = grid[(peer.cdf(grid[:, None]) @ [0.2, 0.5, 0.3] >= 0.6).argmax()]
+    assert Mixture(jnp.array([0.2, 0.5, 0.3]), law).quantile(0.6) == expected

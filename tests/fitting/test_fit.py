@@ -90,8 +90,8 @@ def test_held_entries_do_not_move_by_a_bit(using):
 
 @BOTH
 def test_a_list_of_unequal_series(using):
-    pieces = [NILE[:25], list(NILE[25:])]
-    fit = fx.fit(fx.LinearGaussian.from_data([NILE[:25], NILE[25:]]), pieces, using, tolerance=1e-10)
+    pieces = [NILE[:65], list(NILE[65:])]
+    fit = fx.fit(fx.LinearGaussian.from_data([NILE[:65], NILE[65:]]), pieces, using, tolerance=1e-10)
     total = jax.value_and_grad(lambda model: sum(fx.loglik(model, piece) for piece in pieces))
     value, gradient = total(fit.model)
     close(fit.loglik, value)

@@ -40,7 +40,9 @@ class Joint:
             value = getattr(model, name)
             if value is None:
                 return np.zeros(shape)
-            return np.reshape(value[min(t, len(value) - 1)] if name in model.time_varying else value, shape)
+            return np.reshape(
+                np.asarray(value)[min(t, len(value) - 1)] if name in model.time_varying else value, shape
+            )
 
         n, p = int(np.prod(model.state_shape)), int(np.prod(model.observation_shape))
         u = (

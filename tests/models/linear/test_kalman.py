@@ -5,7 +5,7 @@ import pytest
 
 import filtrax as fx
 from tests.models.linear.oracle import Joint, random_model
-from tests.support import all_finite, check_gradient, close
+from tests.support import all_finite, check_gradient, close, on_host
 
 KINDS = {
     "plain": {"states": 3, "outputs": 2},
@@ -35,7 +35,7 @@ def pair(law):
 def test_equals_conditioning_the_joint_gaussian(kind, factored):
     for seed in range(6):
         model, y, joint = draw(kind, seed)
-        result = fx.smooth(model, y, method=fx.Kalman(factored))
+        result = on_host(fx.smooth(model, y, method=fx.Kalman(factored)))
         close(result.loglik, joint.given(y)[2])
         close(pair(result.smoothed), joint.moments(y, joint.x[:LENGTH]))
         for t in range(3 * any(model.diffuse), LENGTH):
@@ -72,7 +72,10 @@ def test_paths_refuse_a_gradient():
 def test_gradient_through_a_diffuse_start():
     model, y, _ = draw("partly diffuse", 2)
     check_gradient(
-        lambda model: fx.loglik(model, y) + fx.smooth(model, y).smoothed.cov.sum(), model, 1e-5, 1e-6
+        lambda model: fx.loglik(model, y) + fx.smooth(model, y).smoothed.cov.sum(),
+        model,
+        tolerance=1e-5,
+        step=1e-6,
     )
 
 
