@@ -13,9 +13,15 @@ from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
+from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct
+from filtrax.methods.linearised import Extended, Unscented
+from filtrax.methods.particle import Particle
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
 from filtrax.models.linear import Kalman, LinearGaussian
+from filtrax.models.state_space import StateSpace
+from filtrax.models.switching import Switching
+from filtrax.models.volatility import StochasticVolatility
 
 __version__ = _version("filtrax")
 
@@ -24,17 +30,24 @@ __all__ = [
     "HMM",
     "LBFGS",
     "ContinuousTimeHMM",
+    "Extended",
     "FilterError",
     "FilterResult",
     "FitResult",
     "FitWarning",
     "Forecast",
+    "Grid",
     "Kalman",
     "LinearGaussian",
     "MaxProduct",
     "OnlineEM",
+    "Particle",
     "SmoothResult",
+    "StateSpace",
     "Status",
+    "StochasticVolatility",
+    "Switching",
+    "Unscented",
     "distributions",
     "emissions",
     "filter",

@@ -154,19 +154,25 @@ def with_derivative(
     return function(arrays)
 
 
-def forbid_derivative(tree: Tree, why: str) -> Tree:
-    """`tree` itself, except that differentiating through it raises."""
+def with_no_derivative(values: Tree, causes: PyTree, why: str) -> Tree:
+    """`values`, except that differentiating raises if they, or the `causes` they were cut off from, vary."""
 
     @jax.custom_jvp
-    def identity(leaves: PyTree) -> PyTree:
+    def identity(leaves: PyTree, causes: PyTree) -> PyTree:
         return leaves
 
     @identity.defjvp
     def refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
         raise NotImplementedError(why)
 
-    real, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(identity(real), rest)
+    arrays, rest = eqx.partition(values, eqx.is_array)
+    return eqx.combine(identity(arrays, eqx.filter(causes, eqx.is_inexact_array)), rest)
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient` for a pytree that may hold more than arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 @jax.custom_batching.custom_vmap

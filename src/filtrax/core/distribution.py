@@ -2,16 +2,21 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete, take
 from filtrax.core.constraints import require
+
+
+def as_leaf(value: Any) -> Any:
+    """A law's field. Plain numbers take the precision of whatever they meet."""
+    return value if isinstance(value, jax.Array) else jnp.asarray(value) * 1.0
 
 
 class Distribution(eqx.Module):
@@ -19,6 +24,9 @@ class Distribution(eqx.Module):
 
     Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component.
     """
+
+    reparameterised: ClassVar[bool] = False
+    """Whether a draw is a differentiable function of the law's parameters."""
 
     if TYPE_CHECKING:  # each is a field in some laws and a property in others
 
@@ -57,6 +65,10 @@ class Distribution(eqx.Module):
     def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""
         raise NotImplementedError(f"{type(self).__name__} has no distribution function")
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        """Draws from every law in the batch, with `shape` leading."""
+        raise NotImplementedError(f"{type(self).__name__} has no sampler")
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         return jnp.exp(self.log_tails(x)[0])

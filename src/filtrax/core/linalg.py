@@ -29,7 +29,13 @@ def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"
 
 
 def matvec(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
+    if a.ndim == 2 and x.ndim == 1 and a.size > _MOST_FUSED_MULTIPLICATIONS:
+        return jnp.matmul(a, x, precision="highest")
     return (a * x).sum(-1)
+
+
+def vecmat(x: Float[Array, " m"], a: Float[Array, "m k"]) -> Float[Array, " k"]:
+    return matmul(x[None], a)[0]
 
 
 def outer(a: Float[Array, "... m"], b: Float[Array, "... n"]) -> Float[Array, "... m n"]:

@@ -81,6 +81,9 @@ class ForwardOnlyEM(ClosedFormEM):
 
 
 class Method(eqx.Module):
+    serves_em: ClassVar[bool] = False
+    """Whether a model's E-step can run on this method's recursion."""
+
     @classmethod
     @abc.abstractmethod
     def suits(cls, model: Model) -> bool: ...

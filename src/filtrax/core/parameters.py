@@ -16,7 +16,7 @@ from filtrax.core.constraints import BY_NAME, Constraint, entry_name
 _MOST_PRINTED_ENTRIES = 36
 
 
-def parameter(constraint: str = "real", *, trainable: bool = True) -> Any:
+def parameter(constraint: str = "real", *, trainable: bool = True, default: Any = dataclasses.MISSING) -> Any:
     """Declare a field of a model or emission: the set it lives in, and whether `fit` may move it.
 
     The sets are "real", "positive", "scale" (positive, and kept above the variance floor),
@@ -25,7 +25,7 @@ def parameter(constraint: str = "real", *, trainable: bool = True) -> Any:
     """
     if constraint not in BY_NAME:
         raise ValueError(f"constraint is {constraint!r}, but it must be one of {', '.join(BY_NAME)}")
-    return eqx.field(metadata={"constraint": BY_NAME[constraint], "trainable": trainable})
+    return eqx.field(default=default, metadata={"constraint": BY_NAME[constraint], "trainable": trainable})
 
 
 class _Printed:
@@ -160,3 +160,8 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is {value!r}, but it must be a whole number, at least {least}, not traced")
     return int(value)
+
+
+def require_share(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 <= value <= 1:
+        raise ValueError(f"{name} is {value!r}, but it must be a number from 0 to 1, not traced")

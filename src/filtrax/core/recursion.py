@@ -68,6 +68,11 @@ class Recursion(eqx.Module):
         return True
 
     @property
+    def noisy(self) -> bool:
+        """Whether the likelihood is a random estimate, and its gradient another, not that one's slope."""
+        return False
+
+    @property
     def advice(self) -> Advice:
         """The remedy to give with each fault."""
         return ()

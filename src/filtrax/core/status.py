@@ -21,6 +21,7 @@ class Fault(enum.IntEnum):
     PRECISION = 5
     PAST_HORIZON = 6
     MISSING_LAGS = 7
+    CAPACITY = 8
 
 
 _CAUSES = {
@@ -28,7 +29,8 @@ _CAUSES = {
     Fault.INVALID_DATA: "the observation is not one this model takes",
     Fault.IMPOSSIBLE: "the observation has probability zero under the model",
     Fault.NOT_FINITE: "the recursion overflowed or met a NaN",
-    Fault.PRECISION: "rounding has destroyed the result",
+    Fault.PRECISION: "the result has lost its accuracy",
+    Fault.CAPACITY: "the filter had to drop more mass than its tolerance allows",
     Fault.PAST_HORIZON: "the model's time-varying fields have run out",
     Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
 }

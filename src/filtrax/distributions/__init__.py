@@ -2,9 +2,22 @@
 
 from filtrax.core.distribution import Distribution
 from filtrax.distributions.categorical import Categorical
+from filtrax.distributions.custom import Custom
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal
 from filtrax.distributions.poisson import Poisson
 from filtrax.distributions.student_t import StudentT
+from filtrax.distributions.weighted import Gridded, Particles
 
-__all__ = ["Categorical", "Distribution", "Mixture", "MultivariateNormal", "Normal", "Poisson", "StudentT"]
+__all__ = [
+    "Categorical",
+    "Custom",
+    "Distribution",
+    "Gridded",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "Particles",
+    "Poisson",
+    "StudentT",
+]

@@ -1,14 +1,22 @@
 """The law of a label in `0, ..., K - 1`."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
+from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete
 
 
 class Categorical(Discrete):
-    probs: Float[Array, "*batch labels"]
+    probs: Float[Array, "*batch labels"] = eqx.field(converter=as_leaf)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        return draw_label(
+            self.probs, jax.random.uniform(key, shape + self.probs.shape[:-1], self.probs.dtype)
+        )
 
     @property
     def _labels(self) -> Float[Array, " labels"]:

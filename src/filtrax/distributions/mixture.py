@@ -3,11 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log, logsumexp
 from filtrax.core.distribution import Distribution
+from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
 from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
@@ -55,6 +56,14 @@ class Mixture(Distribution):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         parts = self.components.log_prob(jnp.expand_dims(as_float(x, "x"), self._axis))
         return logsumexp(log(self.weights) + parts)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        part_key, draw_key = jax.random.split(key)
+        part = Categorical(self.weights).sample(part_key, shape)
+        part = part.reshape(part.shape + (1,) * -self._axis)
+        return jnp.take_along_axis(self.components.sample(draw_key, shape), part, self._axis).squeeze(
+            self._axis
+        )
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         below, above = self.components.log_tails(as_float(x, "x")[..., None])

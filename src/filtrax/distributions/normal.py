@@ -1,14 +1,17 @@
 """Gaussian laws. A variance may be zero (a known state) or infinite (a diffuse one)."""
 
 import math
+from typing import ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, erfcx, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import as_float, epsilon, ratio, sqrt
-from filtrax.core.distribution import Distribution
+from filtrax.core.arrays import as_float, epsilon, quick_log, ratio, sqrt
+from filtrax.core.distribution import Distribution, as_leaf
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -16,7 +19,7 @@ LOG_2PI = math.log(2 * math.pi)
 def normal_log_prob(error: Float[Array, "..."], var: Float[Array, "..."]) -> Float[Array, "..."]:
     """The log density; at zero variance, the log mass of the point."""
     safe = jnp.where(var == 0, 1, var)
-    density = -(error**2 / safe + jnp.log(safe) + LOG_2PI) / 2
+    density = -(error**2 / safe + quick_log(safe) + LOG_2PI) / 2
     return jnp.where(var == 0, jnp.where(error == 0, 0, -jnp.inf), density)
 
 
@@ -28,8 +31,15 @@ def normal_log_tails(error: Float[Array, "..."], var: Float[Array, "..."]) -> tu
 
 
 class Normal(Distribution):
-    mean: Float[Array, "*batch"]
-    var: Float[Array, "*batch"]
+    """Note that the second argument is the variance."""
+
+    mean: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    var: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    reparameterised: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        mean, std = jnp.broadcast_arrays(self.mean, sqrt(self.var))
+        return mean + std * jax.random.normal(key, shape + mean.shape, jnp.result_type(mean, std))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         return normal_log_prob(as_float(x, "x") - self.mean, self.var)
@@ -44,8 +54,14 @@ class Normal(Distribution):
 
 
 class MultivariateNormal(Distribution):
-    mean: Float[Array, "*batch n"]
-    cov: Float[Array, "*batch n n"]
+    mean: Float[Array, "*batch n"] = eqx.field(converter=as_leaf)
+    cov: Float[Array, "*batch n n"] = eqx.field(converter=as_leaf)
+    reparameterised: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        size = shape + jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
+        noise = jax.random.normal(key, size, jnp.result_type(self.mean, self.cov))
+        return self.mean + linalg.matvec(linalg.cholesky(linalg.symmetric(self.cov)), noise[..., None, :])
 
     @property
     def var(self) -> Float[Array, "*batch n"]:
@@ -69,6 +85,11 @@ class MultivariateNormal(Distribution):
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.marginals()._quantile(q)
+
+
+def gaussian(mean: Array, cov: Array, shape: tuple[int, ...]) -> Normal | MultivariateNormal:
+    """The law with these vector moments, as a scalar one if `shape` is empty."""
+    return MultivariateNormal(mean, cov) if shape else Normal(mean[..., 0], cov[..., 0, 0])
 
 
 def _innovations(x: Array, mean: Array, cov: Array) -> tuple[Array, Array]:

@@ -1,16 +1,22 @@
 """The Poisson law."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
+from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.inversion import bisect_quantile
 
 
 class Poisson(Discrete):
-    rate: Float[Array, "*batch"]
+    rate: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        return jax.random.poisson(key, self.rate, shape + self.rate.shape)
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

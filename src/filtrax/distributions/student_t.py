@@ -1,11 +1,15 @@
 """Student's t law."""
 
+from typing import ClassVar
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import betainc, gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
-from filtrax.core.distribution import Distribution
+from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.inversion import continuous_quantile
 from filtrax.distributions.normal import LOG_2PI
 
@@ -15,9 +19,14 @@ _MANY_DEGREES = 40.0
 class StudentT(Distribution):
     """A moment that does not exist is NaN, and one that diverges is infinite."""
 
-    df: Float[Array, "*batch"]
-    loc: Float[Array, "*batch"]
-    scale: Float[Array, "*batch"]
+    df: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    loc: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    scale: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    reparameterised: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        df, loc, scale = jnp.broadcast_arrays(self.df, self.loc, self.scale)
+        return loc + scale * jax.random.t(key, df, shape + df.shape, jnp.result_type(df, loc, scale))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

@@ -47,6 +47,10 @@ class EM(Optimiser):
             raise ValueError(f"{name} has no forward-only E-step; use EM(statistics='smoother')")
 
     def begin(self, problem: Problem, start: Model) -> _State:
+        if problem.method is not None and not problem.method.serves_em:
+            raise ValueError(
+                f"EM cannot work with {type(problem.method).__name__}; leave method out, or fit by gradient"
+            )
         arrays, lowest = eqx.filter(start, eqx.is_array), jnp.array(-jnp.inf, problem.y.dtype)
         return _State(arrays, arrays, lowest, -lowest)
 

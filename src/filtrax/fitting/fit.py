@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, forbid_derivative, is_concrete
+from filtrax.core.arrays import as_float, cast, is_concrete, with_no_derivative
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
@@ -108,7 +108,7 @@ def _begin(
     key: PRNGKeyArray,
     max_steps: int,
 ) -> tuple[Problem, Model, loop.Run]:
-    model, y = forbid_derivative((model, y), "fit has no derivative; differentiate loglik instead")
+    model, y = with_no_derivative((model, y), None, "fit has no derivative; differentiate loglik instead")
     problem = Problem.of(model, y, freedom, method, variance_floor)
     models = stacked(model, problem, starts, key)
     return problem, models, loop.begin(optimiser, problem, models, max_steps)

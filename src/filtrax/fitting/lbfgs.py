@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import cast, select
-from filtrax.core.model import Model
+from filtrax.core.model import Model, recursion_for
 from filtrax.core.parameters import require_count
 from filtrax.fitting.chart import Chart
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
@@ -61,6 +61,10 @@ class LBFGS(Optimiser):
         return "L-BFGS"
 
     def begin(self, problem: Problem, start: Model) -> _State:
+        if recursion_for(start, problem.method).noisy:
+            raise ValueError(
+                "L-BFGS cannot search along a random likelihood; use an optax optimiser, such as adam"
+            )
         origin = Chart(start, problem).origin
         one = jnp.ones((), origin.dtype)
         search = _Search(origin, one, 0 * one, one, jnp.array(True))

@@ -5,18 +5,39 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
+
 from filtrax.core.model import Method, Model
+from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct
+from filtrax.methods.linearised import Extended, Unscented
+from filtrax.methods.particle import Particle
 from filtrax.models import hmm, linear
 from filtrax.models.hmm import emissions
+from filtrax.models.switching import Switching
+from filtrax.models.volatility import StochasticVolatility
+
+
+def _particle(count: int, seed: int = 0, resample_below: float = 0.5) -> Particle:
+    return Particle(count, jax.random.key(seed), resample_below=resample_below)
+
 
 FAMILIES: dict[str, Any] = {
     "linear_gaussian": linear.LinearGaussian,
     "local_level": linear.LinearGaussian.local_level,
     "hmm": hmm.HMM,
+    "stochastic_volatility": StochasticVolatility,
+    "switching": Switching,
     "continuous_time_hmm": hmm.ContinuousTimeHMM,
 }
-METHODS: dict[str, Any] = {"kalman": linear.Kalman, "max_product": MaxProduct}
+METHODS: dict[str, Any] = {
+    "kalman": linear.Kalman,
+    "max_product": MaxProduct,
+    "grid": Grid,
+    "particle": _particle,
+    "extended": Extended,
+    "unscented": Unscented,
+}
 # Arguments that are themselves described by a table.
 _PARTS: dict[str, dict[str, Any]] = {"emission": emissions.BY_NAME}
 

@@ -1,6 +1,6 @@
 """Approximations that each family carries out in its own way."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from filtrax.core.model import Method, Model
 from filtrax.core.recursion import Recursion
@@ -12,6 +12,8 @@ class MaxProduct(Method):
     Its laws weight each state by the best path through it. They are not posterior probabilities, its
     `loglik` only scores the forecasts they make, and EM under it is biased and may lower that score.
     """
+
+    serves_em: ClassVar[bool] = True
 
     @classmethod
     def suits(cls, model: Model) -> bool:

@@ -3,10 +3,11 @@
 from typing import Any
 
 from filtrax.cli.config import validated
+from filtrax.cli.studies.filter_error import FilterErrors
 from filtrax.cli.studies.recovery import Recovery
 from filtrax.io.specs import lookup
 
-KINDS: dict[str, Any] = {"recovery": Recovery}
+KINDS: dict[str, Any] = {"recovery": Recovery, "filter_error": FilterErrors}
 
 
 def read_study(table: dict[str, Any]) -> Any:

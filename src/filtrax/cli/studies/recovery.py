@@ -41,7 +41,7 @@ class Recovery(Section):
             tables[name] = _estimates(truth, outcome)
             lines = [f"{name} method: {outcome['converged'].sum()} of {self.runs} fits converged"]
             for law, shares in outcome.get("accuracy", {}).items():
-                lines.append(f"{law} states right: mean {shares.mean():.1%}, least {shares.min():.1%}")
+                lines.append(f"states right, {law}: mean {shares.mean():.1%}, least {shares.min():.1%}")
             report.say("\n".join(lines))
         report.table("recovery", pd.concat(tables, names=["method"]), show=True)
 
@@ -52,22 +52,21 @@ class Recovery(Section):
         if self.coverage:
             outcome["stderr"] = fit.stderr
         if jnp.issubdtype(states.dtype, jnp.integer):
-            result = fx.smooth(fit.model, y, method=method)
-            outcome["accuracy"] = {
-                law: _accuracy(getattr(result, law).probs, states) for law in ("filtered", "smoothed")
-            }
+            result, known = fx.smooth(fit.model, y, method=method), fx.filter(truth, y, method=method)
+            laws = {"filtered": result.filtered, "smoothed": result.smoothed, "filtered, true model": known.filtered}
+            outcome["accuracy"] = {name: _accuracy(law, states) for name, law in laws.items()}
         return outcome
 
 
-def _accuracy(probs: Array, states: Array) -> Array:
+def _accuracy(law: Any, states: Array) -> Array:
     """The share of times whose likeliest state is the true one, under the best naming of the states."""
-    count = probs.shape[1]
+    count = law.probs.shape[1]
     namings = (
         list(itertools.permutations(range(count)))
         if count <= _MOST_RELABELLED_STATES
         else [tuple(range(count))]
     )
-    return (jnp.array(namings)[:, probs.argmax(1)] == states).mean(1).max()
+    return (jnp.array(namings)[:, law.mode] == states).mean(1).max()
 
 
 def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from filtrax.core.constraints import share_out
-from filtrax.core.model import ForwardOnlyEM, Model, Origin
+from filtrax.core.markov import MarkovModel
+from filtrax.core.model import ForwardOnlyEM, Origin
 from filtrax.core.parameters import replace, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.core.series import is_observed
+from filtrax.distributions import Categorical
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.emissions import Emission
 from filtrax.models.hmm.max_product import MaxProductRecursion
@@ -20,7 +22,7 @@ from filtrax.models.hmm.recursion import ChainRecursion, LogRecursion
 from filtrax.models.hmm.tally import ChainTally, Statistics
 
 
-class HiddenChain(Model, ForwardOnlyEM):
+class HiddenChain(MarkovModel, ForwardOnlyEM):
     initial: eqx.AbstractVar[Float[Array, " k"] | None]
     emission: eqx.AbstractVar[Emission]
 
@@ -78,6 +80,23 @@ class HiddenChain(Model, ForwardOnlyEM):
         recursion, (chain_key, emission_key) = self.recursion(), jax.random.split(key)
         states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
         return states, self.emission.sample_series(emission_key, states)
+
+    @property
+    def has_laws(self) -> bool:
+        return self.emission.lags == 0
+
+    def initial_law(self) -> Categorical:
+        return Categorical(self.recursion().initial)
+
+    def transition_law(self, x: Array, t: Array) -> Categorical:
+        return Categorical(self.transition_at(t)[x])
+
+    def observation_law(self, x: Array, t: Array) -> Any:
+        return self.emission.law_in(x)
+
+    def transition_at(self, t: Array) -> Float[Array, "k k"]:
+        matrices = self.transitions()
+        return matrices[t] if matrices.ndim == 3 else matrices
 
     def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
         rows = y.reshape(-1, *y.shape[2:])

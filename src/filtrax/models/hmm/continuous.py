@@ -56,6 +56,9 @@ class ContinuousTimeHMM(HiddenChain):
         intervals = jnp.append(self.intervals, self.intervals.max(initial=0))
         return jax.vmap(exponential, (None, 0))(self.dynamics(), intervals)
 
+    def transition_at(self, t: Array) -> Float[Array, "k k"]:
+        return exponential(self.dynamics(), self.intervals[t])
+
     def with_dynamics_fitted(self, first: Array | None, jumps: Float[Array, "k k"], free: Any) -> Self:
         if free.generator is not False:
             raise ValueError('EM cannot fit a generator; use LBFGS(), or hold it with fixed=["generator"]')

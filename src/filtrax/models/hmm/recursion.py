@@ -19,6 +19,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import log, logsumexp, quick_log, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
+from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical, draw_label
@@ -116,22 +117,9 @@ class ChainRecursion(Recursion):
         )[1].T
 
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
-        def advance(predicted: Array, given: Any) -> tuple[Array, Array]:
-            densities, now = given
-            best = predicted + densities
-            best -= best.max()
-            return (best[:, None] + log(self.transition_at(now))).max(0), best
-
-        def retreat(following: Array, given: Any) -> tuple[Array, Array]:
-            best, now = given
-            state = (best + log(self.transition_at(now))[:, following]).argmax().astype(jnp.int32)
-            return state, state
-
-        ticks = forward.ticks
-        _, best = jax.lax.scan(advance, log(self.initial), (jax.vmap(self.log_densities)(ticks), ticks.now))
-        last = best[-1].argmax().astype(jnp.int32)
-        return jnp.append(
-            jax.lax.scan(retreat, last, take((best, ticks.now), slice(-1)), reverse=True)[1], last
+        densities = jax.vmap(self.log_densities)(forward.ticks)
+        return best_path(
+            log(self.initial), densities, lambda now: log(self.transition_at(now)), forward.ticks.now
         )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,17 +14,19 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, float_type, ratio, take
 from filtrax.core.constraints import BY_NAME, Constraint
+from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ClosedFormEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
+from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
 from filtrax.models.linear import em, guess
 from filtrax.models.linear.layout import AXES, MAY_VARY, STEPS_FORWARD
 from filtrax.models.linear.recursion import KalmanRecursion
 from filtrax.models.linear.steps import Gaussian
 
 
-class LinearGaussian(Model, ClosedFormEM):
+class LinearGaussian(MarkovModel, ClosedFormEM):
     """A linear state-space model with Gaussian noise::
 
         x[0]     ~ N(initial_mean, initial_cov)
@@ -166,16 +168,13 @@ class LinearGaussian(Model, ClosedFormEM):
         )
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
-        def typical(field: str) -> Array:
-            return self.matrix(field)[0] if field in self.time_varying else self.matrix(field)
-
         def size(variance: Array) -> Array:
             return jnp.sqrt(jnp.where(variance > 0, variance, jnp.where(variance.any(), variance.max(), 1)))
 
-        driven = linalg.diagonal(typical("process_cov"))
+        driven = linalg.diagonal(self._at("process_cov", 0))
         state = jnp.where(driven > 0, driven, linalg.diagonal(self.matrix("initial_cov")))
-        noise = linalg.diagonal(typical("observation_cov"))
-        sizes = {"n": size(state), "p": size(noise + linalg.matvec(typical("observation") ** 2, state))}
+        noise = linalg.diagonal(self._at("observation_cov", 0))
+        sizes = {"n": size(state), "p": size(noise + linalg.matvec(self._at("observation", 0) ** 2, state))}
         if self.inputs is not None:
             sizes["k"] = size((self.inputs.reshape(len(self.inputs), -1) ** 2).mean(0))
         axes = AXES[name]
@@ -242,6 +241,32 @@ class LinearGaussian(Model, ClosedFormEM):
         x, y = drawn
         return x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)
 
+    @property
+    def has_laws(self) -> bool:
+        return not any(self.diffuse)
+
+    def initial_law(self) -> Normal | MultivariateNormal:
+        return gaussian(self.matrix("initial_mean"), self.matrix("initial_cov"), self.state_shape)
+
+    def transition_law(self, x: Array, t: Array) -> Normal | MultivariateNormal:
+        return gaussian(self._mean("transition", x, t), self._at("process_cov", t), self.state_shape)
+
+    def observation_law(self, x: Array, t: Array) -> Normal | MultivariateNormal:
+        return gaussian(
+            self._mean("observation", x, t), self._at("observation_cov", t), self.observation_shape
+        )
+
+    def _mean(self, side: str, x: Array, t: Array) -> Array:
+        mean = linalg.matvec(self._at(side, t), x.ravel()) + self._at(f"{side}_offset", t)
+        return (
+            mean
+            if self.inputs is None
+            else mean + linalg.matvec(self.matrix(f"{side}_input"), self.inputs[t].ravel())
+        )
+
+    def _at(self, name: str, t: Array | int) -> Array:
+        return self.matrix(name)[t] if name in self.time_varying else self.matrix(name)
+
     def expect(self, recursion: KalmanRecursion, forward: Forward, origin: Origin) -> PyTree:
         return em.expect(self, recursion, forward)
 
@@ -267,6 +292,7 @@ class Kalman(Method):
     """
 
     factored: bool = eqx.field(static=True)
+    serves_em: ClassVar[bool] = True
 
     @classmethod
     def suits(cls, model: Model) -> bool:

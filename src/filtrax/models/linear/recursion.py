@@ -12,19 +12,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import (
     epsilon,
-    forbid_derivative,
     quick_log,
     ratio,
     shortcut_if,
     sqrt,
     take,
+    with_no_derivative,
     with_value,
 )
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import run_forward
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, flag
-from filtrax.distributions.normal import LOG_2PI, MultivariateNormal, Normal
+from filtrax.distributions.normal import LOG_2PI, gaussian
 from filtrax.models.linear import disturbances, steps, whitened
 from filtrax.models.linear.steady import steady_from
 from filtrax.models.linear.steps import Gaussian, Sweep, System
@@ -135,9 +135,10 @@ class KalmanRecursion(Recursion):
         paths = whitened.sample(record, recursion.system, key, count)
         if (unresolved := _unresolved(record)) is not None:
             paths = jnp.where(unresolved.any(-1), jnp.nan, paths)
-        # The draws are cut off from the model above; this ties them back, so a gradient raises.
-        tie = forbid_derivative(forward.final.mean, "sample_paths has no derivative; differentiate smooth")
-        return (paths + 0 * tie).reshape(count, -1, *self.state_shape)
+        paths = with_no_derivative(
+            paths, forward.final, "sample_paths has no derivative; differentiate smooth"
+        )
+        return paths.reshape(count, -1, *self.state_shape)
 
     def _factored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
         """The factored recursion and its forward pass, as constants."""
@@ -164,4 +165,4 @@ def _law(belief: Gaussian, shape: tuple[int, ...]) -> Distribution:
         sizes = jnp.sqrt(linalg.diagonal(infinite))
         real = jnp.abs(infinite) > math.sqrt(epsilon(cov)) * linalg.outer(sizes, sizes)
         cov = jnp.where(real, jnp.copysign(jnp.inf, infinite), cov)
-    return MultivariateNormal(belief.mean, cov) if shape else Normal(belief.mean[0], cov[0, 0])
+    return gaussian(belief.mean, cov, shape)

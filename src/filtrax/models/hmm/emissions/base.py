@@ -11,7 +11,7 @@ from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Origin
 from filtrax.core.parameters import Parametric, require_shape
-from filtrax.distributions.mixture import Mixture
+from filtrax.distributions import Custom, Mixture
 
 
 class Emission(Parametric):
@@ -83,6 +83,9 @@ class Emission(Parametric):
         """Whether nothing is missing; and both arguments with no NaN, which would reach a gradient."""
         complete = ~jnp.isnan(y).any() & ~jnp.isnan(past).any()
         return complete, jnp.where(complete, y, self.stand_in()), jnp.where(complete, past, self.stand_in())
+
+    def law_in(self, state: Int[Array, ""]) -> Any:
+        return Custom(lambda key: self.sample(key, state), lambda y: self.log_prob(y)[state])
 
     def mixed(self, weights: Float[Array, " states"]) -> Distribution:
         """The observation's law when the state has these probabilities."""

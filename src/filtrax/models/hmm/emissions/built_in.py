@@ -33,12 +33,15 @@ class BuiltIn(Emission):
     def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
         return self.law().log_prob(y)
 
-    def mixed(self, weights: Float[Array, " states"]) -> Distribution:
-        values = {name: getattr(self, name) for name in self.ranks}
+    def law_in(self, state: Int[Array, "..."]) -> Distribution:
         own = {
-            name: jnp.broadcast_to(value, (len(weights), *value.shape[1:])) for name, value in values.items()
+            name: jnp.broadcast_to(self.in_state(name, state), state.shape + getattr(self, name).shape[1:])
+            for name in self.ranks
         }
-        return Mixture(weights, replace(self, **own).law())
+        return replace(self, **own).law()
+
+    def mixed(self, weights: Float[Array, " states"]) -> Distribution:
+        return Mixture(weights, self.law_in(jnp.arange(len(weights))))
 
     def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
         return self.sample(key, states)

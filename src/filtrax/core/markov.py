@@ -1,0 +1,116 @@
+"""Models given by three laws, which is all that the general methods need."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core.arrays import float_type
+from filtrax.core.distribution import Distribution
+from filtrax.core.model import Model
+
+_PILOT_PATHS, _PILOT_STEPS = 64, 200
+
+
+class MarkovModel(Model):
+    """A law is a `Distribution`, or a `Custom` pair of a sampler and a log density."""
+
+    @abc.abstractmethod
+    def initial_law(self) -> Any:
+        """The law of `x[0]`."""
+
+    @abc.abstractmethod
+    def transition_law(self, x: Array, t: Int[Array, ""]) -> Any:
+        """The law of `x[t + 1]` given `x[t] = x`."""
+
+    @abc.abstractmethod
+    def observation_law(self, x: Array, t: Int[Array, ""]) -> Any:
+        """The law of `y[t]` given `x[t] = x`."""
+
+    @property
+    def has_laws(self) -> bool:
+        """Whether this instance really is described by the three laws."""
+        return True
+
+    def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Where a grid should lie: by default, twice as wide as some short simulations."""
+        keys = jax.random.split(jax.random.key(0), _PILOT_PATHS)
+        steps = min(_PILOT_STEPS, self.horizon or _PILOT_STEPS)
+        states = jax.lax.stop_gradient(jax.vmap(lambda key: sample_by_laws(self, key, steps)[0])(keys))
+        low, high = states.min(), states.max()
+        return low - (high - low) / 2, high + (high - low) / 2
+
+
+def has_laws(model: Model) -> bool:
+    return isinstance(model, MarkovModel) and model.has_laws
+
+
+def state_template(model: MarkovModel) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: model.initial_law().sample(jax.random.key(0)))
+
+
+def sample_by_laws(model: MarkovModel, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+    def advance(x: Array, given: tuple[Array, PRNGKeyArray]) -> tuple[Array, Array]:
+        t, key = given
+        return jnp.asarray(model.transition_law(x, t).sample(key), x.dtype), x
+
+    first, moves, looks = jax.random.split(key, 3)
+    times = jnp.arange(steps, dtype=jnp.int32)
+    _, states = jax.lax.scan(
+        advance, model.initial_law().sample(first), (times, jax.random.split(moves, steps))
+    )
+    return states, sample_each(model.observation_law, looks, states, times)
+
+
+def sample_each(law_of: Callable[..., Any], key: PRNGKeyArray, *rows: Array) -> Array:
+    """One draw from `law_of(*row)` for each row."""
+    if issubclass(kind_of(law_of, *(row[0] for row in rows)), Distribution):
+        return jax.vmap(law_of)(*rows).sample(key)  # one key for the batch halves the hashing
+    return jax.vmap(lambda key, *row: law_of(*row).sample(key))(jax.random.split(key, len(rows[0])), *rows)
+
+
+def kind_of(law_of: Callable[..., Any], *arguments: Any) -> type:
+    """The class of a law, found without computing it."""
+    found = []
+    jax.eval_shape(lambda: found.append(type(law_of(*arguments))))
+    return found[0]
+
+
+def varies_with(function: Callable[[Array], PyTree], like: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether `function`'s result is computed from its argument at all."""
+    batched = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(result: PyTree) -> PyTree:
+        return result
+
+    @probe.def_vmap
+    def record(size: int, flags: list[PyTree], result: PyTree) -> tuple[PyTree, PyTree]:
+        batched.extend(jax.tree.leaves(flags))
+        return result, flags[0]
+
+    rows = jnp.zeros((2, *like.shape), like.dtype)
+    jax.eval_shape(lambda: jax.vmap(lambda row: probe(jax.lax.stop_gradient(function(row))))(rows))
+    return any(batched)
+
+
+def log_evidence(model: MarkovModel, states: Array, y: Array, t: Array) -> Float[Array, " states"]:
+    """The observation's log density at each of `states`; zero if it is missing."""
+    missing = jnp.isnan(y).all()
+    # A NaN would reach the gradient, so a missing observation is replaced by a possible one.
+    law = model.observation_law(model.initial_law().sample(key := jax.random.key(0)), jnp.int32(0))
+    possible = jax.lax.stop_gradient(law.sample(key)).astype(y.dtype)
+    y = jnp.where(missing, possible, y)
+    densities = jax.vmap(lambda x: model.observation_law(x, t).log_prob(y))(states)
+    return jnp.where(missing, 0, densities).astype(float_type(model))
+
+
+def laws_at(model: MarkovModel, states: Array, t: Array) -> Distribution:
+    """The observation's law at each of `states`."""
+    if not issubclass(kind_of(model.observation_law, states[0], t), Distribution):
+        raise NotImplementedError("forecasts and residuals need observation_law to give a Distribution")
+    return eqx.filter_vmap(lambda x: model.observation_law(x, t))(states)

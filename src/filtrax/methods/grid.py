@@ -1,0 +1,186 @@
+"""Filtering a scalar state on a grid.
+
+The filter's two integrals are taken by the trapezoid rule, whose error for smooth densities falls faster
+than any power of the spacing. So a grid is either very accurate or plainly inadequate, and the status
+says which way: mass leaves its range, or a density is narrower than its spacing.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from filtrax.core import linalg
+from filtrax.core.arrays import as_float, float_type, is_concrete, log, ratio, take, with_no_derivative
+from filtrax.core.distribution import Distribution
+from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, state_template, varies_with
+from filtrax.core.model import Method
+from filtrax.core.parameters import require_count, require_share
+from filtrax.core.paths import best_path
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.status import Advice, Fault, first_of, flag
+from filtrax.distributions.categorical import draw_label
+from filtrax.distributions.mixture import Mixture
+from filtrax.distributions.weighted import Gridded, trapezoid_widths
+
+# The squared weights of a Gaussian two thirds of the spacing wide sum to this; the rule then errs by 3e-4.
+_MOST_CONCENTRATION = 0.42
+
+
+class Grid(Method):
+    """Quadrature over a scalar state. Deterministic and differentiable; a step costs `points ** 2`.
+
+    `points` is an increasing array, or a count to spread evenly over the model's `state_range()`.
+    The status fails if more than `tolerance` of the mass is lost in one step.
+    """
+
+    points: Any = 256
+    tolerance: float = eqx.field(static=True, default=1e-4)
+
+    def __check_init__(self) -> None:
+        require_share("tolerance", self.tolerance)
+        if np.isscalar(self.points):
+            object.__setattr__(self, "points", require_count("points", self.points, 3))
+            return
+        object.__setattr__(self, "points", points := as_float(self.points, "points"))
+        ordered = not is_concrete(points) or (
+            points.ndim == 1 and (np.diff(points) > 0).all() & np.isfinite(points).all()
+        )
+        if points.ndim != 1 or len(points) < 3 or not ordered:
+            raise ValueError(
+                "points must be a count, or a vector of at least three finite, increasing values"
+            )
+
+    @classmethod
+    def suits(cls, model: Any) -> bool:
+        return has_laws(model) and (x := state_template(model)).shape == () and x.dtype.kind == "f"
+
+    def recursion(self, model: MarkovModel) -> "GridRecursion":
+        points = (
+            jnp.linspace(*model.state_range(), self.points) if isinstance(self.points, int) else self.points
+        )
+        points = points.astype(float_type(model))
+        time = jnp.int32(0)
+        varying = varies_with(lambda t: model.transition_law(points[0], t).log_prob(points[1]), time)
+        return GridRecursion(model, points, None if varying else _kernel(model, points, time), self.tolerance)
+
+
+def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
+    """The probability of moving from each point to each point's cell, and each row's distance from mass 1."""
+    densities = jax.vmap(lambda x: _log_densities(model.transition_law(x, t), points))(points)
+    kernel = jnp.exp(densities) * trapezoid_widths(points)
+    return kernel, jnp.abs(1 - jax.lax.stop_gradient(kernel).sum(1))
+
+
+def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:
+    return jax.vmap(law.log_prob)(points)
+
+
+class GridRecursion(Recursion):
+    """The belief is the weights, and the mass that the step to them lost."""
+
+    model: MarkovModel
+    points: Float[Array, " points"]
+    constant_kernel: tuple[Float[Array, "points points"], Float[Array, " points"]] | None
+    tolerance: float = eqx.field(static=True)
+
+    @property
+    def advice(self) -> Advice:
+        return (
+            (
+                Fault.CAPACITY,
+                "the state has left the grid, or moves less than its spacing; give Grid wider or more points",
+            ),
+            (Fault.PRECISION, "the posterior is narrower than the grid's spacing; give Grid more points"),
+            (Fault.IMPOSSIBLE, "at least, it has at every point of the grid"),
+        )
+
+    def start(self) -> tuple[Array, Array]:
+        weights = jnp.exp(_log_densities(self.model.initial_law(), self.points)) * trapezoid_widths(
+            self.points
+        )
+        return ratio(weights, weights.sum()), jnp.abs(1 - weights.sum())
+
+    def digest(self, tick: Tick) -> tuple[Array, Array]:
+        return log_evidence(self.model, self.points, tick.y, tick.time), tick.time
+
+    def correct(
+        self, belief: tuple[Array, Array], digest: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Evidence]:
+        (weights, lost), (densities, time) = belief, digest
+        top = jax.lax.stop_gradient(jnp.where(weights > 0, densities, -jnp.inf).max())
+        joint = weights * jnp.exp(jnp.where((weights > 0) & ~jnp.isneginf(top), densities - top, 0))
+        filtered = ratio(joint, joint.sum())
+        # Weight on an end point shows data pulling the state beyond it, unless the state cannot go there.
+        dropped = jnp.maximum(lost, (filtered[jnp.array([0, -1])] * self._open_ends(time)).sum())
+        narrow = (filtered**2).sum() > _MOST_CONCENTRATION
+        fault = first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(narrow, Fault.PRECISION))
+        return (filtered, lost), Evidence(top + jnp.log(joint.sum()), fault, jax.lax.stop_gradient(dropped))
+
+    def predict(self, belief: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
+        kernel, leaks = self._kernel_at(tick.time)
+        moved = linalg.vecmat(belief[0], kernel)
+        return ratio(moved, moved.sum()), (belief[0] * leaks).sum()
+
+    def state_law(self, belief: tuple[Array, Array]) -> Distribution:
+        return Gridded(self.points, belief[0])
+
+    def observation_law(self, belief: tuple[Array, Array], tick: Tick) -> Distribution:
+        return Mixture(belief[0], laws_at(self.model, self.points, tick.time))
+
+    def smooth(self, forward: Forward) -> Distribution:
+        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+            filtered, predicted, time = record
+            smoothed = filtered * linalg.matvec(self._kernel_at(time)[0], ratio(following, predicted))
+            return smoothed / smoothed.sum(), smoothed / smoothed.sum()
+
+        filtered, predicted = forward.filtered[0], forward.predicted[0]
+        records = filtered[:-1], predicted[1:], forward.ticks.time[:-1]
+        weights = jnp.concatenate(
+            [jax.lax.scan(retreat, filtered[-1], records, reverse=True)[1], filtered[-1:]]
+        )
+        return jax.vmap(Gridded, (None, 0))(self.points, weights)
+
+    def viterbi(self, forward: Forward) -> Array:
+        widths, times = jnp.log(trapezoid_widths(self.points)), forward.ticks.time
+        densities, _ = jax.vmap(self.digest)(forward.ticks)
+        path = best_path(
+            log(self.start()[0]) - widths, densities, lambda t: log(self._kernel_at(t)[0]) - widths, times
+        )
+        return self._values(path)
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+            filtered, time, uniform = record
+            chosen = draw_label(self._kernel_at(time)[0].T[following] * filtered, uniform)
+            return chosen, chosen
+
+        filtered = forward.filtered[0]
+        uniform = jax.random.uniform(key, (len(filtered), count), filtered.dtype)
+        last, earlier = (
+            draw_label(filtered[-1], uniform[-1]),
+            take((filtered, forward.ticks.time, uniform), slice(-1)),
+        )
+        return self._values(
+            jnp.concatenate([jax.lax.scan(retreat, last, earlier, reverse=True)[1], last[None]]).T
+        )
+
+    def _values(self, chosen: Int[Array, "..."]) -> Array:
+        return with_no_derivative(self.points[chosen], self.model, "a path on a grid has no derivative")
+
+    def _kernel_at(self, time: Array) -> tuple[Array, Array]:
+        return (
+            _kernel(self.model, self.points, time) if self.constant_kernel is None else self.constant_kernel
+        )
+
+    def _open_ends(self, time: Array) -> Array:
+        ends, inner = self.points[jnp.array([0, -1])], self.points[jnp.array([1, -2])]
+        return (
+            jax.vmap(lambda x, beyond: self.model.transition_law(x, time).log_prob(beyond))(
+                ends, 2 * ends - inner
+            )
+            > -jnp.inf
+        )

@@ -1,0 +1,153 @@
+"""The extended and unscented filters and smoothers.
+
+Both replace each nonlinear mean by a straight line around the present Gaussian belief, then take Kalman's
+step. They differ in the line: the tangent, or the regression through a few sigma points, whose misfit is
+added to the noise. The smoother is Kalman's too, on the lines that the filter used.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from filtrax.core import linalg
+from filtrax.core.arrays import float_type, ratio, sqrt
+from filtrax.core.distribution import Distribution
+from filtrax.core.markov import MarkovModel, has_laws, kind_of, state_template, varies_with
+from filtrax.core.model import Method
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.distributions.normal import MultivariateNormal, Normal
+from filtrax.models.linear.recursion import KalmanRecursion
+from filtrax.models.linear.steps import Gaussian, Sweep, System
+
+Line = tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"]]
+"""A slope, an intercept, and the covariance of the line's misfit."""
+
+
+class _Linearising(eqx.Module):
+    @classmethod
+    def suits(cls, model: Any) -> bool:
+        """Every law must be Gaussian, with a covariance that does not depend on the state."""
+        if not has_laws(model):
+            return False
+        template, t = state_template(model), jnp.int32(0)
+        x, laws = jnp.zeros(template.shape, template.dtype), (model.transition_law, model.observation_law)
+        kinds = {kind_of(model.initial_law), *(kind_of(law, x, t) for law in laws)}
+        return kinds <= {Normal, MultivariateNormal} and not varies_with(
+            lambda x: [_moments(law(x, t))[1] for law in laws], x
+        )
+
+    def recursion(self, model: MarkovModel) -> "LinearisedRecursion":
+        start, factored = (
+            Gaussian(*_moments(model.initial_law()), None, None),
+            float_type(model) != jnp.float64,
+        )  # type: ignore[call-arg]
+        kalman = KalmanRecursion(
+            {}, {}, start, factored, state_template(model).shape, model.observation_shape
+        )
+        return LinearisedRecursion(model, kalman, self)
+
+    @abc.abstractmethod
+    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line: ...
+
+
+class Extended(_Linearising, Method):
+    """The extended Kalman filter and smoother, for models with additive Gaussian noise."""
+
+    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
+        slope, value = jax.jacfwd(function)(belief.mean), function(belief.mean)
+        return slope, value - linalg.matvec(slope, belief.mean), jnp.zeros((len(value),) * 2, value.dtype)
+
+
+class Unscented(_Linearising, Method):
+    """The unscented Kalman filter and smoother, for models with additive Gaussian noise.
+
+    The sigma points lie `sqrt(max(3, states))` deviations out, so that no weight is negative.
+    """
+
+    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
+        size = len(belief.mean)
+        reach, (lower, pivots) = math.sqrt(max(3, size)), linalg.ldl(belief.cov)
+        std = sqrt(pivots)
+        centre = function(belief.mean)
+        up, down = (jax.vmap(function)(belief.mean + sign * reach * (lower * std).T) for sign in (1, -1))
+        along = ratio((up - down) / (2 * reach), std[:, None])
+        slope = linalg.solve_unit_lower(lower.T[::-1, ::-1], along[::-1])[::-1].T
+        bends = (up + down) / 2 - centre
+        shift = bends.sum(0) / reach**2
+        misfit = linalg.gram((bends - shift).T) / reach**2 + max(1 - size / reach**2, 0) * linalg.outer(
+            shift, shift
+        )
+        return slope, centre + shift - linalg.matvec(slope, belief.mean), misfit
+
+
+def _moments(law: Any) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    mean = law.mean.ravel()
+    return mean, linalg.symmetric(law.cov) if isinstance(law, MultivariateNormal) else law.var.reshape(1, 1)
+
+
+class LinearisedRecursion(Recursion):
+    model: MarkovModel
+    kalman: KalmanRecursion
+    method: _Linearising
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    def start(self) -> Gaussian:
+        return self.kalman.start()
+
+    def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Sweep]:
+        return self.kalman.correct(belief, self._on_lines(digest, belief, None))
+
+    def predict(self, belief: Gaussian, tick: Tick) -> Gaussian:
+        return self.kalman.predict(belief, self._on_lines(tick, None, belief))
+
+    def assess(self, report: Sweep, digest: Tick) -> Evidence:
+        return self.kalman.assess(report, digest)
+
+    def state_law(self, belief: Gaussian) -> Distribution:
+        return self.kalman.state_law(belief)
+
+    def observation_law(self, belief: Gaussian, tick: Tick) -> Distribution:
+        return self.kalman.observation_law(belief, self._on_lines(tick, belief, None))
+
+    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
+        return self.kalman.residuals(forward, key)
+
+    def smooth(self, forward: Forward) -> Distribution:
+        return self.kalman.smooth(self._as_linear(forward))
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        return self.kalman.sample_paths(self._as_linear(forward), key, count)
+
+    def _as_linear(self, forward: Forward) -> Forward:
+        return forward._replace(
+            ticks=jax.vmap(self._on_lines)(forward.ticks, forward.predicted, forward.filtered)
+        )
+
+    def _on_lines(self, tick: Tick, predicted: Gaussian | None, filtered: Gaussian | None) -> Tick:
+        """The tick, with the linear system's observation half, transition half, or both."""
+        now: dict[str, Any] = dict.fromkeys(System._fields)
+        halves = (
+            (predicted, self.model.observation_law, "observation", "observation"),
+            (filtered, self.model.transition_law, "transition", "process"),
+        )
+        for belief, law_of, mean, noise in halves:
+            if belief is not None:
+
+                def moments(x: Array, law_of: Any = law_of) -> tuple[Array, Array]:
+                    return _moments(law_of(x.reshape(self.kalman.state_shape), tick.time))
+
+                now[mean], now[f"{mean}_offset"], misfit = self.method.line(lambda x: moments(x)[0], belief)
+                now[f"{noise}_cov"] = moments(belief.mean)[1].astype(misfit.dtype) + misfit
+                now[f"{noise}_factor"] = linalg.cholesky(now[f"{noise}_cov"])
+        if predicted is not None:
+            now["noiseless"] = (linalg.diagonal(now["observation_factor"]) == 0).any()
+        return tick._replace(now=now)

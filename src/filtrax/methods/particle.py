@@ -1,0 +1,221 @@
+"""Sequential Monte Carlo.
+
+The product of the steps' mean weights is an unbiased estimate of the likelihood. Its gradient is made
+consistent as Scibior and Wood do: a resampled particle keeps its parent's weight divided by that same
+weight held constant, which is one in value and remembers the parent's derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from filtrax.core.arrays import (
+    float_type,
+    frozen,
+    log,
+    ratio,
+    select,
+    shortcut_if,
+    take,
+    with_no_derivative,
+    with_value,
+)
+from filtrax.core.distribution import Distribution
+from filtrax.core.markov import MarkovModel, has_laws, kind_of, laws_at, log_evidence, sample_each
+from filtrax.core.model import Method, Model
+from filtrax.core.parameters import require_count, require_share
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.status import Advice, Fault
+from filtrax.core.verbs import require_key
+from filtrax.distributions import Categorical, Mixture
+from filtrax.distributions.weighted import Particles
+
+_BACKWARD_MOVES = 4
+
+
+class Particle(Method):
+    """A particle filter with `count` particles. The same `key` gives the same answer.
+
+    It resamples, systematically, when the effective sample size falls below `resample_below * count`.
+    `proposal(model, x, y, t)` is the law to draw `x[t]` from, given `x[t - 1] = x` and `y[t] = y`;
+    without it, and at the first time or a missing observation, the model's own law is used.
+    """
+
+    count: int = eqx.field(static=True)
+    key: PRNGKeyArray
+    proposal: Callable[[Any, Array, Array, Array], Any] | None = None
+    resample_below: float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        require_count("count", self.count)
+        require_key(self.key)
+        require_share("resample_below", self.resample_below)
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        return has_laws(model)
+
+    def recursion(self, model: MarkovModel) -> "ParticleRecursion":
+        return ParticleRecursion(model, self)
+
+
+class Cloud(NamedTuple):
+    particles: Array
+    weights: Float[Array, " count"]
+    ancestors: Int[Array, " count"]
+    parents: Array | None
+    """The ancestors' values, kept only for a proposal."""
+
+
+class ParticleRecursion(Recursion):
+    model: MarkovModel
+    settings: Particle
+
+    @property
+    def noisy(self) -> bool:
+        return True
+
+    @property
+    def advice(self) -> Advice:
+        return ((Fault.IMPOSSIBLE, "every particle's weight has vanished; raise count, or give a proposal"),)
+
+    def start(self) -> Cloud:
+        ancestors = jnp.arange(self.settings.count, dtype=jnp.int32)
+        particles, factor = _draw(lambda _: self.model.initial_law(), self._key(0, 0), ancestors)
+        weights = jnp.full(len(ancestors), 1 / len(ancestors), float_type(self.model)) * factor
+        return Cloud(
+            particles, weights / weights.sum(), ancestors, particles if self.settings.proposal else None
+        )
+
+    def correct(self, belief: Cloud, digest: Tick) -> tuple[Cloud, Evidence]:
+        particles, densities = self._proposed(belief, digest)
+        densities += log_evidence(self.model, particles, digest.y, digest.time)
+        alive = belief.weights > 0
+        top = stop_gradient(jnp.where(alive, densities, -jnp.inf).max())
+        joint = belief.weights * jnp.exp(jnp.where(alive & ~jnp.isneginf(top), densities - top, 0))
+        total = joint.sum()
+        return belief._replace(particles=particles, weights=joint / total), Evidence(top + jnp.log(total))
+
+    def predict(self, belief: Cloud, tick: Tick) -> Cloud:
+        count, weights = self.settings.count, belief.weights
+        healthy = self.settings.resample_below * count * (weights**2).sum() < 1
+        kept = belief.particles, weights, jnp.arange(count, dtype=jnp.int32)
+
+        def resample() -> tuple[Array, Array, Array]:
+            offset = jax.random.uniform(self._key(tick.time, 1), (), weights.dtype)
+            ancestors = systematic(stop_gradient(weights), offset)
+            inherited = weights[ancestors]
+            return select(
+                healthy,
+                kept,
+                (
+                    belief.particles[ancestors],
+                    ratio(inherited, stop_gradient(inherited), 1) / count,
+                    ancestors,
+                ),
+            )
+
+        parents, weights, ancestors = shortcut_if(healthy, lambda: kept, resample)
+        particles, factor = _draw(
+            lambda x: self.model.transition_law(x, tick.time), self._key(tick.time, 2), parents
+        )
+        weights *= factor
+        # The sum is one in value; dividing by it keeps a step with no data out of the gradient.
+        return Cloud(
+            particles.astype(parents.dtype),
+            weights / weights.sum(),
+            ancestors,
+            parents if self.settings.proposal else None,
+        )
+
+    def state_law(self, belief: Cloud) -> Distribution:
+        if isinstance(law := self.model.initial_law(), Categorical):
+            return Categorical(jnp.zeros_like(law.probs).at[belief.particles].add(belief.weights))
+        return Particles(belief.particles.astype(belief.weights.dtype), belief.weights)
+
+    def observation_law(self, belief: Cloud, tick: Tick) -> Distribution:
+        return Mixture(belief.weights, laws_at(self.model, belief.particles, tick.time))
+
+    def smooth(self, forward: Forward) -> Distribution:
+        paths = self.sample_paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
+        even = jnp.full_like(forward.filtered.weights, 1 / self.settings.count)
+        return jax.vmap(self.state_law)(forward.filtered._replace(particles=paths, weights=even))
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        """Backward sampling, by a few Metropolis moves from each path's own ancestor.
+
+        Bunch and Godsill's moves keep the exact backward law, at a cost linear in the particles.
+        """
+        model, clouds = frozen(self.model), stop_gradient(forward.filtered)
+
+        def retreat(following: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
+            (target, ancestor), (cloud, time, key) = following, record
+
+            def fit(chosen: Array) -> Array:
+                return jax.vmap(lambda x, to: model.transition_law(x, time).log_prob(to))(
+                    cloud.particles[chosen], target
+                )
+
+            def move(state: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], None]:
+                rival = _pick(cloud.weights, uniforms[0])
+                rival_fit = fit(rival)
+                return select(log(uniforms[1]) < rival_fit - state[1], (rival, rival_fit), state), None
+
+            uniforms = jax.random.uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
+            (chosen, _), _ = jax.lax.scan(move, (ancestor, fit(ancestor)), uniforms)
+            return (cloud.particles[chosen], cloud.ancestors[chosen]), cloud.particles[chosen]
+
+        keys, last = jax.random.split(key, len(clouds.weights)), take(clouds, -1)
+        chosen = _pick(last.weights, jax.random.uniform(keys[-1], (count,), last.weights.dtype))
+        end, earlier = last.particles[chosen], take((clouds, forward.ticks.time, keys), slice(-1))
+        _, paths = jax.lax.scan(retreat, (end, last.ancestors[chosen]), earlier, reverse=True)
+        paths = jnp.concatenate([paths, end[None]]).swapaxes(0, 1)
+        return with_no_derivative(paths, forward.filtered, "the particle smoother has no derivative")
+
+    def _proposed(self, belief: Cloud, tick: Tick) -> tuple[Array, Array | float]:
+        """The particles to weigh, and the log ratio of the model's density to the proposal's."""
+        proposal = self.settings.proposal
+        if proposal is None:
+            return belief.particles, 0.0
+        guided, y = (tick.time > 0) & ~jnp.isnan(tick.y).any(), jnp.nan_to_num(tick.y)
+        model = frozen(self.model)
+        parents = stop_gradient(belief.parents)
+        draws = stop_gradient(
+            sample_each(lambda x: proposal(model, x, y, tick.time), self._key(tick.time, 3), parents)
+        )
+        draws = jnp.where(guided, draws, belief.particles)
+        wanted = jax.vmap(lambda x, to: self.model.transition_law(x, tick.time - 1).log_prob(to))(
+            belief.parents, draws
+        )
+        used = jax.vmap(lambda x, to: proposal(model, x, y, tick.time).log_prob(to))(parents, draws)
+        return draws, jnp.where(guided, wanted - stop_gradient(used), 0)
+
+    def _key(self, time: Array | int, purpose: int) -> PRNGKeyArray:
+        return jax.random.fold_in(self.settings.key, 8 * time + purpose)
+
+
+def systematic(weights: Float[Array, " count"], offset: Float[Array, ""]) -> Int[Array, " count"]:
+    """Each new particle's ancestor, with no search: mark where each one's offspring end, and add up."""
+    count, cumulative = len(weights), weights.cumsum()
+    ends = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(jnp.int32)
+    return jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop").cumsum(dtype=jnp.int32)
+
+
+def _pick(weights: Float[Array, " count"], uniforms: Float[Array, " draws"]) -> Int[Array, " draws"]:
+    cumulative = weights.cumsum()
+    return jnp.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right").astype(jnp.int32)
+
+
+def _draw(law_of: Callable[[Array], Any], key: PRNGKeyArray, rows: Array) -> tuple[Array, Array | float]:
+    """A draw for each row, and a factor of one for its weight that carries any derivative the draw cannot."""
+    draws = sample_each(law_of, key, rows)
+    if getattr(kind_of(law_of, rows[0]), "reparameterised", False):
+        return draws, 1.0
+    draws = stop_gradient(draws)
+    densities = jax.vmap(lambda row, draw: law_of(row).log_prob(draw))(rows, draws)
+    return draws, with_value(jnp.exp(densities - stop_gradient(densities)), jnp.ones_like(densities))

@@ -1,0 +1,67 @@
+"""A user's own model."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from filtrax.core.markov import MarkovModel, sample_by_laws, state_template
+from filtrax.core.recursion import Recursion
+from filtrax.methods.grid import Grid
+from filtrax.methods.linearised import Unscented
+
+
+class StateSpace(MarkovModel):
+    """Subclass this with your parameters as fields, and three methods that return laws::
+
+        class Growth(fx.StateSpace):
+            rate: jax.Array = fx.parameter()
+            noise: jax.Array = fx.parameter("positive")
+
+            def initial_law(self):
+                return Normal(0.0, 1.0)
+
+            def transition_law(self, x, t):
+                return Normal(self.rate * jnp.sin(x), self.noise**2)
+
+            def observation_law(self, x, t):
+                return Poisson(jnp.exp(x))
+
+    The default method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and
+    Gaussian. `Particle` suits every model.
+    """
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        def draw(x: Array) -> Array:
+            return self.observation_law(x, jnp.int32(0)).sample(jax.random.key(0))
+
+        return jax.eval_shape(draw, state_template(self)).shape
+
+    def check_shapes(self) -> None:
+        state, key, t = state_template(self), jax.random.key(0), jnp.int32(0)
+        following = jax.eval_shape(lambda x: self.transition_law(x, t).sample(key), state)
+        if following.shape != state.shape:
+            raise ValueError(
+                f"transition_law draws shape {following.shape}, but initial_law draws {state.shape}"
+            )
+        for name in ("transition_law", "observation_law"):
+            law_of = getattr(self, name)
+            density = jax.eval_shape(
+                lambda x, law_of=law_of: law_of(x, t).log_prob(law_of(x, t).sample(key)), state
+            )
+            if density.shape:
+                raise ValueError(
+                    f"{name} has a log_prob of shape {density.shape}, but it must be one number; "
+                    "for a vector use MultivariateNormal, or Custom with a summed log density"
+                )
+
+    def recursion(self) -> Recursion:
+        for method in (Grid(), Unscented()):
+            if method.suits(self):
+                return method.recursion(self)
+        raise ValueError(
+            f"no deterministic method suits this {type(self).__name__}; use method=Particle(count, key)"
+        )
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        return sample_by_laws(self, key, steps)

@@ -1,0 +1,138 @@
+"""The switching model."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from filtrax.core import linalg
+from filtrax.core.arrays import log
+from filtrax.core.model import Model
+from filtrax.core.parameters import parameter, require_shape
+from filtrax.models.hmm import chain
+from filtrax.models.switching import learning
+from filtrax.models.switching.recursion import Moves, SwitchingRecursion
+
+
+class Switching(Model):
+    """Regimes follow a Markov chain. When it moves from `i` to `j`, with `z` the state `x` stacked on `y`::
+
+        x' = state_transition[i, j] @ x + feedback[i, j] @ y + ...
+        y' = observation_transition[i, j] @ y + ...
+        z' = (those) + offset[i, j] + N(0, cov[i, j])
+
+    In the first regime `j`, `z ~ N(initial_mean[j], initial_cov[j])`. State and observation meet only
+    through the regimes, the noise's covariance and `feedback`, which is why the filter is exact.
+    A transition of shape `(regimes, regimes)` makes its variable scalar.
+    """
+
+    initial: Float[Array, " k"] = parameter("probabilities")
+    transition: Float[Array, "k k"] = parameter("probabilities")
+    initial_mean: Float[Array, "k n+p"] = parameter()
+    initial_cov: Float[Array, "k n+p n+p"] = parameter("covariance")
+    state_transition: Float[Array, "k k n n"] = parameter()
+    observation_transition: Float[Array, "k k p p"] = parameter()
+    offset: Float[Array, "k k n+p"] = parameter()
+    cov: Float[Array, "k k n+p n+p"] = parameter("covariance")
+    feedback: Float[Array, "k k n p"] | None = parameter(default=None)
+
+    @classmethod
+    def approximate(
+        cls,
+        model: Any,
+        regimes: int,
+        key: PRNGKeyArray | None = None,
+        *,
+        steps: int = 20_000,
+        feedback: bool = False,
+        refine: int = 0,
+    ) -> Self:
+        """Learn a switching model that mimics `model`, or a sample `(states, observations)`.
+
+        `steps` are simulated, a Gaussian HMM is fitted to states and observations together, and each pair
+        of its regimes gets a regression. The source should be stationary. `refine` further steps of
+        gradient descent then lower the filter's squared error itself; about 1,000 are enough.
+        """
+        return learning.approximate(cls, model, regimes, key, steps, feedback, refine)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return self.state_transition.shape[2:3]
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return self.observation_transition.shape[2:3]
+
+    def check_shapes(self) -> None:
+        x, y, one = self.state_shape, self.observation_shape, self.initial.shape[-1:] or (1,)
+        pair, z = one * 2, (math.prod(x) + math.prod(y),)
+        shapes = {
+            "initial": one,
+            "transition": pair,
+            "state_transition": pair + x * 2,
+            "observation_transition": pair + y * 2,
+            "initial_mean": one + z,
+            "initial_cov": one + z * 2,
+            "offset": pair + z,
+            "cov": pair + z * 2,
+            "feedback": pair + x + y,
+        }
+        for name, shape in shapes.items():
+            if (value := getattr(self, name)) is not None:
+                require_shape(
+                    name, value, shape, why=f", for {one[0]} regimes and {z[0]} states and outputs together"
+                )
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        n, std = math.prod(self.state_shape), jnp.sqrt(linalg.diagonal(self.cov))
+        if name == "feedback":
+            return (std[..., :n, None] / std[..., None, n:]).reshape(getattr(self, name).shape)
+        return {"offset": std, "initial_mean": jnp.sqrt(linalg.diagonal(self.initial_cov))}.get(name, 0.3)
+
+    def recursion(self) -> SwitchingRecursion:
+        n, p, pair = math.prod(self.state_shape), math.prod(self.observation_shape), self.transition.shape
+        corner = jnp.zeros((*pair, n, p), self.cov.dtype)
+        top = (
+            self.state_transition.reshape(*pair, n, n),
+            corner if self.feedback is None else self.feedback.reshape(corner.shape),
+        )
+        matrix = jnp.block([list(top), [corner.mT, self.observation_transition.reshape(*pair, p, p)]])
+        moves = Moves(log(chain.normalised(self.transition)), matrix, self.offset, linalg.symmetric(self.cov))
+        opening = Moves(
+            log(chain.normalised(self.initial)),
+            0 * corner[..., :1, :1],
+            self.initial_mean,
+            linalg.symmetric(self.initial_cov),
+        )
+        opening = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), opening, moves)
+        return SwitchingRecursion(moves, opening, self.state_shape, self.observation_shape, n)
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        return self.sample_with_regimes(key, steps)[1:]
+
+    def sample_with_regimes(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, " steps"], Array, Array]:
+        """The regimes, and the states and observations that `simulate` gives for this key."""
+        recursion, (chain_key, noise_key) = self.recursion(), jax.random.split(key)
+        regimes = chain.sample_chain(self.initial, self.transition, chain_key, steps)
+        noise = jax.random.normal(noise_key, (steps, self.offset.shape[-1]), self.offset.dtype)
+        factor = linalg.cholesky(recursion.moves.cov)
+
+        def advance(z: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            i, j, noise = given
+            z = (
+                linalg.matvec(recursion.moves.matrix[i, j], z)
+                + self.offset[i, j]
+                + linalg.matvec(factor[i, j], noise)
+            )
+            return z, z
+
+        first = self.initial_mean[regimes[0]] + linalg.matvec(
+            linalg.cholesky(self.initial_cov[regimes[0]]), noise[0]
+        )
+        z = jnp.concatenate(
+            [first[None], jax.lax.scan(advance, first, (regimes[:-1], regimes[1:], noise[1:]))[1]]
+        )
+        x, y = jnp.split(z, [recursion.states], 1)
+        return regimes, x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)

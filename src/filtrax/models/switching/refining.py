@@ -1,0 +1,79 @@
+"""Gradient descent on a switching filter's own error."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from filtrax.core import linalg
+from filtrax.core.arrays import cast
+from filtrax.core.driver import run_forward, ticks_of
+from filtrax.core.parameters import replace
+
+_WINDOWS, _WINDOW_LENGTH = 16, 400
+_PEAK_RATE = 0.02
+# Squared error says nothing of the reported variance; a little of the log score keeps it honest.
+_CALIBRATION_WEIGHT = 0.05
+
+_PROBABILITIES, _COVARIANCES = ("initial", "transition"), ("initial_cov", "cov")
+_REAL = ("initial_mean", "state_transition", "observation_transition", "offset", "feedback")
+
+
+def refined(
+    model: Any, x: Float[Array, "time n"], y: Float[Array, "time p"], steps: int, key: PRNGKeyArray
+) -> Any:
+    """Adam, on random windows of a standardised sample."""
+    length = min(_WINDOW_LENGTH, len(x))
+    optimiser = optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(1.0),
+        optax.adam(optax.warmup_cosine_decay_schedule(0, _PEAK_RATE, steps // 20, steps + 1)),
+    )
+
+    def window_loss(moved: Any, start: Array) -> Array:
+        states, observations = (jax.lax.dynamic_slice_in_dim(part, start, length) for part in (x, y))
+        recursion = moved.recursion().for_complete_data()
+        law = jax.vmap(recursion.state_law)(
+            run_forward(recursion, ticks_of(recursion, observations)).filtered
+        )
+        squares = (law.mean - states) ** 2
+        return jnp.stack(
+            [squares.mean(), (jax.lax.stop_gradient(squares) / law.var + jnp.log(law.var)).mean()]
+        )
+
+    def loss(change: dict[str, Array], starts: Array) -> Array:
+        moved = _moved(model, change)
+        error, score = jax.lax.map(lambda start: window_loss(moved, start), starts).mean(0)
+        return jnp.log(error) + _CALIBRATION_WEIGHT * score
+
+    def descend(state: tuple[Any, Any], starts: Array) -> tuple[tuple[Any, Any], None]:
+        change, memory = state
+        updates, memory = optimiser.update(jax.grad(loss)(change, starts), memory)
+        return cast((optax.apply_updates(change, updates), memory), x.dtype), None
+
+    names = [name for name in (*_PROBABILITIES, *_COVARIANCES, *_REAL) if getattr(model, name) is not None]
+    zeros = {name: jnp.zeros_like(getattr(model, name)) for name in names}
+    starts = jax.random.randint(key, (steps, _WINDOWS), 0, len(x) - length + 1)
+    (change, _), _ = jax.lax.scan(descend, (zeros, optimiser.init(zeros)), starts)
+    return _moved(model, change)
+
+
+def _moved(model: Any, change: dict[str, Array]) -> Any:
+    """Steps are sized by each pair's own noise, and a slope turns about the mean of the regime it leaves."""
+    fields = {name: jax.nn.softmax(jnp.log(getattr(model, name)) + change[name]) for name in _PROBABILITIES}
+    for name in _COVARIANCES:
+        stretch = jnp.exp(linalg.diagonal(change[name]))[..., None] * jnp.eye(
+            change[name].shape[-1], dtype=change[name].dtype
+        )
+        factor = jnp.matmul(
+            linalg.cholesky(getattr(model, name)), jnp.tril(change[name], -1) + stretch, precision="highest"
+        )
+        fields[name] = linalg.symmetric(jnp.matmul(factor, factor.mT, precision="highest"))
+    for name in _REAL:
+        if name in change:
+            fields[name] = getattr(model, name) + model.unit_of(name) * change[name]
+    moved = replace(model, **fields)
+    turn = moved.recursion().moves.matrix - model.recursion().moves.matrix
+    return replace(moved, offset=moved.offset - linalg.matvec(turn, model.initial_mean[:, None, None]))
