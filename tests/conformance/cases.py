@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import filtrax as fx
 from filtrax import emissions
+from tests.methods.examples import Counts, Pendulum
+from tests.models.switching.examples import random_switching
 
 
 class Case(NamedTuple):
@@ -19,6 +22,7 @@ class Case(NamedTuple):
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 GAPS = np.random.default_rng(0).exponential(size=1500)
+RANDOM = ("finite differences", "gradient of laws", "smooth", "float32 values")
 SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
 
 
@@ -52,5 +56,9 @@ CASES = {
     "hmm-categorical": Case(lambda: fx.HMM(None, TWO, emissions.Categorical([[0.7, 0.3, 0], [0.1, 0.3, 0.6]]))),
     "hmm-poisson-max-product": Case(lambda: fx.HMM(None, TWO, emissions.Poisson([1.3, 9])), fx.MaxProduct),
     "continuous-student-t": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.StudentT([4, 60], [-1, 1], [0.5, 1]), GAPS)),
+    "volatility-grid": Case(lambda: fx.StochasticVolatility(0.5, 0.9, 0.4, 0.5), lambda: fx.Grid(80)),
+    "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM),
+    "own-unscented": Case(lambda: Pendulum(1.0, 0.2)),
+    "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
 }
 # fmt: on

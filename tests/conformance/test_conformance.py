@@ -90,7 +90,7 @@ def test_jit_and_vmap_over_data_and_parameters(subject):
         subject.close(jax.tree.map(lambda leaf, i=i: leaf[i], own), expected)
 
 
-@checks("gradient")
+@checks("finite differences")
 def test_gradient_matches_finite_differences(subject):
     y = with_gaps(subject.y, [4])
     check_gradient(

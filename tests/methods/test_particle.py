@@ -1,0 +1,111 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import filtrax as fx
+from filtrax.distributions import Normal
+from filtrax.methods.particle import systematic
+from tests.methods.examples import Boxed
+from tests.support import close
+
+MODEL = fx.LinearGaussian(0.8, 0.5, 1.2, 0.4, 0.3, 1.5)
+Y = np.array([0.4, -0.9, np.nan, 1.7, 2.1, 0.2, -0.5, 0.1])
+KEYS = jax.random.split(jax.random.key(0), 400)
+
+
+def optimal(model, x, y, t):
+    var = 1 / (1 / model.process_cov + model.observation**2 / model.observation_cov)
+    return Normal(
+        var * (model.transition * x / model.process_cov + model.observation * y / model.observation_cov), var
+    )
+
+
+def within_monte_carlo_error(draws, expected):
+    draws = np.asarray(draws)
+    assert (np.abs(draws.mean(0) - expected) <= 4 * draws.std(0) / np.sqrt(len(draws)) + 1e-12).all()
+
+
+@pytest.mark.parametrize("proposal", [None, optimal], ids=["bootstrap", "guided"])
+def test_likelihood_and_its_gradient_are_unbiased(proposal):
+    """Weighted by the likelihood estimate, the gradient has no bias even with few particles."""
+    exact, slope = jax.value_and_grad(fx.loglik)(MODEL, Y)
+    run = jax.vmap(
+        lambda key: jax.value_and_grad(fx.loglik)(MODEL, Y, method=fx.Particle(100, key, proposal))
+    )
+    values, gradients = jax.jit(run)(KEYS)
+    weights = np.exp(values - exact)
+    within_monte_carlo_error(weights, 1)
+    assert weights.std() < (0.25 if proposal else 0.6)
+    within_monte_carlo_error(
+        weights[:, None] * np.transpose(jax.tree.leaves(gradients)), np.array(jax.tree.leaves(slope))
+    )
+
+
+def test_finite_states_and_their_gradient():
+    model = fx.HMM([0.3, 0.7], [[0.9, 0.1], [0.2, 0.8]], fx.emissions.Gaussian([-1, 1], [1, 1]))
+    exact, slope = jax.value_and_grad(fx.loglik)(model, Y)
+    values, gradients = jax.jit(
+        jax.vmap(lambda key: jax.value_and_grad(fx.loglik)(model, Y, method=fx.Particle(100, key)))
+    )(KEYS)
+    within_monte_carlo_error(
+        np.exp(values - exact)[:, None, None] * gradients.transition, np.asarray(slope.transition)
+    )
+    close(
+        fx.smooth(model, Y, method=fx.Particle(5000, KEYS[0])).smoothed.probs,
+        fx.smooth(model, Y).smoothed.probs,
+        0.04,
+    )
+
+
+def test_filter_and_smoother_approach_kalmans():
+    exact, result = fx.smooth(MODEL, Y), fx.smooth(MODEL, Y, method=fx.Particle(20_000, KEYS[0]))
+    for law in ("predicted", "filtered", "smoothed"):
+        ours, theirs = getattr(result, law), getattr(exact, law)
+        close(
+            (ours.mean, ours.var, ours.quantile(0.8)), (theirs.mean, theirs.var, theirs.quantile(0.8)), 0.03
+        )
+    sizes = np.asarray(result.filtered.effective_size)
+    assert (
+        sizes.min() > 1000
+        and sizes.max() < 20_001
+        and (np.asarray(result.predicted.effective_size) >= 10_000).all()
+    )
+
+
+def test_backward_sampling_does_not_collapse_onto_a_few_ancestors():
+    _, y = fx.simulate(MODEL, KEYS[0], 300)
+    paths = fx.sample_paths(MODEL, y, KEYS[1], 200, method=fx.Particle(200, KEYS[2]))
+    assert len(np.unique(paths[:, 0])) > 30
+
+
+def test_systematic_resampling_gives_each_its_share():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        weights, offset = rng.dirichlet(np.full(50, 0.3)) * (rng.random(50) > 0.3), rng.random()
+        expected = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(50) + offset) / 50, "right")
+        assert systematic(jnp.array(weights), offset).tolist() == expected.tolist()
+
+
+def test_vanishing_weights_are_reported_with_their_step():
+    model, y, method = Boxed(0.5), jnp.array([0.0, 0.5, 30, 0]), fx.Particle(100, KEYS[0])
+    result = jax.jit(lambda y: fx.filter(model, y, method=method))(y)
+    assert (
+        result.status.step == 2
+        and "weight has vanished" in result.status.message
+        and result.loglik == -np.inf
+    )
+
+
+def test_fitting_needs_a_stochastic_optimiser():
+    _, y = fx.simulate(MODEL, KEYS[0], 100)
+    fixed, method = (
+        ["process_cov", "observation", "observation_cov", "initial_mean", "initial_cov"],
+        fx.Particle(300, KEYS[1]),
+    )
+    start = fx.LinearGaussian(0.2, 0.5, 1.2, 0.4, 0.3, 1.5)
+    with pytest.raises(ValueError, match="optax"):
+        fx.fit(start, y, fixed=fixed, method=method)
+    fit = fx.fit(start, y, optax.adam(0.03), fixed, method=method, max_steps=80, tolerance=0)
+    close(fit.model.transition, fx.fit(start, y, fixed=fixed).model.transition, 0.05)

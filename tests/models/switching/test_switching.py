@@ -1,0 +1,109 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import block_diag
+
+import filtrax as fx
+from tests.models.switching.examples import random_switching
+from tests.support import all_finite, close, on_host
+
+LENGTH = 5
+
+
+def enumerate_paths(model, y):
+    """Condition each regime path's joint Gaussian on `y`, which covers the first times only."""
+    n, p = model.state_shape[0], model.observation_shape[0]
+    size, weights, means, covs = n + p, [], [], []
+    paths = np.array(list(itertools.product(range(len(model.initial)), repeat=LENGTH)))
+    seen = np.arange(LENGTH * size).reshape(LENGTH, size)[: len(y), n:].ravel()
+    for path in paths:
+        pairs, system = list(itertools.pairwise(path)), np.eye(LENGTH * size)
+        for t, pair in enumerate(pairs):
+            corner = np.zeros((n, p)) if model.feedback is None else model.feedback[pair]
+            matrix = np.block(
+                [
+                    [model.state_transition[pair], corner],
+                    [np.zeros((p, n)), model.observation_transition[pair]],
+                ]
+            )
+            system[(t + 1) * size : (t + 2) * size, t * size : (t + 1) * size] = -matrix
+        loading = np.linalg.inv(system)
+        mean = loading @ np.concatenate(
+            [model.initial_mean[path[0]], *(model.offset[pair] for pair in pairs)]
+        )
+        cov = (
+            loading @ block_diag(model.initial_cov[path[0]], *(model.cov[pair] for pair in pairs)) @ loading.T
+        )
+        weight = model.initial[path[0]] * np.prod([model.transition[pair] for pair in pairs])
+        if len(y):
+            weight *= stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)]).pdf(y.ravel())
+            gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
+            mean, cov = mean + gain @ (y.ravel() - mean[seen]), cov - gain @ cov[seen]
+        weights.append(weight), means.append(mean), covs.append(cov + np.outer(mean, mean))
+    total = np.sum(weights)
+    mean, second = (np.tensordot(weights, part, 1) / total for part in (means, covs))
+    blocks = np.einsum("titj->tij", (second - np.outer(mean, mean)).reshape(LENGTH, size, LENGTH, size))
+    probs = np.tensordot(weights, np.eye(len(model.initial))[paths], 1) / total
+    return np.log(total), mean.reshape(LENGTH, size), blocks, probs
+
+
+@pytest.mark.parametrize("feedback", [False, True], ids=["form 15", "form 16"])
+def test_equals_enumeration_of_regime_paths(feedback):
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        model, y = random_switching(rng, feedback=feedback), rng.normal(size=(LENGTH, 2))
+        result, ahead = on_host((fx.smooth(model, y), fx.forecast(model, y[:3], 2)))
+        answers = [enumerate_paths(on_host(model), y[:seen]) for seen in range(LENGTH + 1)]
+        close(result.loglik, answers[-1][0])
+        for law, seen in (
+            (result.predicted, lambda t: t),
+            (result.filtered, lambda t: t + 1),
+            (result.smoothed, lambda t: -1),
+        ):
+            mean, cov, probs = (
+                np.array([answers[seen(t)][part][t] for t in range(LENGTH)]) for part in (1, 2, 3)
+            )
+            close((law.mean, law.cov, law.regime_probs), (mean[:, :2], cov[:, :2, :2], probs))
+        _, mean, cov, _ = answers[3]
+        close((ahead.state.mean, ahead.state.cov), (mean[3:, :2], cov[3:, :2, :2]))
+        close((ahead.observation.mean, ahead.observation.cov), (mean[3:, 2:], cov[3:, 2:, 2:]))
+
+
+def test_simulation_matches_the_filter():
+    model = random_switching(np.random.default_rng(0))
+    regimes, x, y = model.sample_with_regimes(jax.random.key(0), 20_000)
+    law = fx.filter(model, y).filtered
+    close(np.mean((law.mean - x) ** 2, 0) / law.var.mean(0), 1.0, 0.03)
+    close(np.mean(regimes), law.regime_probs[:, 1].mean(), 0.01)
+
+
+def test_learning_and_refining_approach_the_optimal_filter():
+    truth = fx.StochasticVolatility(0.5, 0.99, np.sqrt(1 - 0.99**2), 0.5)
+    x, y = fx.simulate(truth, jax.random.key(1), 20_000)
+    optimum = np.mean((fx.filter(truth, y, method=fx.Grid(128)).filtered.mean - x) ** 2)
+    laws = [
+        fx.filter(
+            fx.Switching.approximate(truth, 3, jax.random.key(0), steps=10_000, refine=steps), y
+        ).filtered
+        for steps in (0, 300)
+    ]
+    plain, refined = (np.mean((law.mean - x) ** 2) for law in laws)
+    assert optimum < refined < 1.25 * optimum < plain < 0.35
+    close(laws[1].var.mean() / refined, 1.0, 0.2)
+
+
+def test_learning_from_a_sample_with_absent_pairs_and_any_units():
+    """The state only ever climbs, so most pairs of regimes never occur."""
+    rng = np.random.default_rng(0)
+    x = np.c_[np.repeat([0.0, 5, 10, 15], 50), np.zeros(200)] + rng.normal(size=(200, 2))
+    y = x[:, 0] + rng.normal(size=200)
+    plain, scaled = (fx.Switching.approximate((c * x + c, c * y), 4, feedback=True) for c in (1, 1e-6))
+    assert all_finite(plain) and (np.linalg.eigvalsh(plain.cov) > 0).all()
+    means = fx.filter(plain, y[::-1]).filtered.mean
+    assert np.mean((means[:, 0] - 1 - x[::-1, 0]) ** 2) < 1
+    close(fx.filter(scaled, 1e-6 * y[::-1]).filtered.mean * 1e6, means, 1e-6)
+    with pytest.raises(ValueError, match=r"observations\[3\] is nan"):
+        fx.Switching.approximate((x, np.where(np.arange(200) == 3, np.nan, y)), 2)
