@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from filtrax import distributions, emissions
+from filtrax.core.capacity import Exact
 from filtrax.core.parameters import parameter
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.status import FilterError, Status
@@ -13,12 +14,14 @@ from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
+from filtrax.fitting.selection import select
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
 from filtrax.models.linear import Kalman, LinearGaussian
+from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.state_space import StateSpace
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
@@ -30,6 +33,7 @@ __all__ = [
     "HMM",
     "LBFGS",
     "ContinuousTimeHMM",
+    "Exact",
     "Extended",
     "FilterError",
     "FilterResult",
@@ -40,6 +44,7 @@ __all__ = [
     "Kalman",
     "LinearGaussian",
     "MaxProduct",
+    "Multiplicative",
     "OnlineEM",
     "Particle",
     "SmoothResult",
@@ -59,6 +64,7 @@ __all__ = [
     "residuals",
     "running_statistics",
     "sample_paths",
+    "select",
     "simulate",
     "smooth",
     "step",

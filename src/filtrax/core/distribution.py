@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_concrete, take
+from filtrax.core.arrays import as_float, float_type, is_concrete, take
 from filtrax.core.constraints import require
 
 
@@ -48,8 +48,8 @@ class Distribution(eqx.Module):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         """The log density, or log mass, at `x`."""
 
-    @abc.abstractmethod
-    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]: ...
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        raise NotImplementedError(f"{type(self).__name__} has no quantiles")
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
         """The `q` quantile of each law. A vector of levels adds a leading axis."""
@@ -60,7 +60,7 @@ class Distribution(eqx.Module):
         quantile: Callable[[Array], Array] = self._quantile
         for _ in range(levels.ndim):
             quantile = jax.vmap(quantile)
-        return quantile(levels.astype(self.mean.dtype))
+        return quantile(levels.astype(float_type(self)))
 
     def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""

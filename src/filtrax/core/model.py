@@ -26,6 +26,11 @@ class Model(Parametric):
         return None
 
     @property
+    def capacities(self) -> tuple[int, ...]:
+        """If `recursion` takes a capacity and a tolerance, the capacities for an eager call to try."""
+        return ()
+
+    @property
     def support(self) -> str:
         """What `rejects` asks of an observation, in words."""
         return "a finite number, or NaN if missing"

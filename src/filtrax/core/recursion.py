@@ -44,6 +44,14 @@ class Evidence(NamedTuple):
     """The mass that a representation of fixed capacity let go."""
 
 
+class Smoothed(NamedTuple):
+    """What a smoother gives if its backward pass can fail or drop mass as well."""
+
+    law: Distribution
+    fault: Int[Array, " time"]
+    dropped: Float[Array, " time"]
+
+
 class Forward(NamedTuple):
     """The record of a forward pass, with time leading in all but `final`."""
 
@@ -70,6 +78,11 @@ class Recursion(eqx.Module):
     @property
     def noisy(self) -> bool:
         """Whether the likelihood is a random estimate, and its gradient another, not that one's slope."""
+        return False
+
+    @property
+    def drops_mass(self) -> bool:
+        """Whether a prediction can lose mass, so that a forecast needs checking too."""
         return False
 
     @property
@@ -134,7 +147,7 @@ class Recursion(eqx.Module):
         """A function whose gradient, with `messages` held, is the log-likelihood's."""
         raise self._lacks("adjoint")
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Distribution | Smoothed:
         raise self._lacks("smoother")
 
     def viterbi(self, forward: Forward) -> Array:

@@ -16,7 +16,7 @@ from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.results import FilterResult, SmoothResult
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, flag
-from filtrax.core.verbs import checked, describe
+from filtrax.core.verbs import checked, describe, smoothed_by
 
 
 class _Window(eqx.Module):
@@ -115,4 +115,6 @@ def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tu
     forward = _resume(recursion, window.cursor, y)
     moved = window.cursor.after(y[:1], recursion.predict(*take((forward.filtered, forward.ticks), 0)))
     slid = _Window(moved, jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)]))
-    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), recursion.smooth(forward)[0]
+    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), smoothed_by(recursion, forward).law[
+        0
+    ]

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core.arrays import cast, float_type, is_concrete, take
+from filtrax.core.capacity import with_enough_capacity
 from filtrax.core.constraints import require
-from filtrax.core.driver import ticks_of
+from filtrax.core.driver import run_forward, ticks_of
 from filtrax.core.inference import infer, likelihood
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible, check_values, require_count
-from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.recursion import Forward, Recursion, Smoothed
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
 from filtrax.core.status import Fault, FilterError, Status, flag
@@ -35,49 +36,34 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]
 
 def loglik(model: Model, y: Any, *, method: Method | None = None) -> Float[Array, ""]:
     """The log density of `y`: `-inf` if it is impossible; under a transform, NaN on any other failure."""
-    model, y = _inputs(model, y)
-    value, status = _loglik(model, y, method)
-    if is_concrete(status) and int(status.code) == Fault.IMPOSSIBLE:
-        return value
-    return checked(value, status, model, y)
+    return _run(_loglik, model, y, method, tolerated=Fault.IMPOSSIBLE)
 
 
 def filter(model: Model, y: Any, *, method: Method | None = None) -> FilterResult:
     """The law of each state given the observations up to its time."""
-    model, y = _inputs(model, y)
-    result = _filter(model, y, method, smoothing=False)
-    return checked(result, result.status, model, y)
+    return _run(_filter, model, y, method)
 
 
 def smooth(model: Model, y: Any, *, method: Method | None = None) -> SmoothResult:
     """What `filter` gives, and the law of each state given all the observations."""
-    model, y = _inputs(model, y)
-    result = _filter(model, y, method, smoothing=True)
-    return checked(result, result.status, model, y)
+    return _run(_smooth, model, y, method)
 
 
 def forecast(model: Model, y: Any, steps: int, *, method: Method | None = None) -> Forecast:
     """The laws of the state and the observation 1 to `steps` times after the end of `y`."""
-    model, y = _inputs(model, y)
-    steps = require_count("steps", steps)
-    require_horizon(model, len(y) + steps)
-    result = _forecast(model, y, method, steps)
-    return checked(result, result.status, model, y)
+    return _run(_forecast, model, y, method, require_count("steps", steps))
 
 
 def viterbi(model: Model, y: Any, *, method: Method | None = None) -> Array:
     """The likeliest path of states. Under a transform, a failure fills it with NaN, or -1 for labels."""
-    model, y = _inputs(model, y)
-    return checked(*_read(model, y, method, "viterbi"), model, y)
+    return _run(_read, model, y, method, "viterbi")
 
 
 def sample_paths(
     model: Model, y: Any, key: PRNGKeyArray, count: int, *, method: Method | None = None
 ) -> Array:
     """Draws of the whole path of states given `y`, shaped `(count, time, ...)`."""
-    model, y = _inputs(model, y)
-    arguments = require_key(key), require_count("count", count)
-    return checked(*_read(model, y, method, "sample_paths", *arguments), model, y)
+    return _run(_read, model, y, method, "sample_paths", require_key(key), require_count("count", count))
 
 
 def residuals(
@@ -88,10 +74,9 @@ def residuals(
     They are NaN where a step has no forecast or no data. Those of discrete data are randomised,
     by `key` if given and otherwise the same way on every call.
     """
-    model, y = _inputs(model, y)
     # An arbitrary seed: key(0) may well have simulated the data.
     key = jax.random.key(0x5C07E5) if key is None else require_key(key)
-    return checked(*_read(model, y, method, "residuals", key), model, y)
+    return _run(_read, model, y, method, "residuals", key)
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -127,8 +112,19 @@ def describe(recursion: Recursion, forward: Forward) -> dict[str, Any]:
     }
 
 
-def _inputs(model: Model, y: Any) -> tuple[Model, Array]:
-    return in_common_precision(model, as_series(model, y))
+def smoothed_by(recursion: Recursion, forward: Forward) -> Smoothed:
+    found, zeros = recursion.smooth(forward), jnp.zeros_like(forward.evidence.loglik)
+    return found if isinstance(found, Smoothed) else Smoothed(found, zeros.astype(jnp.int32), zeros)
+
+
+def _run(
+    body: Any, model: Model, y: Any, method: Method | None, *arguments: Any, tolerated: Fault = Fault.NONE
+) -> Any:
+    model, y = in_common_precision(model, as_series(model, y))
+    result, status = with_enough_capacity(lambda method: body(model, y, method, *arguments), model, y, method)
+    return (
+        result if is_concrete(status) and int(status.code) == tolerated else checked(result, status, model, y)
+    )
 
 
 def _void_unless(ok: Array, values: Array) -> Array:
@@ -149,22 +145,42 @@ def _loglik(model: Model, y: Array, method: Method | None) -> tuple[Array, Statu
 
 
 @eqx.filter_jit
-def _filter(model: Model, y: Array, method: Method | None, smoothing: bool) -> Any:
-    def read(route: Recursion, forward: Forward) -> dict[str, Any]:
-        return describe(route, forward) | ({"smoothed": route.smooth(forward)} if smoothing else {})
-
-    fields, value, status = infer(model, recursion_for(model, method), y, read)
-    return (SmoothResult if smoothing else FilterResult)(**fields, loglik=value, status=status)
+def _filter(model: Model, y: Array, method: Method | None) -> tuple[FilterResult, Status]:
+    fields, value, status = infer(model, recursion_for(model, method), y, describe)
+    return FilterResult(**fields, loglik=value, status=status), status
 
 
 @eqx.filter_jit
-def _forecast(model: Model, y: Array, method: Method | None, steps: int) -> Forecast:
+def _smooth(model: Model, y: Array, method: Method | None) -> tuple[SmoothResult, Status]:
+    def read(route: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
+        fields, (law, faults, dropped) = describe(route, forward), smoothed_by(route, forward)
+        fields |= {
+            "smoothed": law,
+            "truncation_error": jnp.maximum(fields["truncation_error"], dropped.max()),
+        }
+        return fields, Status.of_steps(lambda: faults, (faults != 0).any())
+
+    (fields, backward), value, status = infer(model, recursion_for(model, method), y, read)
+    status = status.then(backward)
+    return SmoothResult(**fields, loglik=value, status=status), status
+
+
+@eqx.filter_jit
+def _forecast(model: Model, y: Array, method: Method | None, steps: int) -> tuple[Forecast, Status]:
+    require_horizon(model, len(y) + steps)
     recursion = recursion_for(model, method)
     unseen = jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype)
     ahead = take(ticks_of(recursion, jnp.concatenate([y, unseen])), slice(len(y), None))
-    laws, _, status = infer(model, recursion, y, lambda route, forward: route.forecast(forward.final, ahead))
+
+    def read(route: Recursion, forward: Forward) -> tuple[Any, Any, Array]:
+        # Prediction can lose mass too, which a filter with no evidence reports.
+        fault = run_forward(route, ahead, forward.final).evidence.fault if route.drops_mass else None
+        return *route.forecast(forward.final, ahead), jnp.zeros(steps, jnp.int32) if fault is None else fault
+
+    (state, observation, faults), _, status = infer(model, recursion, y, read)
     lags = Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y))
-    return Forecast(laws[0], laws[1], status.then(lags))
+    status = status.then(lags).then(Status.of_steps(lambda: faults, (faults != 0).any(), len(y)))
+    return Forecast(state, observation, status), status
 
 
 @eqx.filter_jit

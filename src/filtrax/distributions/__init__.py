@@ -2,6 +2,7 @@
 
 from filtrax.core.distribution import Distribution
 from filtrax.distributions.categorical import Categorical
+from filtrax.distributions.chi import ChiMixture
 from filtrax.distributions.custom import Custom
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal
@@ -11,6 +12,7 @@ from filtrax.distributions.weighted import Gridded, Particles
 
 __all__ = [
     "Categorical",
+    "ChiMixture",
     "Custom",
     "Distribution",
     "Gridded",

@@ -13,7 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from filtrax.core import verbs
 from filtrax.core.arrays import as_float, cast, is_concrete, with_no_derivative
-from filtrax.core.model import Method, Model
+from filtrax.core.capacity import Exact, ladder
+from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
 from filtrax.core.status import FilterError
@@ -70,14 +71,38 @@ def fit(
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
     freedom = Freedom.of(free_masks(model, fixed))
 
-    problem, models, run = _begin(
-        optimiser, model, y, freedom, method, floor, starts, key, require_count("max_steps", max_steps, 0)
-    )
-    if is_concrete(problem.observations) and int(problem.observations) == 0:
-        raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
-    run = loop.finish(optimiser, problem, models, run, limit, progress)
-    result, on_floor = _conclude(optimiser, problem, models, run)
-    return _reviewed(result, on_floor, seeks_top=tolerance > 0) if is_concrete(result) else result
+    def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
+        steps = require_count("max_steps", max_steps, 0)
+        problem, models, run = _begin(optimiser, model, y, freedom, method, floor, starts, key, steps)
+        if is_concrete(problem.observations) and int(problem.observations) == 0:
+            raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
+        return _conclude(
+            optimiser, problem, models, loop.finish(optimiser, problem, models, run, limit, progress)
+        )
+
+    result, on_floor = attempt(model, method)
+    if not is_concrete(result):
+        return result
+    # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
+    for rung in ladder(model, method):
+        if int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN) and _is_cramped(result, rung):
+            result, on_floor = attempt(result.model, rung)
+    return _reviewed(result, on_floor, seeks_top=tolerance > 0)
+
+
+def _is_cramped(result: FitResult, rung: Exact) -> bool:
+    """Whether the fit's filter drops nearly as much as it may, and `rung` would drop less."""
+
+    def dropped(method: Method | None) -> float:
+        return float(_most_dropped(result.model, result._problem.y, method))
+
+    now = dropped(result._problem.method)
+    return now > recursion_for(result.model, rung).tolerance / 10 and dropped(rung) < now / 2  # type: ignore[attr-defined]
+
+
+@eqx.filter_jit
+def _most_dropped(model: Model, y: Array, method: Method | None) -> Array:
+    return jax.vmap(lambda series: verbs.filter(model, series, method=method).truncation_error)(y).max()
 
 
 def _as_optimiser(using: Any) -> Optimiser:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from filtrax.core.capacity import Exact
 from filtrax.core.model import Method, Model
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct
@@ -14,6 +15,7 @@ from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
 from filtrax.models import hmm, linear
 from filtrax.models.hmm import emissions
+from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
@@ -26,6 +28,7 @@ FAMILIES: dict[str, Any] = {
     "linear_gaussian": linear.LinearGaussian,
     "local_level": linear.LinearGaussian.local_level,
     "hmm": hmm.HMM,
+    "multiplicative": Multiplicative,
     "stochastic_volatility": StochasticVolatility,
     "switching": Switching,
     "continuous_time_hmm": hmm.ContinuousTimeHMM,
@@ -34,6 +37,7 @@ METHODS: dict[str, Any] = {
     "kalman": linear.Kalman,
     "max_product": MaxProduct,
     "grid": Grid,
+    "exact": Exact,
     "particle": _particle,
     "extended": Extended,
     "unscented": Unscented,

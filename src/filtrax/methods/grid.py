@@ -88,6 +88,10 @@ class GridRecursion(Recursion):
     tolerance: float = eqx.field(static=True)
 
     @property
+    def drops_mass(self) -> bool:
+        return True
+
+    @property
     def advice(self) -> Advice:
         return (
             (

@@ -4,10 +4,17 @@ from typing import Any
 
 from filtrax.cli.config import validated
 from filtrax.cli.studies.filter_error import FilterErrors
+from filtrax.cli.studies.particle_error import ParticleError
+from filtrax.cli.studies.posterior_variance import PosteriorVariance
 from filtrax.cli.studies.recovery import Recovery
 from filtrax.io.specs import lookup
 
-KINDS: dict[str, Any] = {"recovery": Recovery, "filter_error": FilterErrors}
+KINDS: dict[str, Any] = {
+    "recovery": Recovery,
+    "filter_error": FilterErrors,
+    "posterior_variance": PosteriorVariance,
+    "particle_error": ParticleError,
+}
 
 
 def read_study(table: dict[str, Any]) -> Any:

@@ -53,7 +53,11 @@ class Recovery(Section):
             outcome["stderr"] = fit.stderr
         if jnp.issubdtype(states.dtype, jnp.integer):
             result, known = fx.smooth(fit.model, y, method=method), fx.filter(truth, y, method=method)
-            laws = {"filtered": result.filtered, "smoothed": result.smoothed, "filtered, true model": known.filtered}
+            laws = {
+                "filtered": result.filtered,
+                "smoothed": result.smoothed,
+                "filtered, true model": known.filtered,
+            }
             outcome["accuracy"] = {name: _accuracy(law, states) for name, law in laws.items()}
         return outcome
 

@@ -1,0 +1,51 @@
+"""How well one state can be known as more data comes in."""
+
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from pydantic import Field
+
+import filtrax as fx
+from filtrax.cli import models
+from filtrax.cli.config import Config, Runs, Section
+from filtrax.cli.report import Report
+from filtrax.io import specs
+
+
+class PosteriorVariance(Section):
+    runs: Runs
+    state: Annotated[int, Field(ge=1)]
+    """Which state, counting from one."""
+    observations: list[Annotated[int, Field(ge=0)]]
+
+    def run(self, config: Config, report: Report) -> None:
+        truth, method, steps = (
+            models.true_model(config),
+            specs.build_method(config.method),
+            config.simulation.steps,
+        )
+        if max(self.state, *self.observations) > steps:
+            raise ValueError(f"the study looks past the {steps} steps that are simulated")
+
+        def once(key: Array) -> Array:
+            _, y = fx.simulate(truth, key, steps)
+
+            def variance(seen: Array) -> Array:
+                result = fx.smooth(
+                    truth, jnp.where((jnp.arange(steps) < seen), y.T, jnp.nan).T, method=method
+                )
+                return result.status.settle(result.smoothed.var[self.state - 1].sum())
+
+            return jax.lax.map(variance, jnp.array(self.observations))
+
+        keys = jax.random.split(jax.random.key(config.simulation.seed), self.runs)
+        variances = pd.DataFrame(np.asarray(jax.lax.map(once, keys)), columns=self.observations)
+        table = pd.DataFrame(
+            {"mean": variances.mean(skipna=False), "margin95": 1.96 * variances.sem(skipna=False)}
+        )
+        report.say(f"Posterior variance of state {self.state}, over {self.runs} trajectories:")
+        report.table("variances", table.rename_axis("observations"), show=True)

@@ -1,0 +1,60 @@
+"""Representations of fixed capacity, and how an eager call finds one that is enough."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+
+from filtrax.core.arrays import is_concrete
+from filtrax.core.model import Method, Model
+from filtrax.core.parameters import require_count, require_share
+from filtrax.core.recursion import Recursion
+from filtrax.core.status import Fault, Status
+
+Out = TypeVar("Out")
+
+
+class Exact(Method):
+    """A model's exact filter, with a chosen `capacity`: its most components, order or paths.
+
+    The status fails if one step drops more than `tolerance`. With no capacity given, an eager call tries
+    larger and larger ones until that holds, and a traced call uses a generous default.
+    """
+
+    capacity: int | None = eqx.field(static=True, default=None)
+    tolerance: float | None = eqx.field(static=True, default=None)
+    serves_em: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.capacity is not None:
+            require_count("capacity", self.capacity)
+        if self.tolerance is not None:
+            require_share("tolerance", self.tolerance)
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        return bool(model.capacities)
+
+    def recursion(self, model: Any) -> Recursion:
+        return model.recursion(self.capacity, self.tolerance)
+
+
+def ladder(model: Model, method: Method | None) -> list[Exact]:
+    """The methods to try in turn; none if the capacity is given or there is no such thing."""
+    method = Exact() if method is None else method
+    if not isinstance(method, Exact) or method.capacity is not None:
+        return []
+    return [Exact(capacity, method.tolerance) for capacity in model.capacities]
+
+
+def with_enough_capacity(
+    run: Callable[[Method | None], tuple[Out, Status]], model: Model, y: Any, method: Method | None
+) -> tuple[Out, Status]:
+    rungs = ladder(model, method) if model.capacities and is_concrete((model, y)) else []
+    for rung in rungs:
+        result, status = run(rung)
+        if not is_concrete(status):  # constants, but inside `jit`
+            break
+        if int(status.code) != Fault.CAPACITY or rung is rungs[-1]:
+            return result, status
+    return run(method)

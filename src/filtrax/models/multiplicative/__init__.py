@@ -1,0 +1,5 @@
+"""Comte, Genon-Catalot and Kessler's multiplicative Kalman filter."""
+
+from filtrax.models.multiplicative.model import Multiplicative
+
+__all__ = ["Multiplicative"]

@@ -1,0 +1,176 @@
+"""The multiplicative model."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import digamma
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.constraints import BY_NAME, Constraint, require
+from filtrax.core.markov import MarkovModel
+from filtrax.core.parameters import parameter, require_count, require_shape
+from filtrax.core.series import scalar_series
+from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
+from filtrax.models.multiplicative.recursion import Mixed, MultiplicativeRecursion, Step
+
+_CALIBRATIONS = {
+    "unit_mean": lambda k: math.exp(2 * (math.lgamma(k) - math.lgamma(k - 0.5))),
+    "unit_mode": lambda k: k + 0.5,
+}
+_SPARE_PLACES = (20, 32, 64, 128, 256, 512, 1024)
+_SPARE_PLACES_WHEN_TRACED = 64
+_TOLERANCE = 1e-11
+
+
+class Multiplicative(MarkovModel):
+    """`y = psi * abs(v)`, where `dv = -theta * v * dt + sigma * dW` and `psi = Gamma(k, rate) ** -0.5`.
+
+    `y` has moments below order `2 k`. `dt` is the time between observations: one number, or one for each
+    gap. `rate` is a number, or "unit_mean" or "unit_mode" to give the noise that. The data identifies only
+    `sigma ** 2 * rate`, so the default fit holds `rate`.
+
+    `initial` is the law of the first state: `None` for the stationary one, a `ChiMixture`, or a number
+    for a known state. Given one, `theta` may be zero or negative.
+    """
+
+    theta: Float[Array, ""] = parameter()
+    sigma: Float[Array, ""] = parameter("positive")
+    dt: Float[Array, "*gaps"] = parameter("positive", trainable=False)
+    rate: Float[Array, ""] = parameter("positive")
+    initial_weights: Float[Array, " parts"] | None = parameter("probabilities", trainable=False)
+    initial_scale: Float[Array, ""] | None = parameter("positive", trainable=False)
+    initial_point: Float[Array, ""] | None = parameter("non_negative", trainable=False)
+    k: int = eqx.field(static=True, default=1)
+    held_by_default: ClassVar[tuple[str, ...]] = ("rate",)
+
+    def __init__(
+        self, theta: Any, sigma: Any, dt: Any, k: int, rate: Any = "unit_mean", *, initial: Any = None
+    ) -> None:
+        self.theta, self.sigma, self.dt, self.k = as_float(theta, "theta"), sigma, dt, require_count("k", k)
+        self.rate = _rate(rate, self.k, self.theta.dtype)
+        mixture = isinstance(initial, ChiMixture)
+        self.initial_weights, self.initial_scale = (
+            (initial.weights, initial.scale) if mixture else (None, None)
+        )
+        self.initial_point = None if mixture else initial
+        if initial is None and is_concrete(self.theta):
+            rule = "only a positive one has a stationary law; give initial"
+            require(~(np.asarray(self.theta) <= 0), "theta", np.asarray(self.theta), rule)
+
+    @classmethod
+    def from_data(cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean") -> Self:
+        """From the mean of `log(y)`, and its lag-one covariance, which is `arcsin(exp(-theta dt)) ** 2 / 2`."""
+        series, k = scalar_series(y, cls.__name__), require_count("k", k)
+        if is_concrete(series):
+            require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
+        dt, rate = as_float(dt, "dt").astype(series.dtype), as_float(_rate(rate, k, series.dtype), "rate")
+        logs = jnp.log(jnp.where(series > 0, series, jnp.nan))
+        centre = jnp.nanmean(logs)
+        covariance = jnp.nan_to_num(jnp.nanmean((logs[1:] - centre) * (logs[:-1] - centre)))
+        theta = -jnp.log(jnp.sin(jnp.sqrt(2 * jnp.clip(covariance, 0.05, 1)))) / dt.mean()
+        offset = (digamma(0.5) - digamma(float(k)) + jnp.log(2 * rate)) / 2
+        return cls(theta, jnp.exp(jnp.nan_to_num(centre) - offset) * jnp.sqrt(2 * theta), dt, k, rate)
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def horizon(self) -> int | None:
+        return len(self.dt) + 1 if self.dt.ndim else None
+
+    @property
+    def support(self) -> str:
+        return "a finite number that is not negative, or NaN if missing"
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        return tuple(self._least_capacity + spare for spare in _SPARE_PLACES)
+
+    def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        return jnp.isinf(y) | (y < 0)
+
+    def check_shapes(self) -> None:
+        for name in ("theta", "sigma", "rate", "initial_scale", "initial_point"):
+            if (value := getattr(self, name)) is not None:
+                require_shape(name, value, ())
+        for name, ranks in (("dt", (0, 1)), ("initial_weights", (1,))):
+            if (value := getattr(self, name)) is not None and (value.ndim not in ranks or value.size == 0):
+                raise ValueError(
+                    f"{name} has shape {value.shape}, but it must be a vector{' or a number' * (0 in ranks)}"
+                )
+
+    def constraint_of(self, name: str) -> Constraint:
+        return BY_NAME["positive"] if name == "theta" and self._is_stationary else super().constraint_of(name)
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return 0.1 / self.dt.mean()
+
+    def recursion(
+        self, capacity: int | None = None, tolerance: float | None = None
+    ) -> MultiplicativeRecursion:
+        size = self._least_capacity + _SPARE_PLACES_WHEN_TRACED if capacity is None else capacity
+        require_count("capacity", size, self._least_capacity + 2)
+        law = self.initial_law()
+        initial = Mixed(jnp.pad(law.weights, (0, size - len(law.weights))), law.scale**2, self.initial_point)
+        # The step out of the last time leads nowhere, so any filler will do.
+        step = self._step(jnp.append(self.dt, self.dt[-1]) if self.dt.ndim else self.dt)
+        tolerance = max(_TOLERANCE, jnp.finfo(self.rate.dtype).eps / 100) if tolerance is None else tolerance
+        return MultiplicativeRecursion(initial, step, self.rate, self.k, float(tolerance))
+
+    def initial_law(self) -> ChiMixture:
+        zero = jnp.zeros_like(self.sigma)
+        if self.initial_weights is not None and self.initial_scale is not None:
+            return ChiMixture(self.initial_weights / self.initial_weights.sum(), self.initial_scale, zero)
+        if self.initial_point is not None:
+            return ChiMixture(zero[None] + 1, zero, self.initial_point)
+        return ChiMixture(zero[None] + 1, self.sigma / jnp.sqrt(2 * self.theta), zero)
+
+    def transition_law(self, x: Array, t: Array) -> FoldedNormal:
+        slope, var = self._step(self.dt[t] if self.dt.ndim else self.dt)
+        return FoldedNormal(slope * x, jnp.sqrt(var))
+
+    def observation_law(self, x: Array, t: Array) -> Perturbed:
+        return Perturbed(x, self.rate, self.k)
+
+    def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        high = 8 * self.initial_law().scale if self._is_stationary else super().state_range()[1]
+        return jnp.zeros_like(high), high
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        def advance(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.abs(given[0] * x + given[1]), x
+
+        start_key, shock_key, noise_key = jax.random.split(key, 3)
+        slope, var = self._step(jnp.resize(self.dt, steps))
+        shocks = jnp.sqrt(var) * jax.random.normal(shock_key, (steps,), var.dtype)
+        _, x = jax.lax.scan(advance, self.initial_law().sample(start_key), (slope, shocks))
+        return x, Perturbed(x, self.rate, self.k).sample(noise_key)
+
+    @property
+    def _is_stationary(self) -> bool:
+        return self.initial_weights is None and self.initial_point is None
+
+    @property
+    def _least_capacity(self) -> int:
+        return self.k + (0 if self.initial_weights is None else self.initial_weights.shape[-1])
+
+    def _step(self, dt: Array) -> Step:
+        z = -2 * self.theta * dt
+        small = jnp.abs(z) < 1e-2
+        series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7)))))
+        growth = jnp.where(small, series, jnp.expm1(z) / jnp.where(small, 1, z))
+        return Step(jnp.exp(z / 2), self.sigma**2 * dt * growth)
+
+
+def _rate(rate: Any, k: int, dtype: Any) -> Any:
+    if not isinstance(rate, str):
+        return rate
+    if rate not in _CALIBRATIONS:
+        raise ValueError(f"rate is {rate!r}, but it must be a positive number, 'unit_mean' or 'unit_mode'")
+    return np.asarray(_CALIBRATIONS[rate](k), dtype)
