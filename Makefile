@@ -2,6 +2,7 @@
 #   make test PYTHON=python3.13 VENV=.venv-3.13
 PYTHON ?= python3
 VENV ?= .venv
+PARTICLES_FROM ?= python3
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -17,8 +18,8 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 
-bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks $(SUITES)
+bench: $(VENV)/.has-bench .venv-particles/.ready
+	PARTICLES_PYTHON=.venv-particles/bin/python $(BIN)/python -m benchmarks $(SUITES)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "filtrax needs Python 3.11 or newer: set PYTHON")'
@@ -26,4 +27,10 @@ $(BIN)/pip:
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	@touch $@
+
+# The `particles` package needs an older NumPy than JAX does.
+.venv-particles/.ready:
+	$(PARTICLES_FROM) -m venv .venv-particles
+	.venv-particles/bin/pip install --quiet particles
 	@touch $@

@@ -8,7 +8,7 @@ import jax
 
 from benchmarks.harness import report
 
-SUITES = ["kalman", "hmm", "em"]
+SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative"]
 PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn"]
 
 

@@ -60,5 +60,6 @@ CASES = {
     "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM),
     "own-unscented": Case(lambda: Pendulum(1.0, 0.2)),
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
+    "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
 }
 # fmt: on

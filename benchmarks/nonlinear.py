@@ -1,0 +1,50 @@
+"""Stochastic volatility, phi = 0.9, T = 1,000: the filtered means, which agree up to each method's error."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import filtrax as fx
+from benchmarks.harness import Case, bound
+
+PARTICLES = 1500
+
+
+def filtered_mean(model, y, method=None):
+    return bound(lambda model, y: fx.filter(model, y, method=method).filtered.mean, model, y)
+
+
+def particles_package(python, model, y):
+    """The `particles` package pins an old NumPy, so it runs in its own environment and is asked over a pipe."""
+    script = Path(__file__).with_name("particles_peer.py")
+    peer = subprocess.Popen([python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    request = np.r_[PARTICLES, jax.tree.leaves(model), y].tobytes()
+
+    def ask():
+        peer.stdin.write(len(request).to_bytes(8, "little") + request)
+        peer.stdin.flush()
+        return np.frombuffer(peer.stdout.read(8 * len(y)))
+
+    return ask
+
+
+def cases():
+    model = fx.StochasticVolatility(0.5, 0.9, np.sqrt(1 - 0.81), 0.5)
+    _, y = fx.simulate(model, jax.random.key(1), 1000)
+    particle = filtered_mean(model, y, fx.Particle(PARTICLES, jax.random.key(2)))
+    switching = fx.Switching.approximate(model, 5, jax.random.key(0))
+    contenders = {
+        "switching, K = 5": filtered_mean(switching, y),
+        "grid, 256 points": filtered_mean(model, y),
+    }
+    yield Case("our methods", contenders | {"1,500 particles": particle}, 0.5)
+    if python := os.environ.get("PARTICLES_PYTHON"):
+        yield Case(
+            "1,500 particles", {"filtrax": particle, "particles": particles_package(python, model, y)}, 0.15
+        )
+    else:
+        print("Set PARTICLES_PYTHON to a Python that has `particles` to compare with it.", file=sys.stderr)
