@@ -19,7 +19,7 @@ def filtered_mean(model, y, method=None):
 
 
 def particles_package(python, model, y):
-    """The `particles` package pins an old NumPy, so it runs in its own environment and is asked over a pipe."""
+    """The `particles` package pins an old NumPy, so it has its own environment, and is asked by a pipe."""
     script = Path(__file__).with_name("particles_peer.py")
     peer = subprocess.Popen([python, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     request = np.r_[PARTICLES, jax.tree.leaves(model), y].tobytes()

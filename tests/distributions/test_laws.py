@@ -75,3 +75,8 @@ def test_poisson():
     grid = np.arange(1200)
     expected = grid[(peer.cdf(grid[:, None]) @ [0.2, 0.5, 0.3] >= 0.6).argmax()]
     assert Mixture(jnp.array([0.2, 0.5, 0.3]), law).quantile(0.6) == expected
+
+
+def test_poisson_keeps_its_digits_at_large_rates(float32):
+    counts = 1e7 + np.array([-5000, 0, 3000])
+    close(Poisson(jnp.array(1e7)).log_prob(counts), stats.poisson.logpmf(counts, 1e7), 1e-3)

@@ -66,3 +66,11 @@ def test_bad_arguments_are_named():
         fx.OnlineEM().init(fx.LinearGaussian.local_level(1, 1))
     with pytest.raises(ValueError, match="no forward-only E-step"):
         fx.fit(fx.LinearGaussian.local_level(1, 1), [1.0, 2.0], fx.EM("filter"))
+
+
+def test_a_state_long_unvisited_is_not_lost():
+    truth = fx.HMM([1, 0], [[0.998, 0.002], [0.002, 0.998]], Gaussian([0, 5], [1, 1]))
+    for seed in range(6):
+        _, y = fx.simulate(truth, jax.random.key(seed), 20_000)
+        state, _ = learn(fx.OnlineEM(), truth, [y])
+        assert state.loglik > fx.loglik(truth, y) - 200

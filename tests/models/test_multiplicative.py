@@ -19,7 +19,7 @@ def test_reference():
 
 
 def test_table_one():
-    """Each row: the observation, the filtered scale and weights 2 to 4, the predicted scale and weights 0 to 2."""
+    """Each row: y, the filtered scale and weights 2 to 4, the predicted scale and weights 0 to 2."""
     table = np.array([
         [0.007, 0.005, 1, 0, 0, 0.126, 0.998, 0.002, 0],
         [0.059, 0.035, 0.999, 0.001, 0, 0.128, 0.91, 0.088, 0.002],

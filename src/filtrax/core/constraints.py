@@ -43,6 +43,8 @@ def require(holds: np.ndarray, name: str, value: np.ndarray, rule: str, verb: st
 class Constraint(abc.ABC):
     keeps_zeros = False
     """Whether an entry that reaches zero can never leave it."""
+    entrywise = True
+    """Whether each entry is constrained on its own."""
 
     def check(self, name: str, value: np.ndarray) -> None:
         """Raise `ValueError` unless the concrete `value` is in the set."""
@@ -97,11 +99,14 @@ class FlooredVariance(Positive):
 
     power = 1.0
 
+    def _least(self, anchor: Anchor) -> Float[ArrayLike, "..."]:
+        return anchor.floor
+
     def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:
-        return anchor.free & (anchor.value <= (1.1 * anchor.floor) ** self.power)
+        return anchor.free & (anchor.value <= 1.1**self.power * self._least(anchor))
 
     def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        least = jnp.minimum(anchor.floor**self.power, 0.999 * anchor.value)
+        least = jnp.minimum(self._least(anchor), 0.999 * anchor.value)
         return least + (anchor.value - least) * jnp.exp(step)
 
 
@@ -109,6 +114,10 @@ class Scale(FlooredVariance):
     """The same, as a standard deviation."""
 
     power = 0.5
+
+    def _least(self, anchor: Anchor) -> Float[ArrayLike, "..."]:
+        # A scale's axes need not be the observation's, so the least of the components' floors serves.
+        return jnp.min(anchor.floor) ** self.power
 
 
 class Correlation(Constraint):
@@ -126,6 +135,7 @@ class Probabilities(Constraint):
     """Non-negative, and summing to one along the last axis."""
 
     keeps_zeros = True
+    entrywise = False
 
     def check(self, name: str, value: np.ndarray) -> None:
         require(np.isfinite(value) & (value >= 0), name, value, "a probability must lie between 0 and 1")
@@ -160,6 +170,8 @@ def share_out(
 
 class Covariance(Constraint):
     """Symmetric and positive semi-definite in the last two axes. A fit keeps the anchor's rank."""
+
+    entrywise = False
 
     def check(self, name: str, value: np.ndarray) -> None:
         super().check(name, value)
@@ -234,6 +246,8 @@ def least_multiple(cov: Float[Array, "... n n"], floor: Float[ArrayLike, " n"]) 
 
 class Generator(Constraint):
     """The rates of a continuous-time chain: not negative off the diagonal, with rows that sum to zero."""
+
+    entrywise = False
 
     def check(self, name: str, value: np.ndarray) -> None:
         super().check(name, value)

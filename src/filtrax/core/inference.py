@@ -45,7 +45,9 @@ def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) 
     def differentiate(arguments: tuple[Model, Recursion, Array], jvp: Any) -> tuple[Outcome[None], Any]:
         if not recursion.has_adjoint:
             # A belief can stop changing before its derivative has.
-            return jvp(lambda arguments: value(arguments, may_settle=False))
+            outcome, tangent = jvp(lambda arguments: value(arguments, may_settle=False))
+            status = Status.at(arguments[1].start_fault(differentiated=True), 0).then(outcome.status)
+            return outcome._replace(status=status), tangent
         messages, loglik, status = _record(*arguments, lambda route, forward: route.messages(forward))
         _, tangent = jvp(
             lambda arguments: Outcome(None, arguments[1].surrogate(messages, arguments[2]), status)

@@ -13,8 +13,10 @@ from filtrax.core.recursion import Forward, Recursion, Tally
 
 
 class Model(Parametric):
-    held_by_default: ClassVar[tuple[str, ...]] = ()
-    """Fields that `fit` holds unless it is given `fixed`, because the data cannot identify them."""
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        """Fields that the data identifies only together. `fit` holds the first unless `fixed` names one."""
+        return ()
 
     @property
     @abc.abstractmethod

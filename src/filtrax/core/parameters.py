@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -71,6 +71,13 @@ class Parametric(eqx.Module):
     def inert_entries(self, name: str) -> np.ndarray | bool:
         """The entries of a trainable field that have no effect, and so are no parameters."""
         return False
+
+    def compensated(self, anchor: Self, free: Any, level: Float[Array, "..."]) -> Self:
+        """This module, just moved from `anchor`, with its free intercepts making up for its slopes.
+
+        On data far from zero the two would otherwise be so collinear that an optimiser stalls.
+        """
+        return self
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
         """A typical change in a real parameter, in its own units. Fitting measures steps by it."""

@@ -94,8 +94,8 @@ class Recursion(eqx.Module):
         """Coefficients that vary, time leading. The driver hands each step its slice."""
         return None
 
-    def start_fault(self) -> Int[Array, ""]:
-        """A fault that can be seen before any data."""
+    def start_fault(self, differentiated: bool = False) -> Int[Array, ""]:
+        """A fault that can be seen before any data, of the values or of their gradient."""
         return jnp.int32(Fault.NONE)
 
     def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], "Recursion"] | None:

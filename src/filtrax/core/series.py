@@ -48,6 +48,11 @@ def as_panel(model: Model, y: Any) -> Float[Array, "series time ..."]:
         return as_series(model, y)[None]
     many = [as_series(model, one, f"y[{i}]") for i, one in enumerate(y)]
     longest, rest = max(map(len, many)), [(0, 0)] * len(model.observation_shape)
+    if model.horizon is not None and any(len(one) < longest for one in many):
+        raise ValueError(
+            "the series differ in length, but the model has one schedule of times or inputs for all; "
+            "if they really share it, pad them with NaN"
+        )
     # On the host, padding does not compile once for each length.
     xp: Any = np if is_concrete(many) else jnp
     padded = [xp.pad(one, [(0, longest - len(one)), *rest], constant_values=np.nan) for one in many]
@@ -64,10 +69,13 @@ def is_list_of_series(y: Any, observation_shape: tuple[int, ...]) -> bool:
 
 
 def for_guessing(y: Any) -> list[Float[Array, "time ..."]]:
-    """The series that `from_data` was given. A list of arrays is several; a list of lists is rows."""
-    several = isinstance(y, list | tuple) and len(y) > 0 and getattr(y[0], "ndim", 0) > 0
-    ragged = isinstance(y, list | tuple) and len({len(one) for one in y if isinstance(one, list)}) > 1
-    many = [as_float(one, "y") for one in (y if several or ragged else [y])]
+    """The series that `from_data` was given. Lists are rows, unless ragged or longer than they are many."""
+    listed = isinstance(y, list | tuple) and len(y) > 0
+    lengths = {len(one) for one in y if isinstance(one, list | tuple)} if listed else set()
+    several = listed and (
+        getattr(y[0], "ndim", 0) > 0 or len(lengths) > 1 or max(lengths, default=0) > len(y)
+    )
+    many = [as_float(one, "y") for one in (y if several else [y])]
     if any(one.ndim not in (1, 2) or one.shape[1:] != many[0].shape[1:] for one in many):
         shapes = ", ".join(str(one.shape) for one in many[:3])
         raise ValueError(f"y has shape {shapes}, but a series must be (time,) or (time, components)")

@@ -203,7 +203,7 @@ class Perturbed(Distribution):
 def evidence_terms(
     square_scale: Array, y: Array, rate: Array, k: int, parts: int
 ) -> tuple[Array, Array, Array]:
-    """What `y` says of a chi mixture: the factor on its squared scale, and each part's log density in two terms."""
+    """What `y` says of a chi mixture: the factor on its squared scale, and the log densities in two terms."""
     spread = 2 * rate * square_scale
     total = y**2 + spread
     common = k * quick_log(spread / (2 * total)) - quick_log(total) / 2 + math.log(2) - math.lgamma(k)

@@ -10,6 +10,7 @@ from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.inversion import bisect_quantile
+from filtrax.distributions.normal import LOG_2PI
 
 
 class Poisson(Discrete):
@@ -28,7 +29,12 @@ class Poisson(Discrete):
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         count = as_float(x, "x")
-        mass = count * jnp.log(jnp.where(self.rate == 0, 1, self.rate)) - self.rate - gammaln(count + 1)
+        # In this form no large terms cancel: the deviance from the count itself, and Stirling's remainder.
+        size, rate = jnp.maximum(count, 1), jnp.where(self.rate == 0, 1, self.rate)
+        excess = (rate - size) / size
+        near = jnp.abs(excess) < 0.5
+        logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate / size))
+        mass = jnp.where(count == 0, -self.rate, size * (logarithm - excess) - _stirling_remainder(size))
         impossible = (count < 0) | (count > jnp.floor(count)) | ((self.rate == 0) & (count > 0))
         return jnp.where(impossible, -jnp.inf, mass)
 
@@ -42,3 +48,11 @@ class Poisson(Discrete):
         high = self.rate + 12 * jnp.sqrt(self.rate) + 40
         found = jnp.floor(bisect_quantile(self, q, jnp.zeros_like(high), high))
         return jnp.where(q == 1, jnp.where(self.rate > 0, jnp.inf, 0), found)
+
+
+def _stirling_remainder(n: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(n!) - n log(n) + n`."""
+    series = (jnp.log(n) + LOG_2PI) / 2 + (
+        1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * n**2)) / n**2) / n**2
+    ) / n
+    return jnp.where(n > 20, series, gammaln(n + 1) - n * jnp.log(n) + n)

@@ -46,7 +46,8 @@ class Chart:
             if not self.floored:
                 anchor = anchor._replace(floor=jnp.zeros_like(anchor.floor))
             values[i] = jnp.where(anchor.free, constraint.move(anchor, step), anchor.value)
-        return jax.tree.unflatten(structure, values)
+        moved = jax.tree.unflatten(structure, values)
+        return moved.compensated(self.anchor, self.problem.freedom.like(moved), self.problem.level)
 
     def loss(self, point: Float[Array, " coordinates"]) -> Float[Array, ""]:
         return -self.problem.loglik(self.model(point))

@@ -21,9 +21,12 @@ _NAME = re.compile(r"\s*([\w.]+)\s*(?:\[([-\d\s,:]+)\])?\s*")
 def free_masks(model: Model, fixed: Any) -> list[Mask]:
     """For each leaf, its free entries: a Python bool where they are all alike."""
     found = leaves(model)
-    fixed = model.held_by_default if fixed is None else fixed
     fixed = [fixed] if isinstance(fixed, str) else fixed
+    if fixed is None:
+        fixed = model.confounded[:1]
     by_name = isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed)
+    if by_name and fixed and not any(name.partition("[")[0].strip() in model.confounded for name in fixed):
+        fixed = [*fixed, *model.confounded[:1]]
     held = _from_names(found, fixed) if by_name else _from_tree(model, found, fixed)
     return [_free(leaf, mask) for leaf, mask in zip(found, held, strict=True)]
 

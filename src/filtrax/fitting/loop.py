@@ -48,7 +48,7 @@ def finish(
     optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, show: bool | None
 ) -> Run:
     """Run to the end. An eager fit goes in short stretches, so it can show progress and be interrupted."""
-    if not is_concrete(run):
+    if not is_concrete((problem, starts, run, tolerance)):
         return _advance(
             optimiser, problem, starts, run, tolerance, np.array(np.iinfo(np.int32).max, np.int32)
         )

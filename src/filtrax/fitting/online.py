@@ -77,7 +77,7 @@ class OnlineEM(eqx.Module):
         require_count("burn_in", self.burn_in, 0)
         for name, holds, rule in (
             ("decay", 0.5 < self.decay <= 1, "above 0.5 and at most 1"),
-            ("forgetting", 0 <= self.forgetting < 1, "at least 0 and under 1"),
+            ("forgetting", 0 <= self.forgetting <= 0.1, "from 0 to 0.1"),
             ("variance_floor", 0 <= self.variance_floor <= 1, "from 0 to 1"),
         ):
             if not holds:

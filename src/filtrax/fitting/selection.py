@@ -47,8 +47,8 @@ def select(
     fits = {label: fit(model, y, **options) for label, model in candidates.items()}
     if len(counts := {int(one.observations) for one in fits.values()}) > 1:
         raise ValueError(
-            f"the candidates explain different numbers of observations, {sorted(counts)}, so their likelihoods "
-            "cannot be compared; give them all the same lags, holding the spare coefficients at zero"
+            f"the candidates explain different numbers of observations, {sorted(counts)}, so their "
+            "likelihoods cannot be compared; give all the same lags, holding spare coefficients at zero"
         )
     scores = [-one.loglik if by == "loglik" else getattr(one, by) for one in fits.values()]
     return Selection(list(fits)[int(np.argmin(scores))], fits)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from filtrax.core.model import Model
-from filtrax.core.parameters import require_count
+from filtrax.core.parameters import leaves, require_count
 from filtrax.fitting.chart import Chart
 from filtrax.fitting.problem import Problem
 
@@ -20,7 +20,7 @@ _BOUNDED_SPREAD, _REAL_SPREAD = 0.7, 0.3
 def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: PRNGKeyArray) -> Model:
     """`model` first, then the other starts: those listed, or random ones."""
     if isinstance(starts, list | tuple):
-        others = [_alone(problem.freedom.restore(model, _alike(model, other))) for other in starts]
+        others = [_alone(_adopted(model, problem, _alike(model, other))) for other in starts]
     elif (count := require_count("starts", starts)) > 1:
         others = [eqx.filter_vmap(lambda key: _random(model, problem, key))(jax.random.split(key, count - 1))]
     else:
@@ -45,15 +45,23 @@ def _alike(model: Model, other: Any) -> Model:
     return other
 
 
+def _adopted(model: Model, problem: Problem, other: Model) -> Model:
+    """`other`'s values where they may differ. Probabilities or covariances that are partly held keep
+    `model`'s, since a mix of two valid matrices need not be valid."""
+    values = [
+        (new if free else leaf.value)
+        if isinstance(free, bool)
+        else jnp.where(free & leaf.constraint.entrywise, new, leaf.value)
+        for leaf, free, new in zip(
+            leaves(model), problem.freedom.masks(), jax.tree.leaves(other), strict=True
+        )
+    ]
+    return jax.tree.unflatten(jax.tree.structure(model), values)
+
+
 def _random(model: Model, problem: Problem, key: PRNGKeyArray) -> Model:
     guess_key, shake_key = jax.random.split(key)
-    # A leaf with any entry held keeps its values, since a mix of two valid matrices need not be valid.
-    guess = jax.tree.map(
-        lambda free, old, new: new if free is True else old,
-        problem.freedom.like(model),
-        model,
-        model.another_start(problem.y, guess_key),
-    )
+    guess = _adopted(model, problem, model.another_start(problem.y, guess_key))
     chart = Chart(guess, problem)
     noise = jax.random.normal(shake_key, chart.origin.shape, chart.origin.dtype)
     return chart.model(jnp.where(chart.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))

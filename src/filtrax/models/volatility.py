@@ -1,6 +1,6 @@
 """The basic stochastic volatility model."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -25,7 +25,6 @@ class StochasticVolatility(StateSpace):
     phi: Float[Array, ""] = parameter("correlation")
     sigma: Float[Array, ""] = parameter("positive")
     beta: Float[Array, ""] = parameter("positive")
-    held_by_default: ClassVar[tuple[str, ...]] = ("mu",)
 
     @classmethod
     def from_data(cls, y: Any) -> Self:
@@ -40,6 +39,10 @@ class StochasticVolatility(StateSpace):
     @property
     def observation_shape(self) -> tuple[int, ...]:
         return ()
+
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        return "mu", "beta"
 
     def check_shapes(self) -> None:
         for name in ("mu", "phi", "sigma", "beta"):

@@ -96,10 +96,23 @@ def test_guesses_list_states_by_mean_whatever_the_order_of_the_data():
     close(fx.HMM.from_data(y[::-1], 3).emission.mean, means)
 
 
-def test_em_is_untroubled_by_an_offset():
+@BOTH
+def test_an_offset_does_not_trouble_an_autoregression(using):
     truth = fx.HMM(None, TWO, Autoregressive([-1, 1], [[0.5], [0.2]], [0.5, 1]))
     _, y = fx.simulate(truth, jax.random.key(0), 300)
-    plain, shifted = (
-        fx.fit(fx.HMM.from_data(y + c, lags=1), y + c, fx.EM(), tolerance=1e-6) for c in (0, 1e6)
-    )
+    plain, shifted = (fx.fit(fx.HMM.from_data(y + c, lags=1), y + c, using, tolerance=1e-7) for c in (0, 1e6))
     close(shifted.model.emission.coefficients, plain.model.emission.coefficients, 1e-4)
+
+
+def test_float32_counts_a_long_series(float32):
+    def iterate(route):
+        return np.asarray(
+            fx.fit(
+                fx.HMM([0.5, 0.5], TWO, Gaussian([0, 2], 1)), y, fx.EM(route), max_steps=1, tolerance=0
+            ).model.transition
+        )
+
+    y = np.asarray(fx.simulate(fx.HMM(None, TWO, Gaussian([0, 2], 1)), jax.random.key(0), 10**6)[1])
+    single = [iterate(route) for route in ("smoother", "filter")]
+    with jax.enable_x64(True):
+        close(single, [iterate("smoother")] * 2, 1e-5)

@@ -236,3 +236,30 @@ def test_bad_arguments_are_named(change, message):
     good = {"transition": np.eye(2), "process_cov": np.eye(2), "observation": [1, 0], "observation_cov": 1}
     with pytest.raises(ValueError, match=message):
         fx.LinearGaussian(**good | {"initial_mean": [0, 0], "initial_cov": np.eye(2)} | change)
+
+
+@pytest.mark.parametrize(("double", "size"), [(True, 1e11), (False, 1e5)])
+def test_a_diffuse_regression_is_the_same_in_any_units(double, size):
+    rng = np.random.default_rng(0)
+    x = 1 + 0.2 * rng.normal(size=50)
+    y, design = 3 + 2 * x + 0.1 * rng.normal(size=50), np.c_[np.ones(50), x]
+    solution, squares, *_ = np.linalg.lstsq(design, y)
+    loglik = (
+        -(48 * np.log(2 * np.pi * 0.01) + squares[0] / 0.01 + np.linalg.slogdet(design.T @ design)[1]) / 2
+    )
+    with jax.enable_x64(double):
+        model = fx.LinearGaussian(
+            np.eye(2), np.zeros((2, 2)), design * [1, size], 0.01, diffuse=True, time_varying="observation"
+        )
+        result = on_host(fx.filter(model, y))
+    close(
+        (result.filtered.mean[-1] * [1, size], result.loglik + np.log(size)),
+        (solution, loglik),
+        1e-9 if double else 1e-3,
+    )
+
+
+def test_a_gradient_that_float32_would_spoil_is_refused(float32):
+    model = fx.LinearGaussian([[1, 1], [0, 1]], 1e-4 * np.eye(2), [1, 0], 0.01, [0, 0], 1e6 * np.eye(2))
+    with pytest.raises(fx.FilterError, match="float64"):
+        jax.grad(fx.loglik)(model, np.zeros(5))

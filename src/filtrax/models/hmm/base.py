@@ -98,6 +98,9 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         matrices = self.transitions()
         return matrices[t] if matrices.ndim == 3 else matrices
 
+    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
+        return replace(self, emission=self.emission.compensated(anchor.emission, free.emission, level))
+
     def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
         rows = y.reshape(-1, *y.shape[2:])
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
@@ -110,7 +113,7 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
     def tally(self, recursion: ChainRecursion, origin: Origin, online: bool = False) -> ChainTally:
         entrywise = self.emission.statistics_are_counts
         increments = eqx.Partial(type(self.emission).increments, self.emission, origin=_of_emission(origin))
-        return ChainTally(recursion, increments, self.observation_shape, entrywise, not online)
+        return ChainTally(recursion, increments, self.observation_shape, entrywise, online)
 
     def maximise(self, statistics: Statistics, free: Any, origin: Origin, floor: Array) -> Self:
         first, jumps, sums = statistics

@@ -13,6 +13,7 @@ from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.emissions import Emission
+from filtrax.models.hmm.model import HMM
 
 _TAYLOR_TERMS = 16
 _MOST_SQUARINGS = 40
@@ -35,6 +36,13 @@ class ContinuousTimeHMM(HiddenChain):
         self.emission, self.intervals = emission, intervals
         if initial is None:
             chain.require_one_stationary_law("generator", self.generator)
+
+    @classmethod
+    def from_data(cls, y: Any, intervals: Any, states: int = 2, emission: Any = None, **options: Any) -> Self:
+        """The guess of `HMM.from_data`, with its moves spread over the mean interval."""
+        guess, intervals = HMM.from_data(y, states, emission, **options), as_float(intervals, "intervals")
+        rates = (guess.transition - jnp.diag(jnp.diag(guess.transition))) / intervals.mean()
+        return cls(None, rates - jnp.diag(rates.sum(1)), guess.emission, intervals)
 
     @property
     def horizon(self) -> int:

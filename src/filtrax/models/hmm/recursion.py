@@ -69,18 +69,17 @@ class ChainRecursion(Recursion):
     def posterior(self, forward: Forward, counted: Bool[Array, " time"]) -> tuple[Array, Array]:
         """The smoothed probabilities, and the expected jumps out of the `counted` times."""
 
-        def retreat(state: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
+        def retreat(state: tuple[Array, Any], record: Any) -> tuple[tuple[Array, Any], Array]:
             (following, jumps), (filtered, now, counts) = state, record
             pairs = self.kernel(filtered, now) * following
             smoothed = pairs.sum(1) / pairs.sum()
-            return (smoothed, jumps + jnp.where(counts, pairs, 0)), smoothed
+            return (smoothed, _added(jumps, jnp.where(counts, pairs, 0))), smoothed
 
         last = self.probs(forward.final)
         records = forward.filtered, forward.ticks.now, counted
-        (_, jumps), smoothed = jax.lax.scan(
-            retreat, (last, 0 * linalg.outer(last, last)), records, reverse=True
-        )
-        return smoothed, jumps
+        none = (0 * linalg.outer(last, last),) * (1 if last.dtype == jnp.float64 else 2)
+        (_, jumps), smoothed = jax.lax.scan(retreat, (last, none), records, reverse=True)
+        return smoothed, jumps[0]
 
     @property
     def has_adjoint(self) -> bool:
@@ -197,3 +196,11 @@ def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Arr
     """Log `values` less the greatest, and that one. If it is `-inf` they are all zero."""
     top = jax.lax.stop_gradient(values.max())
     return jnp.where(jnp.isneginf(top), 0, values - top), top
+
+
+def _added(total: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
+    """A running sum; given a second part, Kahan's, since float32 would soon round its terms away."""
+    if len(total) == 1:
+        return (total[0] + term,)
+    term -= total[1]
+    return total[0] + term, (total[0] + term - total[0]) - term

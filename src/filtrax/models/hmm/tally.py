@@ -22,6 +22,9 @@ from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Recursion, Tally, Tick
 from filtrax.models.hmm.recursion import ChainRecursion
 
+_LEAST_ONLINE_VISITS = 5
+_BANKING_STEPS = 512
+
 
 class Statistics(NamedTuple):
     """Expected totals. The leading axis of each array is the state that the total belongs to."""
@@ -47,6 +50,8 @@ class TallyBelief(NamedTuple):
     """What the present observation adds to each state's sums."""
     latest: Totals
     """The totals' means at the last observed time, with no axis for the present state."""
+    banked: Totals | None
+    """In float32, a part common to all present states, set aside so that small increments still count."""
 
 
 class ChainTally(Tally):
@@ -56,7 +61,7 @@ class ChainTally(Tally):
     observation_shape: tuple[int, ...] = eqx.field(static=True)
     entrywise: bool = eqx.field(static=True)
     """Whether the increments are counts, of which max-product takes each one's own maximum."""
-    tracks_first: bool = eqx.field(static=True)
+    online: bool = eqx.field(static=True)
 
     @property
     def lags(self) -> int:
@@ -72,11 +77,11 @@ class ChainTally(Tally):
     def start(self) -> TallyBelief:
         size, dtype = len(self.chain.initial), self.chain.initial.dtype
         width = 1 + sum(part.size // len(part) for part in jax.tree.leaves(self._template()))
-        first = jnp.eye(size, dtype=dtype) if self.tracks_first else None
+        first = None if self.online else jnp.eye(size, dtype=dtype)
         totals = Totals(first, jnp.zeros((size,) * 3, dtype), jnp.zeros((size, size, width), dtype))
-        return TallyBelief(
-            self.chain.start(), totals, totals.sums[0], jax.tree.map(lambda part: 0 * part[0], totals)
-        )
+        zeros = jax.tree.map(lambda part: 0 * part[0], totals)
+        banked = zeros if dtype != jnp.float64 and self.chain.exact else None
+        return TallyBelief(self.chain.start(), totals, zeros.sums, zeros, banked)
 
     def digest(self, tick: Tick) -> tuple[Any, Array, Array]:
         size = len(self.chain.initial)
@@ -95,9 +100,12 @@ class ChainTally(Tally):
         first, jumps, sums = (self._summed if self.chain.exact else self._maximised)(kernel, belief.totals)
         jumps += kernel.T[:, :, None] * jnp.eye(len(kernel), dtype=kernel.dtype)[:, None]
         sums += kernel.T[:, :, None] * belief.pending
-        return belief._replace(
-            chain=self.chain.predict(belief.chain, tick), totals=Totals(first, jumps, sums)
-        )
+        totals, banked = Totals(first, jumps, sums), belief.banked
+        if banked is not None:
+            due, likeliest = (tick.time + 1) % _BANKING_STEPS == 0, belief.chain.argmax()
+            common = jax.tree.map(lambda part: jnp.where(due, part[likeliest], 0), totals)
+            totals, banked = jax.tree.map(jnp.subtract, totals, common), jax.tree.map(jnp.add, banked, common)
+        return belief._replace(chain=self.chain.predict(belief.chain, tick), totals=totals, banked=banked)
 
     def assess(self, report: Any, digest: tuple[Any, Array, Array]) -> Evidence:
         return self.chain.assess(report, digest[0])
@@ -106,15 +114,22 @@ class ChainTally(Tally):
         return self.chain.state_law(belief.chain)
 
     def statistics(self, belief: TallyBelief) -> Statistics:
-        return Statistics(belief.latest.first, belief.latest.jumps, self.unflatten(belief.latest.sums))
+        first, jumps, sums = belief.latest
+        if self.online:
+            # A state all but unseen lately has nothing to say, and refitted would collapse for good.
+            jumps, sums = (jnp.where(sums[:, :1] >= _LEAST_ONLINE_VISITS, part, 0) for part in (jumps, sums))
+        return Statistics(first, jumps, self.unflatten(sums))
 
     def discounted(self, belief: TallyBelief, keep: Float[Array, ""]) -> TallyBelief:
-        return belief._replace(totals=jax.tree.map(lambda part: keep * part, belief.totals))
+        totals, banked = jax.tree.map(lambda part: keep * part, (belief.totals, belief.banked))
+        return belief._replace(totals=totals, banked=banked)
 
     def means(self, belief: TallyBelief, probs: Float[Array, " k"] | None = None) -> Totals:
         """The totals up to a corrected belief's time, if the state then has law `probs`."""
         weights = self.chain.probs(belief.chain) if probs is None else probs
         means = jax.tree.map(lambda part: linalg.matvec(jnp.moveaxis(part, 0, -1), weights), belief.totals)
+        if belief.banked is not None:
+            means = jax.tree.map(jnp.add, means, belief.banked)
         return means._replace(sums=means.sums + weights[:, None] * belief.pending)
 
     def unflatten(self, sums: Float[Array, "k width"]) -> PyTree:

@@ -16,7 +16,7 @@ from filtrax.core.arrays import as_float, float_type, ratio, take
 from filtrax.core.constraints import BY_NAME, Constraint
 from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ClosedFormEM, Method, Model, Origin
-from filtrax.core.parameters import parameter, require_count, require_shape
+from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
@@ -127,6 +127,11 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             lengths.append(len(self.inputs) + (self.observation_input is None))
         return min(lengths, default=None)
 
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        # Under a flat prior, shrinking a state's loadings raises the likelihood without bound.
+        return ("observation", "process_cov") if any(self.diffuse) else ()
+
     def check_shapes(self) -> None:
         weighted = self.transition_input is not None or self.observation_input is not None
         if weighted != (self.inputs is not None):
@@ -181,6 +186,20 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         unit = sizes[axes[0]] if len(axes) == 1 else ratio(sizes[axes[0]][:, None], sizes[axes[1]])
         return unit.reshape(self._own_shape(name))
 
+    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
+        centres = {"": anchor.matrix("initial_mean")}
+        if self.inputs is not None:
+            centres["_input"] = self.inputs.reshape(len(self.inputs), -1).mean(0)
+        model = self
+        for side in ("transition", "observation"):
+            offset, moves = getattr(self, f"{side}_offset"), getattr(free, f"{side}_offset")
+            if offset is not None and moves is not False:
+                for suffix, centre in centres.items():
+                    shift = linalg.matvec(self._at(side + suffix, 0) - anchor._at(side + suffix, 0), centre)
+                    offset -= jnp.where(moves, shift.reshape(offset.shape), 0)
+                model = replace(model, **{f"{side}_offset": offset})
+        return model
+
     def matrix(self, name: str) -> Float[Array, "..."]:
         """A field with every axis present, whether or not the model is scalar. `None` reads as zeros."""
         value, shape = getattr(self, name), self._matrix_shape(name)
@@ -213,7 +232,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             self.matrix("initial_mean"),
             jnp.where(marks | marks[:, None], 0, self.matrix("initial_cov")),
             None,
-            jnp.eye(len(marks), dtype=dtype)[:, marks] if marks.any() else None,
+            jnp.diag(self._diffuse_units())[:, marks] if marks.any() else None,
         )
         factored = dtype != jnp.float64
         return KalmanRecursion(constant, varying, initial, factored, self.state_shape, self.observation_shape)
@@ -272,6 +291,24 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     def maximise(self, statistics: Any, free: Any, origin: Origin, floor: Array) -> Self:
         return em.maximise(self, statistics, free)
+
+    def _diffuse_units(self) -> Float[Array, " n"]:
+        """A size for each state that makes its effect on the outputs about one, as a power of 16.
+
+        Whether an output resolves a diffuse direction is a decision on rank, which depends on units.
+        """
+        observation, transition = jax.lax.stop_gradient(
+            (self.matrix("observation"), self._at("transition", 0))
+        )
+
+        def reach_further(_: Array, effect: Array) -> Array:
+            return jnp.where(effect > 0, effect, (effect[:, None] * jnp.abs(transition)).max(0))
+
+        direct = jnp.abs(observation).reshape(-1, len(transition)).max(0)
+        effect = jax.lax.fori_loop(1, len(transition), reach_further, direct)
+        return jnp.ldexp(
+            jnp.ones_like(effect), -4 * jnp.trunc(jnp.log2(jnp.where(effect > 0, effect, 1)) / 4).astype(int)
+        )
 
     def _own_shape(self, name: str) -> tuple[int, ...]:
         return getattr(self, name).shape[name in self.time_varying :]

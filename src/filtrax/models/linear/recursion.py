@@ -43,7 +43,7 @@ class KalmanRecursion(Recursion):
 
     @property
     def advice(self) -> Advice:
-        remedy = "use diffuse=True in place of a huge initial_cov"
+        remedy = "use diffuse=True in place of a huge initial_cov; centre any regressors"
         return (
             (
                 Fault.PRECISION,
@@ -61,13 +61,15 @@ class KalmanRecursion(Recursion):
         factor = linalg.cholesky(stop_gradient(self.initial.cov)) if self.factored else None
         return self.initial._replace(factor=factor)
 
-    def start_fault(self) -> Int[Array, ""]:
+    def start_fault(self, differentiated: bool = False) -> Int[Array, ""]:
         """A prior so wide that the noises vanish when added to it."""
         system = self.system(take(self.varying, 0))
         prior = linalg.matvec(system.observation**2, linalg.diagonal(self.initial.cov))
         noise = linalg.matvec(system.observation**2, linalg.diagonal(system.process_cov))
         noise += linalg.diagonal(system.observation_cov)
         rounding = epsilon(prior) ** 2 if self.factored else 100 * epsilon(prior)
+        if differentiated:  # a derivative follows the covariance formulas in either form
+            rounding = 30 * epsilon(prior) if self.factored else rounding
         return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
 
     def settled(self, belief: Gaussian, y: Float[Array, "time ..."]) -> tuple[Array, Recursion] | None:
@@ -89,11 +91,15 @@ class KalmanRecursion(Recursion):
         ordinary, certain = proper & ~(var <= negligible), proper & (var <= negligible)
         divisor = jnp.where(ordinary, var, jnp.where(diffuse, report.diffuse_var, 1))
         terms = -(quick_log(divisor) + jnp.where(ordinary, error**2 / divisor + LOG_2PI, 0)) / 2
+        if self.initial.diffuse is not None:  # the flat prior is in the states' own units
+            terms += jnp.where(diffuse, jnp.log(self.initial.diffuse.max(0)).mean(), 0)
         # A component known beforehand carries no evidence, unless it is not what it had to be.
         slack = 1e4 * negligible + (math.sqrt(epsilon(y)) / 1e2 * y) ** 2
         terms = jnp.where(certain & (error**2 > slack), -jnp.inf, terms)
+        lost = certain & (var <= -1e3 * negligible) & (var < 0)
         return Evidence(
-            terms.sum(), flag((certain & (var <= -1e3 * negligible) & (var < 0)).any(), Fault.PRECISION)
+            terms.sum(),
+            flag((lost if report.doubtful is None else lost | report.doubtful).any(), Fault.PRECISION),
         )
 
     def state_law(self, belief: Gaussian) -> Distribution:

@@ -61,6 +61,8 @@ class Sweep(NamedTuple):
     factor_row: Float[Array, "... k"] | None
     diffuse_row: Float[Array, "... d"] | None
     """Zero unless the sweep was diffuse."""
+    doubtful: Bool[Array, "..."] | None
+    """Whether a diffuse variance was taken for zero though it was more than rounding should leave."""
 
     @property
     def diffuse_var(self) -> Float[Array, "..."]:
@@ -91,12 +93,13 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
         row = rows[i] if factor is None else with_value(rows[i], matvec(factor, factor[i]))
         used = present & (row[i] > negligible[i])
         gain = jnp.where(used, row / jnp.where(used, row[i], 1), 0)
-        factor_row = diffuse_row = None
+        factor_row = diffuse_row = doubtful = None
         if diffuse is not None:
             column = matvec(diffuse, diffuse[i])
             resolves = present & (column[i] > _diffuse_rounding(column) * diffuse_scale[i])
             gain = jnp.where(resolves, column / jnp.where(resolves, column[i], 1), gain)
             used &= ~resolves
+            doubtful = present & ~resolves & (column[i] > epsilon(column) ** 1.6 * diffuse_scale[i])
             diffuse_row = jnp.where(resolves, diffuse[i], 0)
             diffuse -= outer(gain, diffuse_row)
             # Any gain but the ordinary one needs the rest of Joseph's form.
@@ -105,7 +108,7 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
             factor_row = factor[i]
             factor -= outer(stop_gradient(gain), factor_row)
         swept = Gaussian(mean + gain * error, rows - outer(gain[:size], row), factor, diffuse)
-        return swept, Sweep(error, row[i], negligible[i], used, gain, row, factor_row, diffuse_row)
+        return swept, Sweep(error, row[i], negligible[i], used, gain, row, factor_row, diffuse_row, doubtful)
 
     (mean, _, factor, diffuse), sweeps = linalg.over_rows(sweep, Gaussian(mean, rows, factor, diffuse), size)
 

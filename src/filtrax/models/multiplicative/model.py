@@ -1,7 +1,7 @@
 """The multiplicative model."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -46,7 +46,6 @@ class Multiplicative(MarkovModel):
     initial_scale: Float[Array, ""] | None = parameter("positive", trainable=False)
     initial_point: Float[Array, ""] | None = parameter("non_negative", trainable=False)
     k: int = eqx.field(static=True, default=1)
-    held_by_default: ClassVar[tuple[str, ...]] = ("rate",)
 
     def __init__(
         self, theta: Any, sigma: Any, dt: Any, k: int, rate: Any = "unit_mean", *, initial: Any = None
@@ -64,7 +63,7 @@ class Multiplicative(MarkovModel):
 
     @classmethod
     def from_data(cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean") -> Self:
-        """From the mean of `log(y)`, and its lag-one covariance, which is `arcsin(exp(-theta dt)) ** 2 / 2`."""
+        """From the mean of `log(y)` and its lag-one covariance, `arcsin(exp(-theta dt)) ** 2 / 2`."""
         series, k = scalar_series(y, cls.__name__), require_count("k", k)
         if is_concrete(series):
             require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
@@ -91,6 +90,10 @@ class Multiplicative(MarkovModel):
     @property
     def capacities(self) -> tuple[int, ...]:
         return tuple(self._least_capacity + spare for spare in _SPARE_PLACES)
+
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        return ("rate", "sigma") if self._is_stationary else ("rate",)
 
     def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
         return jnp.isinf(y) | (y < 0)

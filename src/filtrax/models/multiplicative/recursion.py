@@ -112,7 +112,7 @@ class MultiplicativeRecursion(Recursion):
         def retreat(
             later: tuple[Array, Array], record: Any
         ) -> tuple[tuple[Array, Array], tuple[Mixed, Array]]:
-            """`later` is what the data after this time says of the state: its weights and `1 / scale ** 2`."""
+            """`later` is what later data says of the state: its weights and `1 / scale ** 2`."""
             (weights, precision), (filtered, y, (slope, noise)) = later, record
             observed = ~jnp.isnan(y)
             # The squared scale is `top / bottom`, which is zero after `y = 0` and infinite with no data.
@@ -137,7 +137,7 @@ class MultiplicativeRecursion(Recursion):
         )
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
-        """Draw the next state's index, then this one's; the state's square is then a noncentral chi-square."""
+        """Draw the next state's index, then this one's; the state's square is then noncentral chi-square."""
         size, dtype = len(self.initial.weights), self.rate.dtype
         index = np.arange(size)
 

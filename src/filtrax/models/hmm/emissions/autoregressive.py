@@ -55,6 +55,12 @@ class Autoregressive(BuiltIn):
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
         return self.fitted_to("intercept", self.scale) if name == "intercept" else 0.3
 
+    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
+        return replace(
+            self,
+            intercept=self.intercept + self._offset(self.coefficients - anchor.coefficients, free, level),
+        )
+
     def given(self, past: Float[Array, " lags"]) -> Gaussian:
         mean = self.intercept + linalg.matvec(self.coefficients, past)
         return Gaussian(mean[0] if len(mean) == 1 else mean, self.scale)
@@ -105,10 +111,7 @@ class Autoregressive(BuiltIn):
         def unpack(unknowns: Array) -> tuple[Array, Array]:
             unknowns = jnp.where(moves, unknowns, 0)
             intercept, slopes = unknowns[:split], unknowns[split:].reshape(self.coefficients.shape)
-            if split >= len(slopes):
-                # Where it can, the intercept offsets its slopes; the unknowns are then nearly orthogonal.
-                intercept -= jnp.where(moves[:split], origin.level * slopes.sum(1), 0)
-            return intercept.reshape(self.intercept.shape), slopes
+            return intercept.reshape(self.intercept.shape) + self._offset(slopes, free, origin.level), slopes
 
         # Column `u` of a state's design is the change that unknown `u` makes.
         design = jax.vmap(lambda u: centred(*unpack(u)), out_axes=2)(jnp.eye(len(moves), dtype=sums.ez.dtype))
@@ -128,6 +131,10 @@ class Autoregressive(BuiltIn):
             coefficients=self.coefficients + coefficients,
             scale=scale_update(self, squares, sums.zz[:, 0, 0], free, floor),
         )
+
+    def _offset(self, slopes: Array, free: Any, level: Array) -> Array:
+        """The change in the free intercepts that undoes a change of slopes at the data's level."""
+        return jnp.where(free.intercept, self.fitted_to("intercept", -level * slopes.sum(1)), 0)
 
 
 @eqx.filter_jit

@@ -1,14 +1,16 @@
 """Vector Gaussian emissions."""
 
+import warnings
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import ratio, shortcut_if
+from filtrax.core.arrays import is_concrete, ratio, shortcut_if, to_numpy
 from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
 from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace
@@ -28,6 +30,19 @@ class MultivariateGaussian(BuiltIn):
     mean: Float[Array, "states p"] = parameter()
     cov: Float[Array, "states p *p"] = parameter("covariance")
     ranks: ClassVar[dict[str, tuple[int, ...]]] = {"mean": (1,), "cov": (2, 1)}
+
+    def __post_init__(self) -> None:
+        cov = to_numpy(self.cov, "cov") if is_concrete(self.cov) else np.zeros(0)
+        if (
+            cov.ndim == 2
+            and len(cov) > 1
+            and np.array_equal(cov, cov.T)
+            and np.linalg.eigvalsh(cov)[0] > 1e-6 * cov.max()
+        ):
+            message = (
+                "cov is read as each state's variances; to share it as one covariance matrix, pass [cov]"
+            )
+            warnings.warn(message, stacklevel=3)
 
     @classmethod
     def from_data(cls, y: Any, states: int, diagonal: bool = False) -> Self:
