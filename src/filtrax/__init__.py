@@ -9,6 +9,7 @@ from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.status import FilterError, Status
 from filtrax.core.streaming import init, step
 from filtrax.core.verbs import filter, forecast, loglik, residuals, sample_paths, simulate, smooth, viterbi
+from filtrax.distributions.rational import RationalDensity
 from filtrax.fitting.em import EM
 from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
@@ -22,6 +23,7 @@ from filtrax.methods.particle import Particle
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
 from filtrax.models.linear import Kalman, LinearGaussian
 from filtrax.models.multiplicative import Multiplicative
+from filtrax.models.rational import Rational
 from filtrax.models.state_space import StateSpace
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
@@ -47,6 +49,8 @@ __all__ = [
     "Multiplicative",
     "OnlineEM",
     "Particle",
+    "Rational",
+    "RationalDensity",
     "SmoothResult",
     "StateSpace",
     "Status",

@@ -93,7 +93,10 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # Scaled by multiplying, the formula has the right derivatives even where JAX 0.10 forgets the rule below.
+    halves = exponent >> 1, exponent - (exponent >> 1)
+    first, second = (jax.lax.bitcast_convert_type((1023 - half) << 52, jnp.float64) for half in halves)
+    mantissa = x * first * second
     z = (mantissa - 1) / (mantissa + 1)
     series = jnp.zeros_like(z)
     for power in range(21, 1, -2):
@@ -127,7 +130,11 @@ def with_value(formula: Tree, value: Tree) -> Tree:
 
 @with_value.defjvp
 def _with_value_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-    return with_value(*primals), tangents[0]
+    # JAX 0.10 can forget a custom rule inside a scan once it has been applied, so none is left in the result.
+    def carrier(formula: Array, value: Array) -> Array:
+        return jax.lax.stop_gradient(value) + jnp.nan_to_num(formula - jax.lax.stop_gradient(formula))
+
+    return jax.tree.map(carrier, *primals), tangents[0]
 
 
 def with_derivative(

@@ -53,14 +53,18 @@ class Distribution(eqx.Module):
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
         """The `q` quantile of each law. A vector of levels adds a leading axis."""
+        levels = self._levels(q)
+        quantile: Callable[[Array], Array] = self._quantile
+        for _ in range(levels.ndim):
+            quantile = jax.vmap(quantile)
+        return quantile(levels)
+
+    def _levels(self, q: Any) -> Float[Array, "..."]:
         levels = as_float(q, "q")
         if is_concrete(levels):
             known = np.asarray(levels)
             require((known >= 0) & (known <= 1), "q", known, "it must lie between 0 and 1")
-        quantile: Callable[[Array], Array] = self._quantile
-        for _ in range(levels.ndim):
-            quantile = jax.vmap(quantile)
-        return quantile(levels.astype(float_type(self)))
+        return levels.astype(float_type(self))
 
     def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""

@@ -1,7 +1,7 @@
 """Declaring a module's parameters, and finding them again in a pytree."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -172,3 +172,10 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
 def require_share(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 <= value <= 1:
         raise ValueError(f"{name} is {value!r}, but it must be a number from 0 to 1, not traced")
+
+
+def require_names(argument: str, names: str | Sequence[str], allowed: tuple[str, ...]) -> tuple[str, ...]:
+    given = [names] if isinstance(names, str) else names
+    if not isinstance(given, list | tuple | set) or not set(given) <= set(allowed):
+        raise ValueError(f"{argument} is {names!r}, but it must list names among {', '.join(allowed)}")
+    return tuple(name for name in allowed if name in given)

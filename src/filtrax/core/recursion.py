@@ -139,6 +139,11 @@ class Recursion(eqx.Module):
         """Whether the likelihood's gradient comes from `messages` and `surrogate`, not from the scan."""
         return False
 
+    @property
+    def has_hessian(self) -> bool:
+        """Whether the gradient can itself be differentiated. If not, standard errors difference it."""
+        return True
+
     def messages(self, forward: Forward) -> PyTree:
         """What a backward pass says about each step."""
         raise self._lacks("adjoint")

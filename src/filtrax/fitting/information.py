@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import epsilon, ratio
 from filtrax.core.linalg import matmul, matvec, symmetric
-from filtrax.core.model import Model
+from filtrax.core.model import Model, recursion_for
 from filtrax.fitting.chart import Chart
 from filtrax.fitting.problem import Problem
 
@@ -23,6 +23,7 @@ from filtrax.fitting.problem import Problem
 _BOUNDARY_CURVATURE, _BOUNDARY_SLOPE = 0.1, 0.1
 # An eigenvalue under this may be only the residue of stopping a hair short of the maximum.
 _DOUBTFUL = 1e-3
+_DIFFERENCE_STEP = 1e-3
 
 
 class Verdict(enum.IntEnum):
@@ -60,7 +61,8 @@ def uncertainty(model: Model, problem: Problem) -> Uncertainty:
         return Uncertainty(
             chart.spread(chart.origin), chart.spread(chart.origin.astype(int)), chart.origin.sum()
         )
-    least = epsilon(chart.origin) ** 0.45
+    differenced = not recursion_for(model, problem.method).has_hessian
+    least = max(epsilon(chart.origin) ** 0.45, differenced * 10 * _DIFFERENCE_STEP**2)
     (values, vectors, scale, _, boundary), shortfall = _settled_curvature(chart)
 
     sensitivity = matmul(jax.jacfwd(chart.entries)(chart.origin) * scale, vectors)
@@ -107,9 +109,19 @@ def _settled_curvature(chart: Chart) -> tuple[_Curvature, Float[Array, ""]]:
 
 
 def _curvature(chart: Chart, point: Float[Array, " coordinates"]) -> _Curvature:
-    gradient, along = jax.linearize(jax.grad(chart.loss), point)
-    # A column at a time keeps the memory that of one gradient.
-    hessian = symmetric(jax.lax.map(along, jnp.diag(chart.active.astype(point.dtype))))
+    gradient_at = jax.grad(chart.loss)
+    if recursion_for(chart.anchor, chart.problem.method).has_hessian:
+        gradient, along = jax.linearize(gradient_at, point)
+        # A column at a time keeps the memory that of one gradient.
+        hessian = jax.lax.map(along, jnp.diag(chart.active.astype(point.dtype)))
+    else:
+        steps = _DIFFERENCE_STEP * jnp.diag(chart.active.astype(point.dtype))
+        gradients = jax.lax.map(gradient_at, point + jnp.concatenate([steps, -steps, 0 * steps[:1]]))
+        gradient, hessian = (
+            gradients[-1],
+            jnp.subtract(*jnp.split(gradients[:-1], 2)) / (2 * _DIFFERENCE_STEP),
+        )
+    hessian = symmetric(hessian)
     own = jnp.diag(hessian)
     fading = (own > 0) & (own < _BOUNDARY_CURVATURE) & (jnp.abs(gradient) > _BOUNDARY_SLOPE * own)
     boundary = chart.active & chart.bounded & fading

@@ -9,6 +9,8 @@ import jax
 
 from filtrax.core.capacity import Exact
 from filtrax.core.model import Method, Model
+from filtrax.distributions import ChiMixture
+from filtrax.distributions.rational import RationalDensity
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct
 from filtrax.methods.linearised import Extended, Unscented
@@ -16,6 +18,7 @@ from filtrax.methods.particle import Particle
 from filtrax.models import hmm, linear
 from filtrax.models.hmm import emissions
 from filtrax.models.multiplicative import Multiplicative
+from filtrax.models.rational import Rational
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
@@ -28,6 +31,7 @@ FAMILIES: dict[str, Any] = {
     "linear_gaussian": linear.LinearGaussian,
     "local_level": linear.LinearGaussian.local_level,
     "hmm": hmm.HMM,
+    "rational": Rational,
     "multiplicative": Multiplicative,
     "stochastic_volatility": StochasticVolatility,
     "switching": Switching,
@@ -42,8 +46,18 @@ METHODS: dict[str, Any] = {
     "extended": Extended,
     "unscented": Unscented,
 }
+_DENSITIES: dict[str, Any] = {
+    "cauchy": RationalDensity.cauchy,
+    "student_t": RationalDensity.student_t,
+    "polynomials": RationalDensity.from_polynomials,
+}
 # Arguments that are themselves described by a table.
-_PARTS: dict[str, dict[str, Any]] = {"emission": emissions.BY_NAME}
+_PARTS: dict[str, dict[str, Any]] = {
+    "emission": emissions.BY_NAME,
+    "initial": _DENSITIES | {"chi_mixture": ChiMixture},
+    "process_noise": _DENSITIES,
+    "observation_noise": _DENSITIES,
+}
 
 
 def suggestion(name: Any, known: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ from typing import Any
 
 from filtrax.cli.config import validated
 from filtrax.cli.studies.filter_error import FilterErrors
+from filtrax.cli.studies.outlier import Outlier
 from filtrax.cli.studies.particle_error import ParticleError
 from filtrax.cli.studies.posterior_variance import PosteriorVariance
 from filtrax.cli.studies.recovery import Recovery
@@ -11,6 +12,7 @@ from filtrax.io.specs import lookup
 
 KINDS: dict[str, Any] = {
     "recovery": Recovery,
+    "outlier": Outlier,
     "filter_error": FilterErrors,
     "posterior_variance": PosteriorVariance,
     "particle_error": ParticleError,

@@ -16,7 +16,7 @@ from filtrax.core.arrays import as_float, float_type, ratio, take
 from filtrax.core.constraints import BY_NAME, Constraint
 from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ClosedFormEM, Method, Model, Origin
-from filtrax.core.parameters import parameter, replace, require_count, require_shape
+from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
@@ -74,8 +74,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         diffuse: bool | Sequence[bool] = False,
         held: str | Sequence[str] = (),
     ) -> None:
-        self.time_varying = _names("time_varying", time_varying, MAY_VARY)
-        self.held = _names("held", held, tuple(AXES))
+        self.time_varying = require_names("time_varying", time_varying, MAY_VARY)
+        self.held = require_names("held", held, tuple(AXES))
         self.transition, self.process_cov = as_float(transition, "transition"), process_cov
         self.observation, self.observation_cov = observation, observation_cov
         self.transition_offset, self.observation_offset = transition_offset, observation_offset
@@ -337,10 +337,3 @@ class Kalman(Method):
 
     def recursion(self, model: LinearGaussian) -> KalmanRecursion:
         return dataclasses.replace(model.recursion(), factored=self.factored)
-
-
-def _names(argument: str, names: str | Sequence[str], allowed: tuple[str, ...]) -> tuple[str, ...]:
-    given = [names] if isinstance(names, str) else names
-    if not isinstance(given, list | tuple | set) or not set(given) <= set(allowed):
-        raise ValueError(f"{argument} is {names!r}, but it must list names among {', '.join(allowed)}")
-    return tuple(name for name in allowed if name in given)

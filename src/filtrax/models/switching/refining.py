@@ -14,8 +14,8 @@ from filtrax.core.parameters import replace
 
 _WINDOWS, _WINDOW_LENGTH = 16, 400
 _PEAK_RATE = 0.02
-# Squared error says nothing of the reported variance; a little of the log score keeps it honest.
-_CALIBRATION_WEIGHT = 0.05
+# Squared error says nothing of the reported variance; the log score keeps it honest.
+_CALIBRATION_WEIGHT = 0.5
 
 _PROBABILITIES, _COVARIANCES = ("initial", "transition"), ("initial_cov", "cov")
 _REAL = ("initial_mean", "state_transition", "observation_transition", "offset", "feedback")

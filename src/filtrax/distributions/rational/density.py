@@ -1,0 +1,287 @@
+"""The public face of the rational calculus."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_concrete, log, to_numpy, with_no_derivative
+from filtrax.core.constraints import BY_NAME, require
+from filtrax.core.distribution import Distribution
+from filtrax.core.parameters import Parametric, parameter, require_count, require_shape
+from filtrax.core.series import ENABLE_FLOAT64
+from filtrax.distributions.rational import calculus, construction, reduction, tails
+from filtrax.distributions.rational.calculus import Realisation
+from filtrax.distributions.student_t import StudentT
+
+_NO_DERIVATIVE = "this part of the rational calculus has no derivative"
+_MOST_DEGREES = 41
+
+
+class RationalDensity(Distribution, Parametric):
+    """A density that is a ratio of polynomials, held as a stable complex realisation `(a, b, c)`::
+
+        density(x) = Re(c @ inv(1j * u - a) @ b) / (pi * scale),    u = (x - loc) / scale
+
+    A product, or a ratio given outright, need not have mass one. `density` and `mass` describe the
+    function itself; everything probabilistic describes it divided by its mass. A moment that does
+    not exist is NaN. A fit moves `loc` and `scale`.
+    """
+
+    a: Complex[Array, "*batch n n"]
+    b: Complex[Array, "*batch n"]
+    c: Complex[Array, "*batch n"]
+    codegree: Float[Array, "*batch"]
+    """The denominator's degree less the numerator's."""
+    loc: Float[Array, "*batch"] = parameter()
+    scale: Float[Array, "*batch"] = parameter("positive")
+    df: int | None = eqx.field(static=True, default=None)
+    """Set if this is known to be Student's t, whose own formulas are then used."""
+
+    def __init__(
+        self,
+        a: Any,
+        b: Any,
+        c: Any,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        *,
+        codegree: Any = None,
+        df: int | None = None,
+    ) -> None:
+        """Giving `codegree` skips the checks that the triple is a density."""
+        require_float64()
+        if codegree is None:
+            codegree = construction.checked_codegree(*(np.asarray(part, complex) for part in (a, b, c)))
+        with jax.ensure_compile_time_eval():
+            loc, scale = as_float(loc, "loc").astype(float), as_float(scale, "scale").astype(float)
+            batch = jnp.broadcast_shapes(loc.shape, scale.shape)
+            self.loc, self.scale, self.codegree = (
+                _spread(part, float, batch, 0) for part in (loc, scale, codegree)
+            )
+            self.a, self.b, self.c = (
+                _spread(part, complex, batch, rank) for part, rank in ((a, 2), (b, 1), (c, 1))
+            )
+        self.df = df
+
+    @classmethod
+    def cauchy(cls, loc: Any = 0.0, scale: Any = 1.0) -> Self:
+        return cls.student_t(1, loc, scale)
+
+    @classmethod
+    def student_t(cls, df: int, loc: Any = 0.0, scale: Any = 1.0) -> Self:
+        if not is_concrete(df) or np.ndim(df) or df not in range(1, _MOST_DEGREES + 1, 2):
+            raise ValueError(
+                f"df is {df!r}, but it must be an odd whole number up to {_MOST_DEGREES}: "
+                "with an even degree the density has a square root in it, and is not rational"
+            )
+        return cls(*construction.student_t(int(df)), loc, scale, codegree=df + 1, df=int(df))
+
+    @classmethod
+    def from_polynomials(cls, numerator: Any, denominator: Any) -> Self:
+        """`numerator / denominator`, with concrete real coefficients, highest power first."""
+        top, bottom = (
+            np.atleast_1d(to_numpy(part, "each polynomial")).astype(float)
+            for part in (numerator, denominator)
+        )
+        triple, loc, scale, codegree = construction.from_polynomials(top, bottom)
+        return cls(*triple, loc, scale, codegree=codegree)
+
+    @classmethod
+    def mixture(cls, weights: Any, components: Sequence["RationalDensity"]) -> Self:
+        shares = as_float(weights, "weights")
+        require_shape("weights", shares, (len(components),), why=": one for each component")
+        if is_concrete(shares):
+            BY_NAME["probabilities"].check("weights", np.asarray(shares))
+            components, shares = (
+                [one for one, share in zip(components, shares, strict=True) if share > 0],
+                shares[shares > 0],
+            )
+
+        def combine(*parts: Realisation) -> Realisation:
+            weighted = [
+                part._replace(b=part.b * share / calculus.mass(part))
+                for part, share in zip(parts, shares, strict=True)
+            ]
+            return functools.reduce(calculus.total, weighted)
+
+        return cls.of(_each(combine, *components))
+
+    @classmethod
+    def of(cls, f: Realisation, df: int | None = None) -> Self:
+        return cls(f.a, f.b, f.c, f.loc, f.scale, codegree=f.codegree, df=df)
+
+    @property
+    def realisation(self) -> Realisation:
+        return Realisation(self.a, self.b, self.c, self.loc, self.scale, jax.lax.stop_gradient(self.codegree))
+
+    @property
+    def order(self) -> int:
+        return self.b.shape[-1]
+
+    @property
+    def mass(self) -> Float[Array, "*batch"]:
+        return (self.c * self.b).sum(-1).real
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return self.loc + self.moment(1, self.loc)
+
+    @property
+    def var(self) -> Float[Array, "*batch"]:
+        return self.moment(2, self.mean)
+
+    def moment(self, order: int, about: ArrayLike = 0.0) -> Float[Array, "..."]:
+        """`E[(x - about) ** order]`, which exists for orders up to `codegree - 2`."""
+        return _moment(self, require_count("order", order, 0), as_float(about, "about"))
+
+    def markov_parameters(self, count: int) -> Complex[Array, "*batch count"]:
+        """`c @ A ** k @ b` for `k < count`, where `A = scale * a + 1j * loc` is the matrix in the units of `x`."""
+        count = require_count("count", count)
+        return _each(
+            lambda f: calculus.markov_parameters(calculus.reframed(f, 0 * f.loc, f.scale**0), count), self
+        )
+
+    def characteristic(self, t: ArrayLike) -> Complex[Array, "..."]:
+        def at(f: Realisation, t: Array) -> Array:
+            exponential = jax.scipy.linalg.expm(f.a * f.scale * jnp.abs(t), max_squarings=64)
+            value = f.c @ exponential @ f.b * jnp.exp(1j * f.loc * jnp.abs(t)) / calculus.mass(f)
+            return jnp.where(t < 0, value.conj(), value)
+
+        return _each(at, self, as_float(t, "t"))
+
+    def density(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self.mass * jnp.exp(self.log_prob(x))
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        if self.df:
+            return self._student().log_prob(x)
+        return log(jnp.maximum(_each(calculus.value, self, as_float(x, "x")) / self.mass, 0))
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        if self.df:
+            return self._student().log_tails(x)
+        centred = _at_points(tails.centred_cdf, self, as_float(x, "x"))
+        return log(0.5 + centred), log(0.5 - centred)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        size = shape + self.loc.shape
+        if self.df is None:
+            return _at_points(tails.quantile, self, jax.random.uniform(key, size, float, 1e-16))
+        if self.df == 1:
+            return self.loc + self.scale * jax.random.cauchy(key, size, float)
+        normals = jax.random.normal(key, (self.df + 1, *size), float)
+        return self.loc + self.scale * normals[0] / jnp.sqrt((normals[1:] ** 2).mean(0))
+
+    def translate(self, shift: ArrayLike) -> Self:
+        """The law of `x + shift`."""
+        return self.of(self.realisation._replace(loc=self.loc + as_float(shift, "shift")), self.df)
+
+    def rescale(self, factor: ArrayLike) -> Self:
+        """The law of `factor * x`, for a factor of either sign."""
+        if is_concrete(factor := as_float(factor, "factor")):
+            require(np.asarray(factor) != 0, "factor", np.asarray(factor), "a point has no density")
+        return self.of(_each(calculus.affine, self, factor), self.df)
+
+    def product(self, other: "RationalDensity") -> Self:
+        """The pointwise product, as in Bayes' rule. Its `mass` is the evidence."""
+        return self.of(_each(calculus.product, self, other))
+
+    def convolve(self, other: "RationalDensity") -> Self:
+        """The law of the sum of independent variables."""
+        return self.of(_each(calculus.convolution, self, other))
+
+    def normalise(self) -> Self:
+        return self.of(_each(calculus.normalised, self), self.df)
+
+    def reduce(self, order: int) -> tuple[Self, Float[Array, "*batch"]]:
+        """The balanced truncation, and its error: the density moves by at most twice this share of its peak."""
+        f, error = _reduce(with_no_derivative(self, None, _NO_DERIVATIVE), require_count("order", order))
+        return self.of(f), error
+
+    def columns(self) -> dict[str, Float[Array, "..."]]:
+        lower, median, upper = self.quantile(np.array([0.25, 0.5, 0.75]))
+        return super().columns() | {"median": median, "half_iqr": (upper - lower) / 2}
+
+    def is_trainable(self, name: str) -> bool:
+        return name in ("loc", "scale") and self.loc.ndim == 0
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return self.scale
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        if self.df == 1:
+            inner = self.loc + self.scale * jnp.tan(math.pi * (q - 0.5))
+            return jnp.where(q == 0, -jnp.inf, jnp.where(q == 1, jnp.inf, inner))
+        return self._student()._quantile(q) if self.df else _at_points(tails.quantile, self, q)
+
+    def quantile(self, q: Any) -> Float[Array, "..."]:
+        levels = self._levels(q)
+        return self._quantile(levels.reshape(levels.shape + (1,) * self.loc.ndim))
+
+    def _student(self) -> StudentT:
+        return StudentT(jnp.full_like(self.loc, self.df), self.loc, self.scale)  # type: ignore[arg-type]
+
+
+def require_float64() -> None:
+    if jnp.result_type(float) != jnp.float64:
+        raise ValueError(
+            f"rational densities are differences of nearly equal terms and need float64: {ENABLE_FLOAT64}"
+        )
+
+
+def _spread(part: Any, dtype: type, batch: tuple[int, ...], rank: int) -> Array:
+    array = jnp.asarray(part, dtype)
+    return jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
+
+
+def _each(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply a function of single realisations and numbers over their broadcast batch."""
+    if any(not isinstance(one, RationalDensity | jax.Array) for one in arguments):
+        raise ValueError("the rational calculus combines a RationalDensity only with another")
+    shapes = [one.loc.shape if isinstance(one, RationalDensity) else one.shape for one in arguments]
+    batch = jnp.broadcast_shapes(*shapes)
+    parts = [one.realisation if isinstance(one, RationalDensity) else one for one in arguments]
+    for axis in range(-1, -len(batch) - 1, -1):
+        varies = [len(shape) >= -axis and shape[axis] == batch[axis] for shape in shapes]
+        function = jax.vmap(function, [0 if flag else None for flag in varies])
+    for i, shape in enumerate(shapes):
+        kept = tuple(
+            size for size, full in zip(shape, batch[len(batch) - len(shape) :], strict=True) if size == full
+        )
+        parts[i] = jax.tree.map(
+            lambda leaf, shape=shape, kept=kept: leaf.reshape(kept + leaf.shape[len(shape) :]), parts[i]
+        )
+    return function(*parts)
+
+
+@eqx.filter_jit
+def _moment(law: RationalDensity, order: int, about: Array) -> Array:
+    return _each(lambda f, about: calculus.moment(f, order, about), law, about)
+
+
+@eqx.filter_jit
+def _reduce(law: RationalDensity, order: int) -> tuple[Realisation, Array]:
+    return _each(lambda f: reduction.reduced(f, order), law)
+
+
+@eqx.filter_jit
+def _at_points(function: Callable[[Realisation, Array], Array], law: RationalDensity, points: Array) -> Array:
+    """One law at a time, at all of its points: each law is factorised once, and memory stays small."""
+    law, points = with_no_derivative((law, points), None, _NO_DERIVATIVE)
+    shape = jnp.broadcast_shapes(points.shape, law.loc.shape)
+    batch = shape[len(shape) - law.loc.ndim :]
+    laws = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[len(batch) :]).reshape(
+            -1, *leaf.shape[len(batch) :]
+        ),
+        law.realisation,
+    )
+    columns = jnp.broadcast_to(points, shape).reshape(-1, math.prod(batch)).T.astype(float)
+    return jax.lax.map(lambda pair: function(*pair), (laws, columns)).T.reshape(shape)

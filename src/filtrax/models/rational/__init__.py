@@ -1,0 +1,5 @@
+"""The scalar linear model in rational noise."""
+
+from filtrax.models.rational.model import Rational
+
+__all__ = ["Rational"]

@@ -1,0 +1,166 @@
+"""The scalar linear model in rational noise."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_concrete, take
+from filtrax.core.constraints import require
+from filtrax.core.markov import MarkovModel
+from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
+from filtrax.core.series import scalar_series, typical_variance
+from filtrax.distributions.rational import RationalDensity, calculus
+from filtrax.distributions.rational.density import require_float64
+from filtrax.models.rational.recursion import RationalRecursion
+
+_MAY_VARY = ("transition", "process_noise", "observation", "observation_noise")
+_ORDERS, _ORDER_WHEN_TRACED = (28, 48, 80), 32
+_TOLERANCE, _TAIL_TOLERANCE = 1e-10, 1e-5
+
+
+class Rational(MarkovModel):
+    """`x' = transition * x + process_noise` and `y = observation * x + observation_noise`.
+
+    The noises and `initial` are `RationalDensity`s. `time_varying` names the fields that have a leading
+    time axis, as a noise does when its `loc` or `scale` is a vector; `transition[t]` and `process_noise[t]`
+    lead from `x[t]` to `x[t + 1]`. `held` names fields that are structure, which no fit moves.
+    """
+
+    transition: Float[Array, "*time"] = parameter()
+    observation: Float[Array, "*time"] = parameter()
+    initial: RationalDensity = eqx.field(kw_only=True)
+    process_noise: RationalDensity = eqx.field(kw_only=True)
+    observation_noise: RationalDensity = eqx.field(kw_only=True)
+    time_varying: tuple[str, ...] = eqx.field(static=True, default=())
+    held: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __init__(
+        self,
+        transition: Any,
+        observation: Any,
+        initial: RationalDensity,
+        process_noise: RationalDensity,
+        observation_noise: RationalDensity,
+        *,
+        time_varying: str | Sequence[str] = (),
+        held: str | Sequence[str] = (),
+    ) -> None:
+        require_float64()
+        self.transition, self.observation = transition, as_float(observation, "observation")
+        self.initial, self.process_noise, self.observation_noise = initial, process_noise, observation_noise
+        self.time_varying = require_names("time_varying", time_varying, _MAY_VARY)
+        self.held = require_names("held", held, ("initial", *_MAY_VARY))
+        if is_concrete(self.observation):
+            rule = "then y says nothing of the state; mark such observations NaN"
+            require(np.asarray(self.observation) != 0, "observation", np.asarray(self.observation), rule)
+
+    @classmethod
+    def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
+        """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
+        series = scalar_series(y, cls.__name__)
+        centre, step = jnp.nanmedian(series), jnp.nanmedian(jnp.abs(jnp.diff(series)))
+        step = jnp.where(step > 0, step, jnp.sqrt(typical_variance(series)))
+        spread = jnp.maximum(jnp.nanmedian(jnp.abs(series - centre)), step / 2)
+        transition = jnp.clip(1 - step / 4 / spread, 0.5, 0.99)
+        noises = (
+            RationalDensity.student_t(process_df, 0, step / 4),
+            RationalDensity.student_t(observation_df, centre, step / 3),
+        )
+        return cls(
+            transition, 1.0, RationalDensity.cauchy(0, spread), *noises, held=("observation", "initial")
+        )
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def horizon(self) -> int | None:
+        return min(
+            (len(self._values(name)) + (name in _MAY_VARY[:2]) for name in self.time_varying), default=None
+        )
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        return _ORDERS
+
+    @property
+    def confounded(self) -> tuple[str, ...]:
+        return ("process_noise.loc", "process_noise", "observation_noise", "observation_noise.loc")
+
+    def check_shapes(self) -> None:
+        require_float64()
+        for name in ("initial", "process_noise", "observation_noise"):
+            if not isinstance(law := getattr(self, name), RationalDensity):
+                raise ValueError(f"{name} is a {type(law).__name__}, but it must be a RationalDensity")
+        for name in ("initial", *_MAY_VARY):
+            values = self._values(name)
+            time = (max(values.size, 1),) if name in self.time_varying else ()
+            require_shape(
+                name, values, time, why="; a field has a time axis exactly if time_varying names it"
+            )
+
+    def is_trainable(self, name: str) -> bool:
+        return name not in self.held + self.time_varying
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return 0.3 if name == "transition" else 0.3 * jnp.abs(self.observation)
+
+    def recursion(self, capacity: int | None = None, tolerance: float | None = None) -> RationalRecursion:
+        def prepared(name: str) -> Any:
+            value = getattr(self, name)
+            if isinstance(value, RationalDensity):
+                f = value.realisation
+                value = f._replace(b=f.b / value.mass[..., None])
+            if name not in self.time_varying:
+                return value
+            # The step out of the last time leads nowhere, so any filler will do.
+            return jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[-1:]])[: self.horizon], value)
+
+        tolerance = _TOLERANCE if tolerance is None else tolerance
+        return RationalRecursion(
+            calculus.normalised(self.initial.realisation),
+            {name: prepared(name) for name in _MAY_VARY if name not in self.time_varying},
+            {name: prepared(name) for name in self.time_varying},
+            require_count("capacity", capacity or _ORDER_WHEN_TRACED),
+            tolerance,
+            max(tolerance, _TAIL_TOLERANCE),
+        )
+
+    def initial_law(self) -> RationalDensity:
+        return self.initial
+
+    def transition_law(self, x: Array, t: Array) -> RationalDensity:
+        return self._shifted("process_noise", self._at("transition", t) * x, t)
+
+    def observation_law(self, x: Array, t: Array) -> RationalDensity:
+        return self._shifted("observation_noise", self._at("observation", t) * x, t)
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        def advance(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            return given[0] * x + given[1], x
+
+        keys, times = jax.random.split(key, 3), jnp.arange(steps)
+        shocks, noise = (
+            self._at(name, times).sample(key, () if name in self.time_varying else (steps,))
+            for name, key in zip(("process_noise", "observation_noise"), keys[1:], strict=True)
+        )
+        slopes = jnp.broadcast_to(self._at("transition", times), steps)
+        _, x = jax.lax.scan(advance, self.initial.sample(keys[0]), (slopes, shocks))
+        return x, self._at("observation", times) * x + noise
+
+    def _values(self, name: str) -> Array:
+        value = getattr(self, name)
+        return value.loc if isinstance(value, RationalDensity) else value
+
+    def _at(self, name: str, t: Array) -> Any:
+        return take(getattr(self, name), t) if name in self.time_varying else getattr(self, name)
+
+    def _shifted(self, name: str, shift: Array, t: Array) -> RationalDensity:
+        noise = self._at(name, t)
+        return replace(noise, loc=noise.loc + shift)
