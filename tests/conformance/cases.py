@@ -22,7 +22,9 @@ class Case(NamedTuple):
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 GAPS = np.random.default_rng(0).exponential(size=1500)
-RANDOM = ("finite differences", "gradient of laws", "smooth", "float32 values")
+RANDOM = ("finite differences", "hessian", "gradient of laws", "smooth", "float32 values")
+ONLY_LOGLIK = ("finite differences", "hessian", "gradient of laws", "float32")
+cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
 SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
 
 
@@ -61,5 +63,6 @@ CASES = {
     "own-unscented": Case(lambda: Pendulum(1.0, 0.2)),
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
     "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
+    "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8),
 }
 # fmt: on

@@ -113,6 +113,23 @@ def test_gradient_of_the_laws_matches_finite_differences(subject):
     check_gradient(summary, subject.model, None, max(1e-6, 100 * subject.case.tolerance))
 
 
+@checks("hessian")
+def test_second_derivatives_match_finite_differences(subject):
+    arrays, rest = eqx.partition(subject.model, eqx.is_inexact_array)
+    rng = np.random.default_rng(0)
+    direction = jax.tree.map(lambda leaf: np.asarray(leaf) * rng.normal(size=leaf.shape), arrays)
+
+    def gradient(arrays):
+        return subject.gradient(eqx.combine(arrays, rest), subject.y)
+
+    up, down = (
+        gradient(jax.tree.map(lambda a, d, h=h: jax.device_put(np.asarray(a) + h * d), arrays, direction))
+        for h in (1e-6, -1e-6)
+    )
+    expected = jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / 2e-6, up, down)
+    close(jax.jvp(gradient, (arrays,), (direction,))[1], expected, 1e-5)
+
+
 @checks("step")
 def test_step_equals_filter(subject):
     y = with_gaps(subject.y, [4])

@@ -74,9 +74,10 @@ def test_any_drift_start_and_spacing_against_quadrature(known):
         )
         loglik, weights, product = quadrature(theta, gaps, start, y)
         result = fx.smooth(model, y, method=fx.Exact(48))
+        # The mean's integrand has a slope at zero, for which the trapezoid rule needs its end correction.
         close(
             (result.loglik, result.smoothed.mean, result.smoothed.moment(2.5)),
-            (loglik, weights @ GRID, weights @ GRID**2.5),
+            (loglik, weights @ GRID + weights[:, 0] * GRID[1] / 6, weights @ GRID**2.5),
             1e-7,
         )
     paths = np.asarray(fx.sample_paths(model, y, jax.random.key(0), 40_000, method=fx.Exact(48)))
@@ -150,8 +151,8 @@ def test_a_million_steps():
 
 
 def test_an_eager_call_finds_its_capacity_and_a_traced_one_says_what_it_lacks():
-    model = fx.Multiplicative(0.005, 0.2, 1.0, 6)
-    y = np.full(60, 4.0)
+    model = fx.Multiplicative(0.002, 0.2, 1.0, 6)
+    y = np.full(60, 12.0)
     result = fx.filter(model, y)
     assert result.filtered.weights.shape[1] > 70 and 0 < result.truncation_error < 1e-11
     status = jax.jit(lambda y: fx.filter(model, y).status)(y)

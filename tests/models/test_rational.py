@@ -1,0 +1,127 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import filtrax as fx
+from filtrax.core.parameters import replace
+from tests import reference
+from tests.support import close
+
+cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
+ORDER = fx.Exact(24)
+
+
+@pytest.mark.parametrize("case", range(4))
+def test_reference(case):
+    arguments, y, expected = reference.cases("rational")[case]
+    model = fx.Rational(
+        **{name: student_t(*value) if isinstance(value, list) else value for name, value in arguments.items()}
+    )
+    result = fx.filter(model, y)
+    assert abs(result.loglik - expected["loglik"]) < 1e-7
+    found = result.filtered.mean, result.filtered.var, jax.grad(fx.loglik)(model, y).transition
+    close(
+        found,
+        tuple(np.array(expected[key]) for key in ("filtered_mean", "filtered_var", "d_loglik_d_transition")),
+        1e-6,
+    )
+
+
+def quadrature(transitions, observations, scales, y):
+    """The log-likelihood and smoothed moments, by the midpoint rule in the angle of `x = 2 tan(angle)`."""
+    angles = (np.arange(1500) + 0.5) / 1500 * np.pi - np.pi / 2
+    x, widths = 2 * np.tan(angles), 2 * np.pi / 1500 / np.cos(angles) ** 2
+    kernels = [
+        stats.cauchy.pdf(x, a * x[:, None] + 0.2, s) * widths
+        for a, s in zip(transitions, scales, strict=True)
+    ]
+    densities = [
+        stats.t.pdf(v, 3, h * x - 0.1, 0.6) if v == v else 1 for h, v in zip(observations, y, strict=True)
+    ]
+    forward, backward = [stats.cauchy.pdf(x, 0.3, 1.2) * widths * densities[0]], [np.ones_like(x)]
+    for t in range(len(y) - 1):
+        forward.append(forward[-1] @ kernels[t] * densities[t + 1])
+        backward.insert(0, kernels[-1 - t] @ (backward[0] * densities[-1 - t]))
+    weights = np.array(forward) * backward / forward[-1].sum()
+    return np.log(forward[-1].sum()), weights @ x, weights @ x**2 - (weights @ x) ** 2
+
+
+def test_smoother_against_quadrature():
+    """Varying coefficients of either sign, a zero transition, a gap, and equal observations."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        transitions, observations = (rng.uniform(0.5, 1.2, n) * rng.choice([-1, 1], n) for n in (6, 7))
+        scales, y = rng.uniform(0.4, 1, 6), 2 * rng.normal(size=7)
+        transitions[4], y[2], y[1], observations[1] = 0, np.nan, y[0] + seed * 1e-9, observations[0]
+        varying = ["transition", "observation", "process_noise"]
+        model = fx.Rational(
+            transitions,
+            observations,
+            cauchy(0.3, 1.2),
+            cauchy(0.2, scales),
+            student_t(3, -0.1, 0.6),
+            time_varying=varying,
+        )
+        result = fx.smooth(model, y, method=ORDER)
+        close(
+            (result.loglik, result.smoothed.mean, result.smoothed.var),
+            quadrature(transitions, observations, scales, y),
+            1e-6,
+        )
+
+
+def built(values):
+    a, h, *rest = values
+    return fx.Rational(a, h, cauchy(*rest[:2]), cauchy(*rest[2:4]), student_t(3, *rest[4:]))
+
+
+def test_every_gradient_against_finite_differences():
+    y = np.array([np.nan, 0.5, 0.5, -1.2, 40.0, np.nan, 0.3, 1.0, np.nan])
+    function = jax.jit(lambda values: fx.loglik(built(values), y, method=ORDER))
+    gradient = jax.jit(jax.grad(function))
+    for transition in (-0.7, 0.0):
+        at = np.array([transition, 1.3, 0.2, 1.1, 0.1, 0.4, -0.3, 0.7])
+        close(
+            gradient(at),
+            [(function(at + step) - function(at - step)) / 2e-5 for step in 1e-5 * np.eye(8)],
+            1e-5,
+        )
+
+
+def test_other_derivatives_raise():
+    model, y = built([0.7, 1, 0, 1, 0, 1, 0, 1]), np.array([0.1, 0.2])
+    with pytest.raises(NotImplementedError, match="only loglik"):
+        jax.grad(lambda a: fx.filter(replace(model, transition=a), y).filtered.mean.sum())(0.7)
+    with pytest.raises(NotImplementedError, match="only a first"):
+        jax.hessian(lambda a: fx.loglik(replace(model, transition=a), y))(0.7)
+
+
+def test_a_long_series_is_settled_in_the_order_and_ignores_an_offset():
+    def walk(start):
+        return fx.Rational(1, 1, cauchy(start, 1), cauchy(0, 0.3), cauchy(0, 1))
+
+    y = np.round(np.asarray(fx.simulate(walk(0), jax.random.key(0), 1500)[1]) * 2**20) / 2**20
+    value = fx.loglik(walk(0), y, method=ORDER)
+    assert np.abs(np.diff(y)).max() > 500
+    assert abs(fx.loglik(walk(0), y, method=fx.Exact(48)) - value) < 1e-6
+    assert abs(fx.loglik(walk(1e6), y + 1e6, method=ORDER) - value) < 1e-6
+
+
+def test_losses_reach_the_status():
+    model = fx.Rational(0.9, 1, student_t(5), student_t(5, 0, 0.3), student_t(5))
+    with pytest.raises(fx.FilterError, match=r"step 2.*light tail"):
+        fx.filter(model, [0.0, 0.3, 1e5], method=fx.Exact(12))
+    with pytest.raises(fx.FilterError, match="the order is 2"):
+        fx.filter(built([1, 1, 0, 1, 0, 0.1, 0, 1]), [0.0, 1.0, -1.0], method=fx.Exact(2))
+
+
+def test_fit_gives_standard_errors():
+    truth = fx.Rational(0.8, 1, cauchy(0, 1), cauchy(0, 0.8), cauchy(5, 0.5))
+    _, y = fx.simulate(truth, jax.random.key(0), 150)
+    fit = fx.fit(fx.Rational.from_data(y), y, method=fx.Exact(16), tolerance=1e-5)
+    table = fit.to_frame().loc[
+        ["transition", "process_noise.scale", "observation_noise.loc", "observation_noise.scale"]
+    ]
+    assert fit.parameters == 4 and (np.abs(table.estimate - [0.8, 0.8, 5, 0.5]) < 3 * table.stderr).all()
+    assert (table.stderr < [0.05, 0.3, 1, 0.3]).all()
