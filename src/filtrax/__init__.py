@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from filtrax import distributions, emissions
+from filtrax import distributions, emissions, fractional
 from filtrax.core.capacity import Exact
 from filtrax.core.parameters import parameter
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
@@ -17,11 +17,12 @@ from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.selection import select
 from filtrax.methods.grid import Grid
-from filtrax.methods.heuristics import MaxProduct
+from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
 from filtrax.models.linear import Kalman, LinearGaussian
+from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.rational import Rational
 from filtrax.models.state_space import StateSpace
@@ -35,6 +36,7 @@ __all__ = [
     "HMM",
     "LBFGS",
     "ContinuousTimeHMM",
+    "Deterministic",
     "Exact",
     "Extended",
     "FilterError",
@@ -42,6 +44,8 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "Forecast",
+    "FractionalHMM",
+    "FractionalLinear",
     "Grid",
     "Kalman",
     "LinearGaussian",
@@ -49,6 +53,7 @@ __all__ = [
     "Multiplicative",
     "OnlineEM",
     "Particle",
+    "PlugIn",
     "Rational",
     "RationalDensity",
     "SmoothResult",
@@ -62,6 +67,7 @@ __all__ = [
     "filter",
     "fit",
     "forecast",
+    "fractional",
     "init",
     "loglik",
     "parameter",

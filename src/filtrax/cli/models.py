@@ -10,12 +10,12 @@ from filtrax.core.model import Method, Model
 from filtrax.io import specs
 
 
-def true_model(config: Config) -> Model:
+def true_model(config: Config, **changes: Any) -> Model:
     if config.simulation.model:
-        return specs.build_model(config.simulation.model, "simulate.model")
+        return specs.build_model(config.simulation.model | changes, "simulate.model")
     if "guess" in config.model:
         raise ValueError("a guessed model has no parameters to simulate from; give them in [simulate.model]")
-    return specs.build_model(config.model)
+    return specs.build_model(config.model | changes)
 
 
 def starting_model(spec: dict[str, Any], y: Any) -> Model:

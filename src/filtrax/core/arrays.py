@@ -176,6 +176,19 @@ def with_no_derivative(values: Tree, causes: PyTree, why: str) -> Tree:
     return eqx.combine(identity(arrays, eqx.filter(causes, eqx.is_inexact_array)), rest)
 
 
+@jax.custom_jvp
+def _one_unless_differentiated(x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+_one_unless_differentiated.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]),) * 2)
+
+
+def is_held_constant(x: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether no derivative is being taken with respect to `x`."""
+    return _one_unless_differentiated(x) == 1
+
+
 def frozen(tree: Tree) -> Tree:
     """`stop_gradient` for a pytree that may hold more than arrays."""
     arrays, rest = eqx.partition(tree, eqx.is_array)

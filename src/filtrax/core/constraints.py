@@ -121,8 +121,11 @@ class Scale(FlooredVariance):
 
 
 class Correlation(Constraint):
+    def __init__(self, remedy: str = "") -> None:
+        self.remedy = remedy
+
     def check(self, name: str, value: np.ndarray) -> None:
-        require(np.abs(value) < 1, name, value, "it must lie strictly between -1 and 1")
+        require(np.abs(value) < 1, name, value, f"it must lie strictly between -1 and 1{self.remedy}")
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (jnp.abs(value) < 1).all()
@@ -299,6 +302,9 @@ BY_NAME: dict[str, Constraint] = {
     "positive": Positive(),
     "scale": Scale(),
     "correlation": Correlation(),
+    "memory": Correlation(
+        "; difference the data first, which lowers its memory by one (or sum it, to raise it)"
+    ),
     "probabilities": Probabilities(),
     "covariance": Covariance(),
     "non_negative": NonNegative(),

@@ -62,8 +62,8 @@ def run_forward(
         filtered, report = recursion.correct(predicted, digest)
         following = recursion.predict(filtered, tick)
         return following if real is None else select(real, following, predicted), (
-            predicted,
-            filtered,
+            recursion.record(predicted),
+            recursion.record(filtered),
             report,
         )
 

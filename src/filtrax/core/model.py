@@ -65,6 +65,10 @@ class Origin(NamedTuple):
 class ClosedFormEM(eqx.Module):
     """The two steps of EM, for a model that has them."""
 
+    def beyond_em(self, method: "Method | None") -> tuple[str, ...]:
+        """Fields with no M-step, which EM holds."""
+        return ()
+
     @abc.abstractmethod
     def expect(self, recursion: Any, forward: Forward, origin: Origin) -> PyTree:
         """One series' expected statistics, which add over series."""

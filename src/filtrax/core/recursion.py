@@ -76,6 +76,11 @@ class Recursion(eqx.Module):
         return True
 
     @property
+    def roughness(self) -> float:
+        """The size of the jumps in the log-likelihood as the parameters move. A fit seeks no smaller gain."""
+        return 0.0
+
+    @property
     def noisy(self) -> bool:
         """Whether the likelihood is a random estimate, and its gradient another, not that one's slope."""
         return False
@@ -127,8 +132,13 @@ class Recursion(eqx.Module):
         """Read a report. By default the report is the evidence."""
         return report
 
+    def record(self, belief: Belief) -> PyTree:
+        """The part of a belief worth storing at every time."""
+        return belief
+
     @abc.abstractmethod
-    def state_law(self, belief: Belief) -> Distribution: ...
+    def state_law(self, belief: Any) -> Distribution:
+        """The law of the state, from a belief's record."""
 
     def observation_law(self, belief: Belief, tick: Tick) -> Distribution:
         """The law of the tick's observation, given the predicted belief."""
@@ -167,8 +177,14 @@ class Recursion(eqx.Module):
 
     def forecast(self, belief: Belief, ticks: Tick) -> tuple[Distribution, Distribution]:
         """The laws of state and observation at `ticks`, from the belief about the first of them."""
-        _, beliefs = jax.lax.scan(lambda now, tick: (self.predict(now, tick), now), belief, ticks)
-        return jax.vmap(self.state_law)(beliefs), jax.vmap(self.observation_law)(beliefs, ticks)
+
+        def advance(now: Belief, tick: Tick) -> tuple[Belief, tuple[Distribution, Distribution]]:
+            return self.predict(now, tick), (
+                self.state_law(self.record(now)),
+                self.observation_law(now, tick),
+            )
+
+        return jax.lax.scan(advance, belief, ticks)[1]
 
     def _lacks(self, what: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no {what}")

@@ -13,9 +13,12 @@ from filtrax.core.distribution import Distribution
 def normal_scores(law: Distribution, y: Float[Array, "*shape"], key: PRNGKeyArray) -> Float[Array, "*shape"]:
     """Standard normal if `y` has this law; NaN where `y` is missing."""
     uniform = jax.random.uniform(key, y.shape, y.dtype, minval=jnp.finfo(y.dtype).eps)
-    below, above = law.score_tails(y, uniform)
+    return jnp.where(jnp.isnan(y), jnp.nan, scores_from_tails(*law.score_tails(y, uniform)))
+
+
+def scores_from_tails(below: Float[Array, "*shape"], above: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     score = _normal_quantile(jnp.where(below < above, below, above))
-    return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(below < above, score, -score))
+    return jnp.where(below < above, score, -score)
 
 
 def _normal_quantile(log_level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

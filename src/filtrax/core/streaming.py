@@ -113,7 +113,7 @@ def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tu
     place = time - window.cursor.time
     y = window.y.at[place].set(y_t)
     forward = _resume(recursion, window.cursor, y)
-    moved = window.cursor.after(y[:1], recursion.predict(*take((forward.filtered, forward.ticks), 0)))
+    moved = window.cursor.after(y[:1], _resume(recursion, window.cursor, y[:1]).final)
     slid = _Window(moved, jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)]))
     return select(place == len(y) - 1, slid, _Window(window.cursor, y)), smoothed_by(recursion, forward).law[
         0

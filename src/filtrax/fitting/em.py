@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.arrays import select
 from filtrax.core.inference import infer, infer_in_blocks
-from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Model, Origin, recursion_for
+from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Method, Model, Origin, recursion_for
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
@@ -45,6 +45,9 @@ class EM(Optimiser):
             raise ValueError(f"{name} has no closed-form EM; use LBFGS() or an optax optimiser")
         if self.statistics == "filter" and not isinstance(model, ForwardOnlyEM):
             raise ValueError(f"{name} has no forward-only E-step; use EM(statistics='smoother')")
+
+    def cannot_move(self, model: Any, method: Method | None) -> tuple[str, ...]:
+        return model.beyond_em(method)
 
     def begin(self, problem: Problem, start: Model) -> _State:
         if problem.method is not None and not problem.method.serves_em:

@@ -69,7 +69,7 @@ def fit(
     key = jax.random.key(0) if key is None else verbs.require_key(key)
     settings = _setting("tolerance", tolerance), _setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
-    freedom = Freedom.of(free_masks(model, fixed))
+    freedom = Freedom.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
         steps = require_count("max_steps", max_steps, 0)
@@ -97,7 +97,8 @@ def _is_cramped(result: FitResult, rung: Exact) -> bool:
         return float(_most_dropped(result.model, result._problem.y, method))
 
     now = dropped(result._problem.method)
-    return now > recursion_for(result.model, rung).tolerance / 10 and dropped(rung) < now / 2  # type: ignore[attr-defined]
+    recursion: Any = recursion_for(result.model, rung)
+    return now > recursion.tolerance / 10 and dropped(rung) < now / 2
 
 
 @eqx.filter_jit

@@ -18,7 +18,7 @@ Mask = bool | np.ndarray | Array
 _NAME = re.compile(r"\s*([\w.]+)\s*(?:\[([-\d\s,:]+)\])?\s*")
 
 
-def free_masks(model: Model, fixed: Any) -> list[Mask]:
+def free_masks(model: Model, fixed: Any, also: tuple[str, ...] = ()) -> list[Mask]:
     """For each leaf, its free entries: a Python bool where they are all alike."""
     found = leaves(model)
     fixed = [fixed] if isinstance(fixed, str) else fixed
@@ -28,7 +28,7 @@ def free_masks(model: Model, fixed: Any) -> list[Mask]:
     if by_name and fixed and not any(name.partition("[")[0].strip() in model.confounded for name in fixed):
         fixed = [*fixed, *model.confounded[:1]]
     held = _from_names(found, fixed) if by_name else _from_tree(model, found, fixed)
-    return [_free(leaf, mask) for leaf, mask in zip(found, held, strict=True)]
+    return [leaf.name not in also and _free(leaf, mask) for leaf, mask in zip(found, held, strict=True)]
 
 
 def _free(leaf: Leaf, held: Any) -> Mask:

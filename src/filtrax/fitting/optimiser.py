@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.model import Model
+from filtrax.core.model import Method, Model
 from filtrax.fitting.problem import Problem
 
 
@@ -42,6 +42,9 @@ class Optimiser(eqx.Module):
 
     def check(self, model: Model) -> None:
         """Raise `ValueError` if this cannot fit the model."""
+
+    def cannot_move(self, model: Any, method: Method | None) -> tuple[str, ...]:
+        return ()
 
     @abc.abstractmethod
     def begin(self, problem: Problem, start: Model) -> Any:

@@ -53,14 +53,22 @@ class Problem(eqx.Module):
     """The least variance of a mixture's component."""
     observations: Int[Array, ""]
     """The times that carry evidence."""
+    roughness: float = eqx.field(static=True)
 
     @classmethod
     def of(
         cls, model: Model, y: Array, freedom: Freedom, method: Method | None, variance_floor: Array
     ) -> Self:
-        found = _total(lambda series: survey(series, recursion_for(model, method).lags), y)
+        recursion = recursion_for(model, method)
+        found = _total(lambda series: survey(series, recursion.lags), y)
         return cls(
-            y, freedom, method, found.level, variance_floor * found.typical_variance, found.observations
+            y,
+            freedom,
+            method,
+            found.level,
+            variance_floor * found.typical_variance,
+            found.observations,
+            recursion.roughness,
         )
 
     def total(self, of_series: Callable[[Array], PyTree]) -> PyTree:
@@ -72,7 +80,7 @@ class Problem(eqx.Module):
 
     def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
         """The least change in the log-likelihood that is not rounding."""
-        return epsilon(loglik) * (jnp.abs(loglik) + self.observations.astype(loglik.dtype))
+        return self.roughness + epsilon(loglik) * (jnp.abs(loglik) + self.observations.astype(loglik.dtype))
 
 
 def _total(of_series: Callable[[Array], PyTree], y: Float[Array, "series time ..."]) -> PyTree:

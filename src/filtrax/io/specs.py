@@ -6,17 +6,21 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
+from filtrax.core.arrays import to_numpy
 from filtrax.core.capacity import Exact
 from filtrax.core.model import Method, Model
+from filtrax.core.parameters import require_count
 from filtrax.distributions import ChiMixture
 from filtrax.distributions.rational import RationalDensity
 from filtrax.methods.grid import Grid
-from filtrax.methods.heuristics import MaxProduct
+from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
 from filtrax.models import hmm, linear
 from filtrax.models.hmm import emissions
+from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.rational import Rational
 from filtrax.models.switching import Switching
@@ -31,6 +35,9 @@ FAMILIES: dict[str, Any] = {
     "linear_gaussian": linear.LinearGaussian,
     "local_level": linear.LinearGaussian.local_level,
     "hmm": hmm.HMM,
+    "fractional_linear": FractionalLinear,
+    "fractional_hmm": FractionalHMM,
+    "deterministic": Deterministic,
     "rational": Rational,
     "multiplicative": Multiplicative,
     "stochastic_volatility": StochasticVolatility,
@@ -41,6 +48,7 @@ METHODS: dict[str, Any] = {
     "kalman": linear.Kalman,
     "max_product": MaxProduct,
     "grid": Grid,
+    "plug_in": PlugIn,
     "exact": Exact,
     "particle": _particle,
     "extended": Extended,
@@ -51,6 +59,7 @@ _DENSITIES: dict[str, Any] = {
     "student_t": RationalDensity.student_t,
     "polynomials": RationalDensity.from_polynomials,
 }
+_MOST_POINTS = 10_000
 # Arguments that are themselves described by a table.
 _PARTS: dict[str, dict[str, Any]] = {
     "emission": emissions.BY_NAME,
@@ -107,14 +116,26 @@ def build_method(spec: Mapping[str, Any] | None, where: str = "method") -> Metho
 
 def _build(table: Mapping[str, Any], spec: Mapping[str, Any], where: str, tag: str = "family") -> Any:
     constructor = lookup(table, spec.get(tag), f"{where}.{tag}")
-    arguments = {
-        key: _build(_PARTS[key], value, f"{where}.{key}")
-        if key in _PARTS and isinstance(value, Mapping)
-        else value
-        for key, value in spec.items()
-        if key != tag
-    }
+    arguments = {key: _argument(key, value, f"{where}.{key}") for key, value in spec.items() if key != tag}
     # TOML has no null: leaving `initial` out asks for the stationary law.
     if "initial" in inspect.signature(constructor).parameters:
         arguments.setdefault("initial", None)
     return call(constructor, arguments, where)
+
+
+def _argument(key: str, value: Any, where: str) -> Any:
+    """A table is a part of the model, or evenly spaced points."""
+    if not isinstance(value, Mapping):
+        return value
+    if key in _PARTS:
+        return _build(_PARTS[key], value, where)
+    if (
+        set(value) != {"from", "to", "count"}
+        or require_count(f"{where}.count", value["count"]) > _MOST_POINTS
+    ):
+        raise ValueError(
+            f"{where} is a table, so it must hold from, to, and a count of at most {_MOST_POINTS:,}"
+        )
+    return np.linspace(
+        to_numpy(value["from"], f"{where}.from"), to_numpy(value["to"], f"{where}.to"), value["count"]
+    )

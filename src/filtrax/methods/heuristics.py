@@ -21,3 +21,19 @@ class MaxProduct(Method):
 
     def recursion(self, model: Any) -> Recursion:
         return model.max_product()
+
+
+class PlugIn(Method):
+    """The thesis's quick filters for fractional noise, which take past estimates for the true states.
+
+    They understate their uncertainty, more so as the memory grows, and EM under them is biased.
+    """
+
+    serves_em: ClassVar[bool] = True
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        return hasattr(model, "plug_in")
+
+    def recursion(self, model: Any) -> Recursion:
+        return model.plug_in()

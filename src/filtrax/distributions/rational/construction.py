@@ -70,7 +70,8 @@ def checked_codegree(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> int:
     poles = np.linalg.eigvals(a)
     if poles.real.max() >= 0:
         raise ValueError(
-            f"a has the eigenvalue {poles[poles.real.argmax()]:.6g}, but a real pole, or an unstable one, has no density"
+            f"a has the eigenvalue {poles[poles.real.argmax()]:.6g}, but each needs a negative real part: "
+            "otherwise the function has a real pole, or is no summand"
         )
     offsets = np.tan(np.linspace(-1, 1, 201) * 1.57)
     points = (poles.imag[:, None] + poles.real[:, None] * offsets).ravel()

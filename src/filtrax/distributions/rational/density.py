@@ -142,7 +142,7 @@ class RationalDensity(Distribution, Parametric):
         return _moment(self, require_count("order", order, 0), as_float(about, "about"))
 
     def markov_parameters(self, count: int) -> Complex[Array, "*batch count"]:
-        """`c @ A ** k @ b` for `k < count`, where `A = scale * a + 1j * loc` is the matrix in the units of `x`."""
+        """`c @ A ** k @ b` for `k < count`, with `A = scale * a + 1j * loc`."""
         count = require_count("count", count)
         return _each(
             lambda f: calculus.markov_parameters(calculus.reframed(f, 0 * f.loc, f.scale**0), count), self
@@ -201,7 +201,7 @@ class RationalDensity(Distribution, Parametric):
         return self.of(_each(calculus.normalised, self), self.df)
 
     def reduce(self, order: int) -> tuple[Self, Float[Array, "*batch"]]:
-        """The balanced truncation, and its error: the density moves by at most twice this share of its peak."""
+        """The truncation, and its error: the density moves by at most twice that share of its peak."""
         f, error = _reduce(with_no_derivative(self, None, _NO_DERIVATIVE), require_count("order", order))
         return self.of(f), error
 

@@ -1,0 +1,124 @@
+"""A Markov chain seen in fractional noise."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from filtrax.core import linalg
+from filtrax.core.arrays import ratio
+from filtrax.core.constraints import share_out
+from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
+from filtrax.core.parameters import parameter, replace, require_count, require_shape
+from filtrax.core.recursion import Forward
+from filtrax.models.hmm import HMM, chain
+from filtrax.models.long_memory import operators
+from filtrax.models.long_memory.bank import BankSystem
+from filtrax.models.long_memory.lattice import LatticeRecursion, PathSums
+
+_PATHS_PER_STATE = (32, 128, 512)
+_TOLERANCE = 1e-2
+_GUESSED_MEMORY = 0.1
+
+
+class FractionalHMM(Model, ForwardOnlyEM):
+    """`y = mean[state] + scale * fractional noise`. `initial=None` is the chain's stationary law."""
+
+    initial: Float[Array, " k"] | None = parameter("probabilities")
+    transition: Float[Array, "k k"] = parameter("probabilities")
+    mean: Float[Array, " k"] = parameter()
+    scale: Float[Array, ""] = parameter("scale")
+    memory: Float[Array, ""] = parameter("memory")
+
+    @classmethod
+    def from_data(cls, y: Any, states: int = 2) -> Self:
+        """The guess of a Gaussian HMM, with a little memory."""
+        guess: Any = HMM.from_data(y, states, "gaussian")
+        scale = guess.emission.scale.mean()
+        return cls(None, guess.transition, guess.emission.mean, scale, jnp.full_like(scale, _GUESSED_MEMORY))
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        return tuple(paths * len(self.mean) for paths in _PATHS_PER_STATE)
+
+    def beyond_em(self, method: Method | None) -> tuple[str, ...]:
+        return ("memory",)
+
+    def check_shapes(self) -> None:
+        states = self.transition.shape[-1:] or (1,)
+        for name, shape in {
+            "transition": states * 2,
+            "initial": states,
+            "mean": states,
+            "scale": (),
+            "memory": (),
+        }.items():
+            if (value := getattr(self, name)) is not None:
+                require_shape(name, value, shape, why=f", for {states[0]} states")
+        if self.initial is None:
+            chain.require_one_stationary_law("transition", self.transition)
+
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return self.scale
+
+    def recursion(self, capacity: int | None = None, tolerance: float | None = None) -> LatticeRecursion:
+        size = require_count("capacity", capacity or self.capacities[0], len(self.mean))
+        return dataclasses.replace(
+            self.plug_in(), rule="best", size=size, tolerance=_TOLERANCE if tolerance is None else tolerance
+        )
+
+    def plug_in(self) -> LatticeRecursion:
+        transition = chain.normalised(self.transition)
+        initial = chain.stationary(transition) if self.initial is None else chain.normalised(self.initial)
+        return LatticeRecursion(
+            initial, transition, self.mean, BankSystem.of(self.memory, self.scale), "sum", len(self.mean)
+        )
+
+    def max_product(self) -> LatticeRecursion:
+        return dataclasses.replace(self.plug_in(), rule="max")
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        recursion, (chain_key, noise_key) = self.plug_in(), jax.random.split(key)
+        states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
+        return states, self.mean[states] + self.scale * operators.noise(noise_key, steps, self.memory)
+
+    def expect(self, recursion: Any, forward: Forward, origin: Origin) -> PyTree:
+        raise NotImplementedError(
+            "each path carries its own statistics, so the E-step is always forward-only"
+        )
+
+    def tally(self, recursion: LatticeRecursion, origin: Origin, online: bool = False) -> LatticeRecursion:
+        if online:
+            raise ValueError(
+                "online EM needs an HMM: a change of means would rewrite all of a FractionalHMM's memory"
+            )
+        return dataclasses.replace(recursion, tallies=True)
+
+    def maximise(self, statistics: PathSums, free: Any, origin: Origin, floor: Array) -> Self:
+        """The means are the least-squares fit to the differenced indicators of the states."""
+        first, jumps, products, observations = statistics
+        moves = jnp.broadcast_to(free.mean, self.mean.shape)
+        normal, slope = (
+            jnp.where(linalg.outer(moves, moves), products[1:, 1:], 0),
+            jnp.where(moves, products[1:, 0], 0),
+        )
+        change = linalg.solve_psd(normal, slope[:, None])[:, 0]
+        var = jnp.maximum(
+            ratio(products[0, 0] - (change * slope).sum(), observations), jnp.minimum(floor, self.scale**2)
+        )
+        model = replace(self, mean=self.mean + change, scale=jnp.sqrt(var))
+        if self.initial is None:
+            return replace(
+                model, transition=chain.stationary_update(self.transition, free.transition, jumps, first)
+            )
+        return replace(
+            model,
+            initial=share_out(self.initial, free.initial, first),
+            transition=share_out(self.transition, free.transition, jumps),
+        )

@@ -1,0 +1,273 @@
+"""Filters for a Markov chain in fractional noise.
+
+The noise's past depends on the whole path of states, so the exact filter is a sum over all paths. This
+carries a fixed number, each with its own memory bank; at each step every path branches to every state.
+
+By default the best paths survive. Each of the others is folded, weight and memory, into the survivor that
+ends in the same state and forecasts the noise most alike. Nothing is folded while the capacity covers all
+paths, and at memory zero folding costs nothing. The thesis's filters instead keep one path for each state,
+by sums (5.6) or by maxima (5.7), and one bank for all.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
+
+from filtrax.core import linalg
+from filtrax.core.arrays import log, logsumexp, select
+from filtrax.core.distribution import Distribution
+from filtrax.core.recursion import Evidence, Forward, Tally, Tick
+from filtrax.core.scores import scores_from_tails
+from filtrax.core.status import Advice, Fault, flag
+from filtrax.distributions import Categorical, Mixture, Normal
+from filtrax.distributions.normal import normal_log_prob
+from filtrax.models.long_memory.bank import BankSystem
+
+# The likelihood steps by about this much where two paths change places.
+_ROUGHNESS = 1e-4
+
+
+class PathSums(NamedTuple):
+    """EM's statistics, for each path or averaged over them."""
+
+    first: Float[Array, "... k"]
+    jumps: Float[Array, "... k k"]
+    products: Float[Array, "... k+1 k+1"]
+    """Of the whitened residual and the whitened indicators of the states."""
+    observations: Float[Array, "..."]
+
+
+class Paths(NamedTuple):
+    log_weights: Float[Array, " paths"]
+    states: Int[Array, " paths"]
+    banks: Float[Array, "paths channels n"]
+    """The noise's mean. For EM, one more channel for each state runs that state's indicator."""
+    cov: Float[Array, "n n"]
+    sums: PathSums | None
+    latest: PathSums | None
+
+
+class Ahead(NamedTuple):
+    """Paths that have yet to branch."""
+
+    paths: Paths
+    first: Bool[Array, ""]
+
+
+class Branching(NamedTuple):
+    """Where each branch `(path, state)` went, and its share of that survivor."""
+
+    evidence: Evidence
+    targets: Int[Array, "paths k"]
+    shares: Float[Array, "paths k"]
+    weights: Float[Array, " paths"]
+    tails: tuple[Array, Array]
+
+
+class LatticeRecursion(Tally):
+    initial: Float[Array, " k"]
+    transition: Float[Array, "k k"]
+    mean: Float[Array, " k"]
+    system: BankSystem
+    rule: Literal["best", "sum", "max"] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True, default=1.0)
+    tallies: bool = eqx.field(static=True, default=False)
+
+    @property
+    def exact(self) -> bool:
+        return False
+
+    @property
+    def roughness(self) -> float:
+        return _ROUGHNESS if self.rule == "best" else 0.0
+
+    @property
+    def advice(self) -> Advice:
+        return ((Fault.CAPACITY, f"it keeps {self.size} paths; raise that with method=Exact(capacity=...)"),)
+
+    def start(self) -> Ahead:
+        k, dtype = len(self.mean), self.mean.dtype
+        latest = (
+            PathSums(*(jnp.zeros(shape, dtype) for shape in (k, (k, k), (k + 1, k + 1), ())))
+            if self.tallies
+            else None
+        )
+        sums = jax.tree.map(lambda part: jnp.zeros((self.size, *part.shape), dtype), latest)
+        banks = jnp.zeros((self.size, 1 + k * self.tallies, len(self.system.decay)), dtype)
+        alone = log(jnp.eye(1, self.size, dtype=dtype)[0])
+        return Ahead(
+            Paths(alone, jnp.zeros(self.size, jnp.int32), banks, self.system.start_cov(), sums, latest),
+            jnp.array(True),
+        )
+
+    def correct(self, belief: Ahead, digest: Tick) -> tuple[Paths, Branching]:
+        paths, observed, k = belief.paths, ~jnp.isnan(digest.y), len(self.mean)
+        gain, var, cov = self.system.correct_cov(paths.cov, observed)
+        inputs = jnp.column_stack(
+            [jnp.nan_to_num(digest.y) - self.mean, jnp.eye(k, k * self.tallies, dtype=var.dtype)]
+        )
+        errors = jnp.where(observed, inputs - self.system.forecast(paths.banks)[:, None], 0)
+        prior = self._branches(belief)
+        branches = prior + jnp.where(observed, normal_log_prob(errors[..., 0], var), 0)
+        loglik = logsumexp(self._by_state(branches))
+        branches -= loglik
+
+        log_weights, states, targets, dropped, harm = self._survivors(
+            branches, paths.banks[:, 0], gain, errors[..., 0], var
+        )
+        shares = jnp.exp(branches - jnp.where(jnp.isneginf(log_weights), 0, log_weights)[targets])
+        flow = jnp.where(targets == jnp.arange(self.size)[:, None, None], shares, 0)
+        # The thesis plugs one estimate of the past into every path.
+        mix = flow if self.rule == "best" else jnp.zeros_like(flow).at[:, 0].set(jnp.exp(log_weights))
+        banks = (
+            _mixed(mix.sum(2), paths.banks)
+            + _mixed(mix.reshape(self.size, -1), errors.reshape(self.size * k, -1))[..., None] * gain
+        )
+
+        sums, latest = paths.sums, paths.latest
+        if sums is not None:
+            sums = self._tallied(belief, flow, errors * self.system.loading[1] / jnp.sqrt(var), observed)
+            latest = select(
+                observed, jax.tree.map(lambda part: _mixed(jnp.exp(log_weights)[None], part)[0], sums), latest
+            )
+        evidence = Evidence(
+            jnp.where(observed, loglik, 0), flag(harm > self.tolerance, Fault.CAPACITY), dropped
+        )
+        tails = self._forecast_law(prior, paths.banks, var).log_tails(jnp.nan_to_num(digest.y))
+        return Paths(log_weights, states, banks, cov, sums, latest), Branching(
+            evidence, targets, shares, jnp.exp(log_weights), tails
+        )
+
+    def predict(self, belief: Paths, tick: Tick) -> Ahead:
+        moved = belief._replace(
+            banks=self.system.advance(belief.banks), cov=self.system.advance_cov(belief.cov)
+        )
+        return Ahead(moved, jnp.array(False))
+
+    def assess(self, report: Branching, digest: Tick) -> Evidence:
+        return report.evidence
+
+    def record(self, belief: Paths | Ahead) -> Float[Array, " k"]:
+        if isinstance(belief, Ahead):
+            return jnp.exp(self._by_state(self._branches(belief)))
+        return jnp.zeros_like(self.mean).at[belief.states].add(jnp.exp(belief.log_weights))
+
+    def state_law(self, belief: Float[Array, " k"]) -> Distribution:
+        return Categorical(belief)
+
+    def residuals(self, forward: Forward, key: Array) -> Float[Array, " time"]:
+        return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports.tails))
+
+    def forecast(self, belief: Ahead, ticks: Tick) -> tuple[Distribution, Distribution]:
+        """With no data the noise and the chain move apart from each other, so no path need branch."""
+
+        def advance(state: tuple[Array, Array, Array], _: Tick) -> tuple[tuple[Array, Array, Array], Any]:
+            joint, banks, cov = state
+            laws = (
+                Categorical(joint.sum(0)),
+                self._forecast_law(log(joint), banks, self.system.correct_cov(cov, jnp.array(False))[1]),
+            )
+            return (
+                linalg.matmul(joint, self.transition),
+                self.system.advance(banks),
+                self.system.advance_cov(cov),
+            ), laws
+
+        joint = jnp.exp(self._undominated(self._branches(belief)))
+        return jax.lax.scan(advance, (joint, belief.paths.banks, belief.paths.cov), ticks)[1]
+
+    def smooth(self, forward: Forward) -> Distribution:
+        gather = jnp.max if self.rule == "max" else jnp.sum
+
+        def retreat(survivors: Array, report: Branching) -> tuple[Array, Array]:
+            branches = survivors[report.targets] * report.shares
+            earlier, states = gather(branches, 1), gather(branches, 0)
+            return earlier / earlier.sum(), states / states.sum()
+
+        return Categorical(
+            jax.lax.scan(retreat, forward.reports.weights[-1], forward.reports, reverse=True)[1]
+        )
+
+    def statistics(self, belief: Ahead) -> PathSums:
+        assert belief.paths.latest is not None
+        return belief.paths.latest
+
+    def _branches(self, belief: Ahead) -> Float[Array, "paths k"]:
+        moves = log(jnp.where(belief.first, self.initial, self.transition[belief.paths.states]))
+        branches = belief.paths.log_weights[:, None] + moves
+        return branches - logsumexp(self._by_state(branches))
+
+    def _by_state(self, branches: Float[Array, "paths k"]) -> Float[Array, " k"]:
+        return branches.max(0) if self.rule == "max" else logsumexp(branches, 0)
+
+    def _undominated(self, branches: Float[Array, "paths k"]) -> Float[Array, "paths k"]:
+        best = jnp.arange(self.size)[:, None] == branches.argmax(0)
+        return jnp.where(best, branches, -jnp.inf) if self.rule == "max" else branches
+
+    def _forecast_law(self, branches: Float[Array, "paths k"], banks: Array, var: Array) -> Mixture:
+        means = (self.system.forecast(banks[:, 0])[:, None] + self.mean).ravel()
+        return Mixture(jnp.exp(self._undominated(branches)).ravel(), Normal(means, jnp.full_like(means, var)))
+
+    def _survivors(
+        self, branches: Array, banks: Array, gain: Array, errors: Array, var: Array
+    ) -> tuple[Array, ...]:
+        """The survivors' log weights and states; each branch's survivor; the mass folded, and how far it moved."""
+        k, zero = len(self.mean), jnp.zeros_like(var)
+        states = jnp.broadcast_to(jnp.arange(k, dtype=jnp.int32), branches.shape)
+        if self.rule != "best":
+            return self._by_state(branches), states[0], states, zero, zero
+        scores, next_noise = stop_gradient(
+            (
+                branches,
+                self.system.forecast(self.system.advance(banks))[:, None]
+                + errors * self.system.forecast(self.system.advance(gain)),
+            )
+        )
+        # Each state's best branch always survives, so every other has somewhere to go.
+        ranks = jnp.where(jnp.arange(self.size)[:, None] == scores.argmax(0), jnp.inf, scores)
+        kept = jax.lax.top_k(ranks.ravel().astype(jnp.float32), self.size)[1]
+        gaps = jnp.abs(next_noise[..., None] - next_noise.ravel()[kept])
+        usable = (states[..., None] == kept % k) & ~jnp.isneginf(ranks.ravel()[kept])
+        nearest = jnp.where(usable, gaps, jnp.inf).argmin(-1).astype(jnp.int32)
+        targets = nearest.ravel().at[kept].set(jnp.arange(self.size, dtype=jnp.int32)).reshape(nearest.shape)
+        folded = jnp.exp(scores).ravel().at[kept].set(0)
+        harm = (
+            folded * (next_noise.ravel() - next_noise.ravel()[kept][targets.ravel()]) ** 2
+        ).sum() / stop_gradient(var)
+        # Weights are summed relative to the largest that reaches each survivor.
+        top = jnp.where(jnp.isneginf(scores), 0, scores).ravel()[kept]
+        top = top.at[targets].max(scores)
+        totals = jnp.zeros_like(top).at[targets].add(jnp.exp(branches - top[targets]))
+        return top + log(totals), (kept % k).astype(jnp.int32), targets, folded.sum(), harm
+
+    def _tallied(
+        self, belief: Ahead, flow: Float[Array, "paths paths k"], whitened: Array, observed: Array
+    ) -> PathSums:
+        """Each survivor's statistics: those of the branches that flowed into it, with this step's added."""
+        before, k = belief.paths.sums, len(self.mean)
+        assert before is not None
+        origins = jax.nn.one_hot(belief.paths.states, k, dtype=flow.dtype)
+        moves = jnp.where(belief.first, 0, jax.vmap(linalg.matmul, (None, 0))(origins.T, flow))
+        jumps = _mixed(flow.sum(2), before.jumps)
+        if self.rule == "max":
+            # Jumps follow the thesis's maxima. A maximum of signed sums means nothing, so they follow the best path.
+            jumps = (flow.sum(2)[..., None, None] * before.jumps).max(1)
+            flow = flow * (jnp.arange(self.size)[:, None] == flow.sum(2).argmax(1)[:, None, None])
+        products = linalg.outer(whitened, whitened).reshape(-1, k + 1, k + 1)
+        return PathSums(
+            jnp.where(belief.first, flow.sum(1), _mixed(flow.sum(2), before.first)),
+            jumps + moves,
+            _mixed(flow.sum(2), before.products) + _mixed(flow.reshape(self.size, -1), products),
+            before.observations + observed,
+        )
+
+
+def _mixed(
+    weights: Float[Array, "rows parts"], values: Float[Array, "parts ..."]
+) -> Float[Array, "rows ..."]:
+    return linalg.matmul(weights, values.reshape(len(values), -1)).reshape(len(weights), *values.shape[1:])

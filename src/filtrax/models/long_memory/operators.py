@@ -1,0 +1,83 @@
+"""The operator `(1 - B) ** -order`, on series that are zero before their first time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.constraints import require
+from filtrax.core.parameters import require_count, require_shape
+from filtrax.core.verbs import require_key
+
+_MOST_WHOLE_STEPS = 20
+
+
+def weights(order: Any, count: int) -> Float[Array, " count"]:
+    """The first `count` coefficients of `(1 - B) ** -order`."""
+    order = _order(order)
+    lags = jnp.arange(1, require_count("count", count), dtype=order.dtype)
+    return jnp.concatenate([jnp.ones(1, order.dtype), jnp.cumprod((lags - 1 + order) / lags)])
+
+
+def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
+    """Fractional integration of any real order along the first axis, in `O(T log T)`. Differentiable."""
+    series, order = as_float(y, "y"), _order(order)
+    if series.ndim == 0 or len(series) == 0:
+        raise ValueError(f"y has shape {series.shape}, but it must hold at least one time")
+    if is_concrete(series):
+        require(
+            np.isfinite(series),
+            "y",
+            np.asarray(series),
+            "every later value depends on it, so it must be finite",
+        )
+    # An FFT's rounding is relative to the largest term, so whole orders are taken directly when known.
+    whole = (
+        int(np.clip(np.round(float(order)), -_MOST_WHOLE_STEPS, _MOST_WHOLE_STEPS))
+        if is_concrete(order)
+        else 0
+    )
+    for _ in range(-whole):
+        series = jnp.diff(series, axis=0, prepend=0)
+    series = _convolve(series, order - whole)
+    for _ in range(whole):
+        series = series.cumsum(0)
+    return series
+
+
+def difference(y: Any, order: Any) -> Float[Array, "time ..."]:
+    """The inverse of `integrate`."""
+    return integrate(y, -_order(order))
+
+
+def noise(key: PRNGKeyArray, steps: int, memory: Any) -> Float[Array, " steps"]:
+    """Standard white noise that starts at time 0, integrated to the order `memory`."""
+    memory = _order(memory, "memory")
+    return integrate(
+        jax.random.normal(require_key(key), (require_count("steps", steps),), memory.dtype), memory
+    )
+
+
+def guess_memory(y: Float[Array, " time"]) -> tuple[Array, Array]:
+    """The memory, from a coarse scan, whose differences are least; and their scale."""
+    series, memories = jnp.nan_to_num(y), jnp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
+    squares = jax.vmap(lambda memory: jnp.nanmean(difference(series, memory) ** 2 + 0 * y))(memories)
+    return memories[squares.argmin()], jnp.sqrt(jnp.where(squares.min() > 0, squares.min(), 1))
+
+
+def _order(order: Any, name: str = "order") -> Float[Array, ""]:
+    value = as_float(order, name)
+    require_shape(name, value, ())
+    if is_concrete(value):
+        require(np.isfinite(value), name, np.asarray(value), "it must be finite")
+    return value
+
+
+@jax.jit
+def _convolve(series: Float[Array, "time ..."], order: Float[Array, ""]) -> Float[Array, "time ..."]:
+    size = 1 << (2 * len(series) - 1).bit_length()
+    spectrum = jnp.fft.rfft(weights(order, len(series)), size).reshape(-1, *[1] * (series.ndim - 1))
+    return jnp.fft.irfft(jnp.fft.rfft(series, size, axis=0) * spectrum, size, axis=0)[: len(series)]

@@ -1,0 +1,164 @@
+"""The filter for deterministic dynamics: one orbit for each point of the prior, weighted by its likelihood.
+
+Point masses need no Jacobian. In fractional noise each orbit whitens its own residuals, which is exact.
+The thesis's Theorem 8.3 instead whitens the filtered means' residuals, keeping only the last lag each orbit's own.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_held_constant, log, logsumexp
+from filtrax.core.distribution import Distribution
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.scores import scores_from_tails
+from filtrax.core.status import Advice, Fault
+from filtrax.distributions import Categorical, Mixture, Normal
+from filtrax.distributions.normal import normal_log_prob
+from filtrax.distributions.weighted import Particles
+from filtrax.models.long_memory.bank import BankSystem
+
+FEW_POINTS = 3.0
+
+
+class PointMasses(Particles):
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return log(jnp.where(self.points == as_float(x, "x")[..., None], self.weights, 0).sum(-1))
+
+
+class Orbits(PointMasses):
+    """The law of the state. Its points run over the first states within each of `thetas`."""
+
+    thetas: Float[Array, "*batch thetas"]
+
+    @property
+    def theta(self) -> PointMasses:
+        """The law of the parameter."""
+        return PointMasses(self.thetas, self.weights.reshape(*self.thetas.shape, -1).sum(-1))
+
+    @property
+    def collapsed(self) -> Bool[Array, "*batch"]:
+        """Whether the parameter's law rests on so few points that the grid, not the data, sets its spread."""
+        return (self.theta.effective_size < FEW_POINTS) & (self.thetas.shape[-1] > 1)
+
+    def columns(self) -> dict[str, Float[Array, "..."]]:
+        return super().columns() | {
+            "theta_mean": self.theta.mean,
+            "theta_std": self.theta.std,
+            "collapsed": self.collapsed,
+        }
+
+
+class Swarm(NamedTuple):
+    x: Float[Array, " points"]
+    log_weights: Float[Array, " points"]
+    """Short of summing to one by the orbits that have diverged since the last observation."""
+    banks: Float[Array, "rows n"] | None
+    cov: Float[Array, "n n"] | None
+    own: Float[Array, " points"] | None
+    """What each orbit's own last residual adds to a shared forecast of the noise."""
+
+
+class OrbitRecursion(Recursion):
+    dynamics: Callable[[Array, Array], Array]
+    thetas: Float[Array, " thetas"]
+    states: Float[Array, " states"]
+    log_prior: Float[Array, "thetas states"]
+    system: BankSystem
+    memory: Float[Array, ""]
+    noise: Literal["white", "own", "shared"] = eqx.field(static=True)
+
+    @property
+    def advice(self) -> Advice:
+        return ((Fault.IMPOSSIBLE, "every orbit has diverged"),)
+
+    def shortcut(self, y: Float[Array, " time"]) -> tuple[Bool[Array, ""], Recursion]:
+        return (self.memory == 0) & is_held_constant(self.memory), dataclasses.replace(self, noise="white")
+
+    def start(self) -> Swarm:
+        x, log_weights = jnp.tile(self.states, len(self.thetas)), self.log_prior.ravel()
+        if self.noise == "white":
+            return Swarm(x, log_weights, None, None, None)
+        banks = jnp.zeros((len(x) if self.noise == "own" else 1, len(self.system.decay)), x.dtype)
+        return Swarm(x, log_weights, banks, self.system.start_cov(), None if self.noise == "own" else 0 * x)
+
+    def correct(self, belief: Swarm, digest: Tick) -> tuple[Swarm, tuple[Evidence, tuple[Array, Array]]]:
+        (x, log_weights, banks, cov, own), observed, y = (
+            belief,
+            ~jnp.isnan(digest.y),
+            jnp.nan_to_num(digest.y),
+        )
+        law = self.observation_law(belief, digest)
+        errors = y - law.components.mean
+        joint = log_weights + normal_log_prob(errors, law.components.var[0])
+        loglik = jnp.where(observed, logsumexp(joint), 0)
+        log_weights = jnp.where(observed & ~jnp.isneginf(loglik), joint - loglik, log_weights)
+        if banks is not None and cov is not None:
+            gain, _, cov = self.system.correct_cov(cov, observed)
+            if own is not None:
+                estimate = (_weights(log_weights) * x).sum()
+                own = (estimate - x) * self.system.forecast(self.system.advance(gain))
+                errors = y - estimate - self.system.forecast(banks)
+            banks = banks + errors[:, None] * gain
+        return Swarm(x, log_weights, banks, cov, own), (Evidence(loglik), law.log_tails(y))
+
+    def predict(self, belief: Swarm, tick: Tick) -> Swarm:
+        x = jax.vmap(self.dynamics)(self.thetas.repeat(len(self.states)), belief.x).astype(belief.x.dtype)
+        # Beyond this a square would soon overflow.
+        alive = (jnp.abs(x) < float(jnp.finfo(x.dtype).max) ** 0.25) & ~jnp.isneginf(belief.log_weights)
+        belief = belief._replace(
+            x=jnp.where(alive, x, self.states[0]), log_weights=jnp.where(alive, belief.log_weights, -jnp.inf)
+        )
+        if belief.banks is None or belief.cov is None:
+            return belief
+        return belief._replace(
+            banks=self.system.advance(belief.banks), cov=self.system.advance_cov(belief.cov)
+        )
+
+    def assess(self, report: tuple[Evidence, tuple[Array, Array]], digest: Tick) -> Evidence:
+        return report[0]
+
+    def record(self, belief: Swarm) -> tuple[Array, Array]:
+        return belief.x, belief.log_weights
+
+    def state_law(self, belief: tuple[Array, Array]) -> Orbits:
+        return Orbits(belief[0], _weights(belief[1]), self.thetas)
+
+    def observation_law(self, belief: Swarm, tick: Tick) -> Mixture:
+        mean, var = belief.x, self.system.loading[1] ** 2
+        if belief.banks is not None and belief.cov is not None:
+            mean += self.system.forecast(belief.banks) + (0 if belief.own is None else belief.own)
+            var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
+        return Mixture(_weights(belief.log_weights), Normal(mean, jnp.full_like(mean, var)))
+
+    def forecast(self, belief: Swarm, ticks: Tick) -> tuple[Distribution, Distribution]:
+        def advance(now: Swarm, tick: Tick) -> tuple[Swarm, tuple[Distribution, Distribution]]:
+            laws = self.state_law(self.record(now)), self.observation_law(now, tick)
+            return self.predict(self.correct(now, tick)[0], tick), laws
+
+        return jax.lax.scan(advance, belief, ticks)[1]
+
+    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
+        return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports[1]))
+
+    def smooth(self, forward: Forward) -> Distribution:
+        x, log_weights = forward.filtered
+        return jax.vmap(lambda x: self.state_law((x, log_weights[-1])))(x)
+
+    def viterbi(self, forward: Forward) -> Array:
+        x, log_weights = forward.filtered
+        return x[:, log_weights[-1].argmax()]
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+        x, log_weights = forward.filtered
+        return x[:, Categorical(_weights(log_weights[-1])).sample(key, (count,))].T
+
+
+def _weights(log_weights: Float[Array, " points"]) -> Float[Array, " points"]:
+    total = logsumexp(log_weights)
+    return jnp.exp(log_weights - jnp.where(jnp.isneginf(total), 0, total))
