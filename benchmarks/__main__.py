@@ -8,7 +8,7 @@ import jax
 
 from benchmarks.harness import report
 
-SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative", "rational"]
+SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative", "rational", "long_memory"]
 PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn"]
 
 

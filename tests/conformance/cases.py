@@ -64,5 +64,8 @@ CASES = {
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
     "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
     "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8),
+    "fractional-linear": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0)),
+    "fractional-hmm": Case(lambda: fx.FractionalHMM(None, TWO, [-1, 1.5], 0.8, 0.3), lambda: fx.Exact(16, 0.1)),
+    "deterministic": Case(lambda: fx.Deterministic("cosine", [0.7, 0.8, 0.9], [0.1, 0.5], 0.3, -0.2)),
 }
 # fmt: on

@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import filtrax as fx
+from tests import reference
+from tests.models.hmm.oracle import Paths
+from tests.models.long_memory.oracle import noise_loglik, operator
+from tests.support import close
+
+INITIAL, TRANSITION, MEAN = np.array([0.3, 0.7]), np.array([[0.85, 0.15], [0.25, 0.75]]), np.array([-1, 1.5])
+
+
+def model(memory):
+    return fx.FractionalHMM(INITIAL, TRANSITION, MEAN, 0.9, memory)
+
+
+def enumerate_paths(y, memory):
+    paths = Paths(INITIAL, TRANSITION, np.zeros((len(y), 2)))
+    joint = paths.prior + noise_loglik(y - MEAN[paths.paths], 0.9, memory)
+    return np.logaddexp.reduce(joint), softmax(joint), np.eye(2)[paths.paths]
+
+
+def test_reference():
+    for arguments, y, expected in reference.cases("fractional_hmm"):
+        result = fx.smooth(fx.FractionalHMM(**arguments), y)
+        reference.assert_matches(result, expected, 1e-6)
+        assert result.truncation_error == 0
+
+
+def test_folding_paths_is_reported_and_costs_little():
+    y = np.array(fx.simulate(model(0.5), jax.random.key(0), 14)[1])
+    y[3] = np.nan
+    loglik, posterior, visits = enumerate_paths(y, 0.5)
+    result = fx.smooth(model(0.5), y)
+    assert 0 < result.truncation_error < 0.1
+    close((result.loglik, result.smoothed.probs), (loglik, np.tensordot(posterior, visits, 1)), 1e-3)
+    with pytest.raises(fx.FilterError, match="keeps 2 paths"):
+        fx.smooth(model(0.5), y, method=fx.Exact(2, 1e-4))
+
+
+@pytest.mark.parametrize(
+    "method", [None, fx.PlugIn(), fx.MaxProduct()], ids=["paths", "plug-in", "max-product"]
+)
+def test_memory_zero_is_the_hmm_and_em_recovers_the_means(method):
+    _, y = fx.simulate(model(0), jax.random.key(0), 300)
+    white = fx.HMM(INITIAL, TRANSITION, fx.emissions.Gaussian(MEAN, 0.9))
+    ours, theirs = (
+        fx.smooth(model(0), y, method=method),
+        fx.smooth(white, y, method=method if isinstance(method, fx.MaxProduct) else None),
+    )
+    close((ours.loglik, ours.filtered, ours.smoothed), (theirs.loglik, theirs.filtered, theirs.smoothed))
+    truth = fx.FractionalHMM(None, TRANSITION, 2 * MEAN, 0.9, 0.1)
+    _, y = fx.simulate(truth, jax.random.key(0), 300)
+    close(fx.fit(fx.FractionalHMM.from_data(y), y, fx.EM(), method=method, tolerance=1e-4).model, truth, 0.12)
+
+
+def test_one_em_step_is_least_squares_on_differenced_indicators():
+    y = np.random.default_rng(0).normal(size=6)
+    _, posterior, visits = enumerate_paths(y, 0.4)
+    design, z = operator(-0.4, 6) @ visits, operator(-0.4, 6) @ y
+    mean = np.linalg.solve(
+        np.einsum("p,pti,ptj->ij", posterior, design, design), np.einsum("p,pti,t->i", posterior, design, z)
+    )
+    jumps = np.einsum("p,pti,ptj->ij", posterior, visits[:, :-1], visits[:, 1:])
+    expected = (
+        posterior @ visits[:, 0],
+        jumps / jumps.sum(1, keepdims=True),
+        mean,
+        np.sqrt(posterior @ np.mean((z - design @ mean) ** 2, 1)),
+        0.4,
+    )
+    close(fx.fit(model(0.4), y, fx.EM(), max_steps=1, tolerance=0).model, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "reduce"), [(fx.PlugIn(), np.sum), (fx.MaxProduct(), np.max)], ids=["5.6", "5.7"]
+)
+def test_the_thesis_filters_as_printed(method, reduce):
+    y, differencing, probs = np.random.default_rng(0).normal(size=20), operator(-0.6, 20), np.zeros((20, 2))
+    for t in range(20):
+        prior = reduce(probs[t - 1, :, None] * TRANSITION, 0) if t else INITIAL
+        joint = prior * stats.norm.pdf(differencing[t] @ (y - probs @ MEAN) - MEAN, scale=0.9)
+        probs[t] = joint / joint.sum()
+    close(fx.filter(model(0.6), y, method=method).filtered.probs, probs, 1e-6)
+
+
+def test_gradient_fit_recovers_the_memory():
+    truth = fx.FractionalHMM(None, TRANSITION, 2 * MEAN, 0.9, 0.35)
+    _, y = fx.simulate(truth, jax.random.key(0), 400)
+    fit = fx.fit(fx.FractionalHMM.from_data(y), y, method=fx.Exact(16, 0.1))
+    assert fit.converged and fit.loglik > fx.loglik(truth, y) and abs(fit.model.memory - 0.35) < 0.1

@@ -1,0 +1,116 @@
+import jax
+import numpy as np
+from scipy import stats
+
+import filtrax as fx
+from tests import reference
+from tests.models.long_memory.oracle import operator
+from tests.support import close, never_falls
+
+A, B, C, D, MEAN, VAR = 0.7, 0.5, 1.3, 0.8, 0.4, 1.5
+Y = np.random.default_rng(0).normal(size=30)
+GAPPY = np.where(np.isin(np.arange(30), [0, 7, 8]), np.nan, Y)
+
+
+def model(memory):
+    return fx.FractionalLinear(A, B, C, D, memory, MEAN, VAR)
+
+
+def state_prior(length):
+    loading = (
+        np.tril(A ** np.subtract.outer(np.arange(length), np.arange(length)).clip(0))
+        * np.r_[VAR**0.5, np.full(length - 1, B)]
+    )
+    return MEAN * A ** np.arange(length), loading @ loading.T
+
+
+def condition(y, noise_cov):
+    (mean, cov), seen = state_prior(len(y)), ~np.isnan(y)
+    total = (C**2 * cov + noise_cov)[np.ix_(seen, seen)]
+    gain = np.linalg.solve(total, C * cov[seen]).T
+    return (
+        stats.multivariate_normal(C * mean[seen], total).logpdf(y[seen]),
+        mean + gain @ (y - C * mean)[seen],
+        cov - C * gain @ cov[seen],
+    )
+
+
+def test_reference():
+    for arguments, y, expected in reference.cases("fractional_linear"):
+        reference.assert_matches(fx.smooth(fx.FractionalLinear(**arguments), y), expected, 1e-5)
+
+
+def test_gaps_and_forecasts_equal_conditioning():
+    for memory in (-0.95, 0.45, 0.95):
+        noise = D * operator(memory, 32)
+        loglik, mean, cov = condition(np.r_[GAPPY, np.nan, np.nan], noise @ noise.T)
+        result, ahead = fx.smooth(model(memory), GAPPY), fx.forecast(model(memory), GAPPY, 2)
+        close(
+            (result.loglik, result.smoothed.mean, result.smoothed.var),
+            (loglik, mean[:30], np.diag(cov)[:30]),
+            1e-6,
+        )
+        close((ahead.state.mean, ahead.state.var), (mean[30:], np.diag(cov)[30:]), 1e-6)
+
+
+def test_memory_zero_is_kalman_and_smooth_in_the_memory():
+    white = fx.smooth(fx.LinearGaussian(A, B**2, C, D**2, MEAN, VAR), GAPPY)
+    for method in (None, fx.PlugIn()):
+        result = fx.smooth(model(0), GAPPY, method=method)
+        close(
+            (result.loglik, result.filtered, result.smoothed), (white.loglik, white.filtered, white.smoothed)
+        )
+    close(
+        jax.grad(fx.loglik)(model(0), GAPPY).memory,
+        (fx.loglik(model(1e-5), GAPPY) - fx.loglik(model(-1e-5), GAPPY)) / 2e-5,
+        1e-7,
+    )
+
+
+def test_plug_in_is_theorem_six_three_and_its_em_step_the_corrected_one():
+    differencing, means, var, mean = operator(-0.4, 30), np.zeros(30), VAR, MEAN
+    z, past = differencing @ Y, np.zeros(30)
+    for t in range(30):
+        past[t] = differencing[t, :t] @ means[:t]
+        gain = C * var / (C**2 * var + D**2)
+        means[t] = mean + gain * (z[t] - C * (past[t] + mean))
+        mean, var = A * means[t], A**2 * var * (1 - gain * C) + B**2
+    close(fx.filter(model(0.4), Y, method=fx.PlugIn()).filtered.mean, means, 1e-6)
+
+    _, mean, cov = condition(z - C * past, D**2 * np.eye(30))
+    second, signal = cov + np.outer(mean, mean), mean + past
+    lagged, earlier, later = np.trace(second, 1), np.trace(second[:-1, :-1]), np.trace(second[1:, 1:])
+    u, t = z @ signal, signal @ signal + np.trace(cov)
+    expected = (
+        lagged / earlier,
+        (later - lagged**2 / earlier) / 29,
+        u / t,
+        (z @ z - u**2 / t) / 30,
+        mean[0],
+        cov[0, 0],
+    )
+    new = fx.fit(model(0.4), Y, fx.EM("filter"), [], method=fx.PlugIn(), max_steps=1, tolerance=0).model
+    close(
+        (
+            new.transition,
+            new.process_scale**2,
+            new.observation,
+            new.noise_scale**2,
+            new.initial_mean,
+            new.initial_var,
+        ),
+        expected,
+        1e-6,
+    )
+
+
+def test_exact_em_climbs_to_the_maximum_and_gradients_recover_the_memory():
+    y = np.array(fx.simulate(model(-0.4), jax.random.key(0), 400)[1])
+    y[::13] = np.nan
+    by_em = fx.fit(model(-0.4), y, fx.EM(), ["initial_var"], tolerance=1e-7)
+    assert never_falls(by_em.trace) and by_em.model.memory == -0.4 and by_em.parameters == 4
+    close(by_em.loglik, fx.fit(model(-0.4), y, fixed=["initial_var", "memory"]).loglik, 1e-8)
+    noise = 3 * fx.fractional.noise(jax.random.key(1), 400, 0.35)
+    fit = fx.fit(fx.FractionalLinear.from_data(noise, signal=False), noise)
+    close(fit.stderr.memory, np.sqrt(6 / 400) / np.pi, 0.005)
+    assert abs(fit.model.memory - 0.35) < 3 * fit.stderr.memory
