@@ -10,6 +10,7 @@ from filtrax.core.status import FilterError, Status
 from filtrax.core.streaming import init, step
 from filtrax.core.verbs import filter, forecast, loglik, residuals, sample_paths, simulate, smooth, viterbi
 from filtrax.distributions.rational import RationalDensity
+from filtrax.experiments.monte_carlo import monte_carlo
 from filtrax.fitting.em import EM
 from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
@@ -70,6 +71,7 @@ __all__ = [
     "fractional",
     "init",
     "loglik",
+    "monte_carlo",
     "parameter",
     "residuals",
     "running_statistics",

@@ -1,9 +1,12 @@
 """What a run says and writes."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+
+from filtrax.experiments.monte_carlo import MonteCarloResult, monte_carlo
 
 
 class Report:
@@ -22,6 +25,12 @@ class Report:
 
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(self._path(f"{name}.png"), dpi=130)
+
+    def monte_carlo(self, experiment: Any, key: Any, runs: int, keep: bool = False) -> MonteCarloResult:
+        found = monte_carlo(experiment, key, runs, keep=keep)
+        if found.failed:
+            self.say(f"{found.failed} of {runs} runs failed, and are left out.")
+        return found
 
     def __str__(self) -> str:
         return "\n\n".join([*self.paragraphs, f"wrote {', '.join(map(str, self.written))}"])

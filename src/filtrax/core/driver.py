@@ -13,6 +13,8 @@ from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, Tick
 Out = TypeVar("Out")
 
 _BLOCK = 1024
+# A belief is seen to have settled only between blocks.
+_SETTLING_BLOCK = 128
 # Above this many stored numbers, a gradient keeps one belief for each block and redoes the rest.
 _MOST_STORED = 2**22
 
@@ -90,7 +92,11 @@ def run_in_blocks(
 
     Memory does not grow with the series, and a block's working arrays stay in the processor's cache.
     """
-    count, size = _blocks(len(y))
+    start = Cursor.at_start(recursion, y.shape[1:], y.dtype)
+    may_settle = (
+        may_settle and jax.eval_shape(lambda: (recursion.settled(start.belief, y) or [None])[0]) is not None
+    )
+    count, size = _blocks(len(y), _SETTLING_BLOCK if may_settle else _BLOCK)
     if count == 1:
         forward = run_forward(recursion, ticks_of(recursion, y))
         return forward.final, absorb(summary, forward)
@@ -114,7 +120,6 @@ def run_in_blocks(
         belief, following = by_best_route(recursion, settled, work)
         return (cursor.after(values, belief), following), None
 
-    start = Cursor.at_start(recursion, y.shape[1:], y.dtype)
     blocks = None if spare else in_blocks(y), jax.tree.map(in_blocks, recursion.schedule())
     large = len(y) * sum(leaf.size for leaf in jax.tree.leaves(start.belief)) > _MOST_STORED
     body = jax.checkpoint(advance, prevent_cse=False) if large else advance
@@ -132,8 +137,8 @@ def by_best_route(
     return shortcut_if(applies, lambda: work(quick), lambda: work(recursion))
 
 
-def _blocks(length: int) -> tuple[int, int]:
+def _blocks(length: int, longest: int) -> tuple[int, int]:
     """The number and size of blocks, with no padding if a count near the ideal allows."""
-    fewest = -(-length // _BLOCK)
+    fewest = -(-length // longest)
     count = next((count for count in range(fewest, 2 * fewest) if length % count == 0), fewest)
     return count, -(-length // count)

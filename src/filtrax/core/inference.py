@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import with_derivative
+from filtrax.core.arrays import shortcut_if, with_derivative, with_no_derivative
+from filtrax.core.batching import each_row, map_rows, with_batch_rule
 from filtrax.core.driver import by_best_route, run_forward, run_in_blocks, ticks_of
 from filtrax.core.model import Model
 from filtrax.core.parameters import admissible
@@ -48,13 +50,29 @@ def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) 
             outcome, tangent = jvp(lambda arguments: value(arguments, may_settle=False))
             status = Status.at(arguments[1].start_fault(differentiated=True), 0).then(outcome.status)
             return outcome._replace(status=status), tangent
+        if not recursion.has_hessian:
+            arguments = with_no_derivative(arguments, None, "this likelihood has only a first derivative")
         messages, loglik, status = _record(*arguments, lambda route, forward: route.messages(forward))
         _, tangent = jvp(
             lambda arguments: Outcome(None, arguments[1].surrogate(messages, arguments[2]), status)
         )
         return Outcome(None, loglik, status), tangent
 
-    return _concluded(model, recursion, with_derivative(value, differentiate, (model, recursion, y)))
+    def batch(rows: tuple[Model, Recursion, Array], shared: tuple[Model, Recursion, Array]) -> Outcome[None]:
+        own = jax.tree.leaves(rows[:2])
+        found = None if own or rows[2] is None else shared[1].for_batch(rows[2])
+        if found is None:
+            return each_row(value, rows, shared)
+        return shortcut_if(
+            found[0],
+            lambda: map_rows(lambda y: value((shared[0], found[1], y)), rows[2]),
+            lambda: each_row(value, rows, shared),
+        )
+
+    outcome = with_derivative(
+        lambda given: with_batch_rule(value, given, batch), differentiate, (model, recursion, y)
+    )
+    return _concluded(model, recursion, outcome)
 
 
 def start_status(model: Model, recursion: Recursion) -> Status:

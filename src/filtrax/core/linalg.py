@@ -5,6 +5,7 @@ the loop as one kernel. Below a measured size everything here is plain elementwi
 Factorisations accept singular matrices.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,6 +33,13 @@ def matvec(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
     if a.ndim == 2 and x.ndim == 1 and a.size > _MOST_FUSED_MULTIPLICATIONS:
         return jnp.matmul(a, x, precision="highest")
     return (a * x).sum(-1)
+
+
+def add_columns(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
+    """`matvec` with no reduction, for a loop that is little else."""
+    if len(x) > _MOST_REFLECTED_ROWS:
+        return matvec(a, x)
+    return functools.reduce(jnp.add, [a[:, k] * x[k] for k in range(len(x))])
 
 
 def vecmat(x: Float[Array, " m"], a: Float[Array, "m k"]) -> Float[Array, " k"]:

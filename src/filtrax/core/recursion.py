@@ -107,6 +107,10 @@ class Recursion(eqx.Module):
         """A quicker recursion with the same laws, and the condition under which it is right."""
         return None
 
+    def for_batch(self, ys: Float[Array, "batch time ..."]) -> tuple[Bool[Array, ""], "Recursion"] | None:
+        """A quicker way to the likelihoods of series that share this recursion, and whether it applies."""
+        return None
+
     def settled(
         self, belief: Belief, y: Float[Array, "time ..."]
     ) -> tuple[Bool[Array, ""], "Recursion"] | None:

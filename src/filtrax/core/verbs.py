@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core.arrays import cast, float_type, is_concrete, take
+from filtrax.core.batching import batched_well
 from filtrax.core.capacity import with_enough_capacity
 from filtrax.core.constraints import require
 from filtrax.core.driver import run_forward, ticks_of
@@ -145,12 +146,14 @@ def _loglik(model: Model, y: Array, method: Method | None) -> tuple[Array, Statu
 
 
 @eqx.filter_jit
+@batched_well
 def _filter(model: Model, y: Array, method: Method | None) -> tuple[FilterResult, Status]:
     fields, value, status = infer(model, recursion_for(model, method), y, describe)
     return FilterResult(**fields, loglik=value, status=status), status
 
 
 @eqx.filter_jit
+@batched_well
 def _smooth(model: Model, y: Array, method: Method | None) -> tuple[SmoothResult, Status]:
     def read(route: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
         fields, (law, faults, dropped) = describe(route, forward), smoothed_by(route, forward)

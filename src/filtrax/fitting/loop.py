@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from filtrax.core.arrays import is_concrete, take
+from filtrax.core.batching import map_rows, with_batch_rule
 from filtrax.core.model import Model
+from filtrax.core.progress import Progress
 from filtrax.fitting.optimiser import Optimiser, Stop, stop_for
 from filtrax.fitting.problem import Problem
-from filtrax.fitting.progress import Progress
 
 _SECONDS_PER_STRETCH = 0.25
 
@@ -58,7 +59,9 @@ def finish(
             began = time.perf_counter()
             run = _advance(optimiser, problem, starts, run, tolerance, np.array(passes, np.int32))
             steps, trace = np.asarray(run.steps), np.asarray(run.trace)
-            progress.update(int(steps[running].min()), np.fmax.reduce(trace, axis=None))
+            progress.update(
+                int(steps[running].min()), f"log-likelihood {np.fmax.reduce(trace, axis=None):.4f}"
+            )
             seconds = max(time.perf_counter() - began, 1e-6)
             passes = int(np.clip(passes * _SECONDS_PER_STRETCH / seconds, 1, min(30 * passes, 10**6)))
     return run
@@ -68,7 +71,9 @@ def finish(
 def _advance(
     optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, passes: Any
 ) -> Run:
-    def one(start: Model, run: Run) -> Run:
+    def one(arguments: tuple[Problem, Model, Run, Array, Array]) -> Run:
+        problem, start, run, tolerance, passes = arguments
+
         def unfinished(carry: tuple[Array, Run]) -> Array:
             return (carry[0] < passes) & (carry[1].stop == Stop.RUNNING)
 
@@ -82,4 +87,10 @@ def _advance(
 
         return jax.lax.while_loop(unfinished, evaluate, (jnp.int32(0), run))[1]
 
-    return for_each_start(one, starts, run)
+    def batch(rows: Any, shared: Any) -> Run:
+        # In lockstep every fit would take as many steps as the slowest.
+        return map_rows(lambda row: one(eqx.combine(row, shared)), rows, always_loop_on_cpu=True)
+
+    return for_each_start(
+        lambda start, run: with_batch_rule(one, (problem, start, run, tolerance, passes), batch), starts, run
+    )

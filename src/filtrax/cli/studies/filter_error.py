@@ -1,10 +1,9 @@
 """The mean squared error of learned switching filters, beside a particle filter and the model's own."""
 
+import functools
 from typing import Annotated, Any
 
-import equinox as eqx
 import jax
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from pydantic import Field
@@ -12,6 +11,7 @@ from pydantic import Field
 import filtrax as fx
 from filtrax.cli.config import Config, Runs, Section
 from filtrax.cli.report import Report
+from filtrax.cli.studies.errors import squared_error
 from filtrax.io import specs
 
 Regimes = list[Annotated[int, Field(ge=1, le=64)]]
@@ -34,30 +34,20 @@ class FilterErrors(Section):
             learned = {f"K={k}": fx.Switching.approximate(truth, k, learn_key) for k in self.regimes}
             for k in self.refined:
                 learned[f"K={k} refined"] = fx.Switching.approximate(truth, k, learn_key, refine=self.refine)
-            found = _errors(
-                truth, learned, self.particles, config.simulation.steps, jax.random.split(run_key, self.runs)
-            )
-            errors = pd.DataFrame(
-                {name: np.asarray(found[name]) for name in (*learned, "particle", "optimum")}
-            )
+            experiment = functools.partial(_errors, truth, learned, self.particles, config.simulation.steps)
+            found = report.monte_carlo(experiment, run_key, self.runs)
             name = ", ".join(
                 f"{key}={value:.3g}" if isinstance(value, float) else key for key, value in case.items()
             )
-            rows[name, "error"], rows[name, "stderr"] = errors.mean(skipna=False), errors.sem(skipna=False)
+            for figure, values in (("error", found.mean), ("stderr", found.stderr)):
+                rows[name, figure] = {method: values[method] for method in (*learned, "particle", "optimum")}
         report.say(f"Mean squared error of the filtered mean, over {self.runs} fresh trajectories:")
         report.table("errors", pd.DataFrame(rows).T.rename_axis(["case", "figure"]), show=True)
 
 
-@eqx.filter_jit
-def _errors(truth: Any, learned: dict[str, Any], particles: int, steps: int, keys: Array) -> dict[str, Array]:
-    def once(key: Array) -> dict[str, Array]:
-        data_key, particle_key = jax.random.split(key)
-        x, y = fx.simulate(truth, data_key, steps)
-        results = {name: fx.filter(model, y) for name, model in (learned | {"optimum": truth}).items()}
-        results["particle"] = fx.filter(truth, y, method=fx.Particle(particles, particle_key))
-        return {
-            name: result.status.settle(((result.filtered.mean - x) ** 2).mean())
-            for name, result in results.items()
-        }
-
-    return jax.lax.map(once, keys)
+def _errors(truth: Any, learned: dict[str, Any], particles: int, steps: int, key: Array) -> dict[str, Array]:
+    data_key, particle_key = jax.random.split(key)
+    x, y = fx.simulate(truth, data_key, steps)
+    results = {name: fx.filter(model, y) for name, model in (learned | {"optimum": truth}).items()}
+    results["particle"] = fx.filter(truth, y, method=fx.Particle(particles, particle_key))
+    return {name: squared_error(result, x) for name, result in results.items()}

@@ -2,7 +2,6 @@
 
 from typing import Annotated
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import filtrax as fx
 from filtrax.cli import figures, models
 from filtrax.cli.config import Config, Runs, Section
 from filtrax.cli.report import Report
-from filtrax.core.model import Model
+from filtrax.cli.studies.errors import squared_error
 from filtrax.plot import style
 
 
@@ -27,8 +26,15 @@ class ParticleError(Section):
             jax.random.split(jax.random.key(config.simulation.seed)),
         )
         _, y = fx.simulate(truth, data_key, config.simulation.steps)
-        exact, keys = fx.filter(truth, y).filtered.mean, jax.random.split(key, self.runs)
-        errors = [float(np.sqrt(_squares(truth, y, exact, count, keys).mean())) for count in self.counts]
+        exact = fx.filter(truth, y).filtered.mean
+
+        def once(key: Array) -> list[Array]:
+            return [
+                squared_error(fx.filter(truth, y, method=fx.Particle(count, key)), exact)
+                for count in self.counts
+            ]
+
+        errors = np.sqrt(report.monte_carlo(once, key, self.runs).mean)
         table = pd.Series(errors, self.counts, name="rms_error").rename_axis("particles")
         report.table("particle_error", table.to_frame(), show=True)
         slope = np.polyfit(np.log(self.counts), np.log(errors), 1)[0]
@@ -48,12 +54,3 @@ class ParticleError(Section):
         ax.set(xlabel="particles", ylabel="root mean square error of the mean")
         style.legend(ax)
         report.figure("particle_error", figure)
-
-
-@eqx.filter_jit
-def _squares(model: Model, y: Array, exact: Array, count: int, keys: Array) -> Array:
-    def once(key: Array) -> Array:
-        result = fx.filter(model, y, method=fx.Particle(count, key))
-        return result.status.settle(((result.filtered.mean - exact) ** 2).mean())
-
-    return jax.lax.map(once, keys)

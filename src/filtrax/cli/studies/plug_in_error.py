@@ -1,11 +1,9 @@
 """What the thesis's approximate filters lose against the exact ones, as the memory grows."""
 
+import functools
 from typing import Annotated
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from pydantic import Field
@@ -14,6 +12,7 @@ import filtrax as fx
 from filtrax.cli import models
 from filtrax.cli.config import Config, Runs, Section
 from filtrax.cli.report import Report
+from filtrax.cli.studies.errors import squared_error
 from filtrax.core.model import Method, Model
 from filtrax.io import specs
 
@@ -23,7 +22,7 @@ class PlugInError(Section):
     memories: Annotated[list[float], Field(min_length=1)]
 
     def run(self, config: Config, report: Report) -> None:
-        keys, rows = jax.random.split(jax.random.key(config.simulation.seed), self.runs), {}
+        key, rows = jax.random.key(config.simulation.seed), {}
         for memory in self.memories:
             truth, model = (
                 models.true_model(config, memory=memory),
@@ -32,26 +31,19 @@ class PlugInError(Section):
             methods = {"exact": specs.build_method(config.method), "plug_in": fx.PlugIn()}
             if fx.MaxProduct.suits(model):
                 methods["max_product"] = fx.MaxProduct()
-            found = _errors(truth, model, methods, config.simulation.steps, keys)
-            rows[memory] = {name: np.mean(found[name]) for name in sorted(found)}
+            experiment = functools.partial(_errors, truth, model, methods, config.simulation.steps)
+            rows[memory] = report.monte_carlo(experiment, key, self.runs).mean
         report.say(
-            f"Mean squared error of the filtered mean, and log-likelihood lost at each step, over {self.runs} runs:"
+            f"Squared error of the filtered mean, and log-likelihood lost a step, over {self.runs} runs:"
         )
         report.table("plug_in_error", pd.DataFrame(rows).T.rename_axis("memory"), show=True)
 
 
-@eqx.filter_jit
 def _errors(
-    truth: Model, model: Model, methods: dict[str, Method | None], steps: int, keys: Array
+    truth: Model, model: Model, methods: dict[str, Method | None], steps: int, key: Array
 ) -> dict[str, Array]:
-    def once(key: Array) -> dict[str, Array]:
-        x, y = fx.simulate(truth, key, steps)
-        results = {name: fx.filter(model, y, method=method) for name, method in methods.items()}
-        errors = {
-            f"error_{name}": one.status.settle(jnp.mean((one.filtered.mean - x) ** 2))
-            for name, one in results.items()
-        }
-        exact = results.pop("exact")
-        return errors | {f"lost_{name}": (exact.loglik - one.loglik) / steps for name, one in results.items()}
-
-    return jax.lax.map(once, keys)
+    x, y = fx.simulate(truth, key, steps)
+    results = {name: fx.filter(model, y, method=method) for name, method in methods.items()}
+    errors = {f"error_{name}": squared_error(result, x) for name, result in results.items()}
+    exact = results.pop("exact")
+    return errors | {f"lost_{name}": (exact.loglik - one.loglik) / steps for name, one in results.items()}

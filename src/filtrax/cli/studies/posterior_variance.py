@@ -4,7 +4,6 @@ from typing import Annotated
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from pydantic import Field
@@ -42,10 +41,7 @@ class PosteriorVariance(Section):
 
             return jax.lax.map(variance, jnp.array(self.observations))
 
-        keys = jax.random.split(jax.random.key(config.simulation.seed), self.runs)
-        variances = pd.DataFrame(np.asarray(jax.lax.map(once, keys)), columns=self.observations)
-        table = pd.DataFrame(
-            {"mean": variances.mean(skipna=False), "margin95": 1.96 * variances.sem(skipna=False)}
-        )
+        found = report.monte_carlo(once, jax.random.key(config.simulation.seed), self.runs)
+        table = pd.DataFrame({"mean": found.mean, "margin95": 1.96 * found.stderr}, self.observations)
         report.say(f"Posterior variance of state {self.state}, over {self.runs} trajectories:")
         report.table("variances", table.rename_axis("observations"), show=True)

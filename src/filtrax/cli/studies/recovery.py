@@ -1,9 +1,9 @@
 """Simulate, fit, and compare the estimates with the truth."""
 
+import functools
 import itertools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,15 +29,11 @@ class Recovery(Section):
     coverage: bool = False
 
     def run(self, config: Config, report: Report) -> None:
-        truth, simulation = models.true_model(config), config.simulation
-        keys = jax.random.split(jax.random.key(simulation.seed), self.runs)
-        tables = {}
+        truth, key, tables = models.true_model(config), jax.random.key(config.simulation.seed), {}
         for spec in (config.method, *self.methods):
             method, name = specs.build_method(spec), spec["name"] if spec else "default"
-            arrays = eqx.filter_jit(jax.lax.map)(
-                lambda key, method=method: self._once(config, truth, method, key), keys
-            )
-            outcome = jax.tree.map(np.asarray, arrays)
+            experiment = functools.partial(self._once, config, truth, method)
+            outcome = report.monte_carlo(experiment, key, self.runs, keep=True).values
             tables[name] = _estimates(truth, outcome)
             lines = [f"{name} method: {outcome['converged'].sum()} of {self.runs} fits converged"]
             for law, shares in outcome.get("accuracy", {}).items():
@@ -48,9 +44,10 @@ class Recovery(Section):
     def _once(self, config: Config, truth: Model, method: Method | None, key: Array) -> dict[str, Any]:
         states, y = fx.simulate(truth, key, config.simulation.steps)
         fit = models.fitted(models.starting_model(config.model, y), y, config.fit or Fit(), method)
-        outcome = {"model": fit.model, "converged": fit.converged, "usable": jnp.isfinite(fit.loglik)}
+        outcome = {"model": fit.model, "converged": fit.converged, "loglik": fit.loglik}
         if self.coverage:
-            outcome["stderr"] = fit.stderr
+            # With no standard error there is no interval, and that counts as a miss.
+            outcome["stderr"] = jax.tree.map(jnp.nan_to_num, fit.stderr)
         if jnp.issubdtype(states.dtype, jnp.integer):
             result, known = fx.smooth(fit.model, y, method=method), fx.filter(truth, y, method=method)
             laws = {
@@ -75,11 +72,12 @@ def _accuracy(law: Any, states: Array) -> Array:
 
 def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
     """Over the fits with a finite likelihood, converged or not: leaving out the slow ones would bias it."""
-    estimates = pd.DataFrame(entries(outcome["model"], 1))[outcome["usable"]]
+    usable = np.isfinite(outcome["loglik"])
+    estimates = pd.DataFrame(entries(outcome["model"], 1))[usable]
     true = pd.Series(entries(truth), dtype=float).reindex(estimates.columns)
     table = pd.DataFrame({"truth": true, "mean": estimates.mean(), "bias": estimates.mean() - true})
     table["bias_stderr"], table["spread"] = estimates.sem(), estimates.std()
     if "stderr" in outcome:
-        errors = pd.DataFrame(entries(outcome["stderr"], 1))[outcome["usable"]]
+        errors = pd.DataFrame(entries(outcome["stderr"], 1))[usable]
         table["coverage95"] = ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any())
     return table.rename_axis("parameter")

@@ -26,7 +26,7 @@ from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
 from filtrax.models.linear import disturbances, steps, whitened
-from filtrax.models.linear.steady import steady_from
+from filtrax.models.linear.steady import shared_by_complete_series, steady_from
 from filtrax.models.linear.steps import Gaussian, Sweep, System
 
 # The covariance-form smoother subtracts; past this loss it hands over to the factored one.
@@ -72,10 +72,14 @@ class KalmanRecursion(Recursion):
             rounding = 30 * epsilon(prior) if self.factored else rounding
         return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
 
+    def for_batch(self, ys: Float[Array, "batch time ..."]) -> tuple[Array, Recursion]:
+        ordinary, recursion = shared_by_complete_series(self, ys[0])
+        return ordinary & ~jnp.isnan(ys.sum()), recursion
+
     def settled(self, belief: Gaussian, y: Float[Array, "time ..."]) -> tuple[Array, Recursion] | None:
         if self.factored or any(not name.endswith("_offset") for name in self.varying):
             return None
-        steady, recursion = steady_from(self, belief, self.system(take(self.varying, 0)))
+        steady, recursion = steady_from(self, belief)
         return steady & ~jnp.isnan(y.sum()), recursion
 
     def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Sweep]:

@@ -1,63 +1,102 @@
-"""The likelihood once the covariance has stopped changing: only the mean moves, at a fixed gain."""
+"""The likelihood when the gains are known beforehand, so that only the mean need move.
 
-from typing import Any
+That is so once the covariance has stopped changing, and for a batch of complete series that share a model.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon
+from filtrax.core.arrays import epsilon, take
 from filtrax.core.distribution import Distribution
-from filtrax.core.linalg import matmul, matvec
+from filtrax.core.driver import run_forward, ticks_of
+from filtrax.core.linalg import matmul
 from filtrax.core.recursion import Evidence, Recursion, Tick
 from filtrax.distributions.normal import LOG_2PI
 from filtrax.models.linear import steps
-from filtrax.models.linear.steps import Gaussian, System
+from filtrax.models.linear.steps import Gaussian, Sweep, System
 
 # The full recursion itself wanders by a few roundings from step to step.
 _ROUNDINGS = 16
 
 
-class SteadyRecursion(Recursion):
+class Gains(NamedTuple):
+    """One step as a linear map from `(mean, y - offset)` to the next mean and the whitened error."""
+
+    matrix: Float[Array, "... n+p n+p"]
+    log_norm: Float[Array, "..."]
+
+    @classmethod
+    def of(cls, system: System, sweeps: Sweep) -> "Gains":
+        outputs = len(system.observation)
+        to_sweeps = linalg.solve_unit_lower(
+            sweeps.gain[:, :outputs].T, jnp.eye(outputs, dtype=sweeps.var.dtype)
+        )
+        on_error = jnp.concatenate(
+            [
+                matmul(system.transition, matmul(sweeps.gain[:, outputs:].T, to_sweeps)),
+                to_sweeps / jnp.sqrt(sweeps.var)[:, None],
+            ]
+        )
+        on_mean = jnp.pad(system.transition, ((0, outputs), (0, 0))) - matmul(on_error, system.observation)
+        return cls(jnp.concatenate([on_mean, on_error], 1), -(jnp.log(sweeps.var) + LOG_2PI).sum() / 2)
+
+
+class KnownGains(Recursion):
     general: Any
-    gain: Float[Array, "n p"]
-    whitener: Float[Array, "p p"]
-    log_norm: Float[Array, ""]
+    gains: Gains
+    """Constant, or one for each time."""
+
+    def schedule(self) -> PyTree:
+        return (self.general.schedule(), self.gains) if self.gains.log_norm.ndim else self.general.schedule()
 
     def start(self) -> Gaussian:
         return self.general.start()
 
     def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Float[Array, ""]]:
-        system = self.general.system(digest.now)
-        error = digest.y.ravel() - system.observation_offset - matvec(system.observation, belief.mean)
-        return belief._replace(mean=belief.mean + matvec(self.gain, error)), (
-            matvec(self.whitener, error) ** 2
-        ).sum()
+        """This takes the whole step; the belief's mean is then the next prediction."""
+        (system, gains), states = self._at(digest), len(belief.mean)
+        centred = digest.y.ravel() - system.observation_offset
+        moved = linalg.add_columns(gains.matrix[:, states:], centred) + linalg.add_columns(
+            gains.matrix[:, :states], belief.mean
+        )
+        return belief._replace(mean=moved[:states] + system.transition_offset), (moved[states:] ** 2).sum()
 
     def predict(self, belief: Gaussian, tick: Tick) -> Gaussian:
-        system = self.general.system(tick.now)
-        return belief._replace(mean=matvec(system.transition, belief.mean) + system.transition_offset)
+        return belief
 
     def assess(self, report: Float[Array, ""], digest: Tick) -> Evidence:
-        return Evidence(self.log_norm - report / 2)
+        return Evidence(self._at(digest)[1].log_norm - report / 2)
 
     def state_law(self, belief: Gaussian) -> Distribution:
         raise self._lacks("laws: it serves the likelihood alone")
 
+    def _at(self, tick: Tick) -> tuple[System, Gains]:
+        now, gains = tick.now if self.gains.log_norm.ndim else (tick.now, self.gains)
+        return self.general.system(now), gains
 
-def steady_from(general: Any, belief: Gaussian, system: System) -> tuple[Bool[Array, ""], SteadyRecursion]:
+
+def steady_from(general: Any, belief: Gaussian) -> tuple[Bool[Array, ""], KnownGains]:
     """Whether a complete observation leaves the belief's covariance as it is, and the recursion if so."""
-    outputs = len(system.observation)
-    filtered, sweeps = steps.correct(belief, system, jnp.zeros(outputs, belief.mean.dtype))
+    system = general.system(take(general.varying, 0))
+    filtered, sweeps = steps.correct(belief, system, jnp.zeros(len(system.observation), belief.mean.dtype))
     std = jnp.sqrt(linalg.diagonal(belief.cov))
     change = jnp.abs(steps.predict(filtered, system).cov - belief.cov)
     steady = (change <= _ROUNDINGS * epsilon(std) * linalg.outer(std, std)).all() & sweeps.used.all()
     if belief.diffuse is not None:
         steady &= ~belief.diffuse.any()
-    to_sweeps = linalg.solve_unit_lower(sweeps.gain[:, :outputs].T, jnp.eye(outputs, dtype=std.dtype))
-    return steady, SteadyRecursion(
-        general,
-        matmul(sweeps.gain[:, outputs:].T, to_sweeps),
-        to_sweeps / jnp.sqrt(sweeps.var)[:, None],
-        -(jnp.log(sweeps.var) + LOG_2PI).sum() / 2,
+    return steady, KnownGains(general, Gains.of(system, sweeps))
+
+
+def shared_by_complete_series(
+    general: Any, like: Float[Array, "time ..."]
+) -> tuple[Bool[Array, ""], KnownGains]:
+    """The gains of every complete series shaped as `like`, and whether all its steps are ordinary ones."""
+    forward = run_forward(general, ticks_of(general, jnp.zeros_like(like)))
+    gains = jax.vmap(lambda now, sweeps: Gains.of(general.system(now), sweeps))(
+        forward.ticks.now, forward.reports
     )
+    return forward.reports.used.all(), KnownGains(general, gains)

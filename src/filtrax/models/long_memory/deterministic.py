@@ -49,7 +49,7 @@ class Deterministic(Model):
 
     The parameter and the first state are unknown, with point masses on `thetas` by `states`; `prior` gives
     their probabilities, and is uniform by default. `dynamics` is a function of two scalars, or "logistic"
-    (`theta x (1 - x)`) or "cosine" (`theta cos(theta x)`). The laws of the state have `.theta` and `.collapsed`.
+    (`theta x (1 - x)`) or "cosine" (`theta cos(theta x)`). The state's laws have `.theta` and `.collapsed`.
     """
 
     dynamics: str | Callable[[Array, Array], Array] = eqx.field(static=True)

@@ -216,7 +216,7 @@ class LatticeRecursion(Tally):
     def _survivors(
         self, branches: Array, banks: Array, gain: Array, errors: Array, var: Array
     ) -> tuple[Array, ...]:
-        """The survivors' log weights and states; each branch's survivor; the mass folded, and how far it moved."""
+        """The survivors' log weights and states; each branch's survivor; the mass folded, and its harm."""
         k, zero = len(self.mean), jnp.zeros_like(var)
         states = jnp.broadcast_to(jnp.arange(k, dtype=jnp.int32), branches.shape)
         if self.rule != "best":
@@ -255,7 +255,7 @@ class LatticeRecursion(Tally):
         moves = jnp.where(belief.first, 0, jax.vmap(linalg.matmul, (None, 0))(origins.T, flow))
         jumps = _mixed(flow.sum(2), before.jumps)
         if self.rule == "max":
-            # Jumps follow the thesis's maxima. A maximum of signed sums means nothing, so they follow the best path.
+            # Jumps take the thesis's maxima. Signed sums, whose maximum means nothing, take the best path.
             jumps = (flow.sum(2)[..., None, None] * before.jumps).max(1)
             flow = flow * (jnp.arange(self.size)[:, None] == flow.sum(2).argmax(1)[:, None, None])
         products = linalg.outer(whitened, whitened).reshape(-1, k + 1, k + 1)

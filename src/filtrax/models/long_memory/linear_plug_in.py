@@ -1,7 +1,7 @@
 """The thesis's Theorem 6.3: a scalar Kalman filter that takes its past estimates for the truth.
 
-Differencing makes the noise white: `z[t] = observation * g[t] + noise_scale * w[t]`, where `z` and `g` are the
-differenced observations and states. The past's share of `g[t]` is filled in from the filtered means.
+Differencing makes the noise white: `z[t] = observation * g[t] + noise_scale * w[t]`, where `z` and `g` are
+the differenced observations and states. The past's share of `g[t]` is filled in from the filtered means.
 
 Each of EM's sums has, given the present state, a mean that is quadratic in it. Carrying the three
 coefficients of each gives the E-step in the same forward pass (section 6.4.2).
@@ -23,7 +23,7 @@ from filtrax.models.long_memory.linear_exact import Innovation, InnovationsRecur
 
 
 class Sums(NamedTuple):
-    """Expected sums for three regressions: the start, `shock = x' - transition x`, and `noise = z - observation g`."""
+    """Expected sums for the start, for `shock = x' - transition x`, and for `noise = z - observation g`."""
 
     series: Any
     start: Any

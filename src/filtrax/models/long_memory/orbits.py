@@ -1,7 +1,7 @@
 """The filter for deterministic dynamics: one orbit for each point of the prior, weighted by its likelihood.
 
 Point masses need no Jacobian. In fractional noise each orbit whitens its own residuals, which is exact.
-The thesis's Theorem 8.3 instead whitens the filtered means' residuals, keeping only the last lag each orbit's own.
+The thesis's Theorem 8.3 instead whitens the filtered means' residuals, save for each orbit's last.
 """
 
 import dataclasses

@@ -25,13 +25,13 @@ class Progress:
         if self.bar is not None:
             self.bar.stop()
 
-    def update(self, done: int, loglik: float) -> None:
+    def update(self, done: int, detail: str) -> None:
         # The clock starts at the first update, so that compilation does not count.
         self.began = self.began or time.monotonic()
         if self.bar is None and time.monotonic() - self.began >= self.wait:
             self._open()
         if self.bar is not None:
-            self.bar.update(self.bar.task_ids[0], completed=done, detail=f"log-likelihood {loglik:.4f}")
+            self.bar.update(self.bar.task_ids[0], completed=done, detail=detail)
 
     def _open(self) -> None:
         from rich import console, progress

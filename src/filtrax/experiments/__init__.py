@@ -1,0 +1,1 @@
+"""Monte Carlo over many runs, devices and machines."""
