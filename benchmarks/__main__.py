@@ -8,8 +8,8 @@ import jax
 
 from benchmarks.harness import report
 
-SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative", "rational", "long_memory"]
-PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn"]
+SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative", "rational", "long_memory", "sizes", "scale"]
+PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn", "cuthbert", "simdkalman"]
 
 
 def versions():

@@ -263,3 +263,20 @@ def test_a_gradient_that_float32_would_spoil_is_refused(float32):
     model = fx.LinearGaussian([[1, 1], [0, 1]], 1e-4 * np.eye(2), [1, 0], 0.01, [0, 0], 1e6 * np.eye(2))
     with pytest.raises(fx.FilterError, match="float64"):
         jax.grad(fx.loglik)(model, np.zeros(5))
+
+
+def test_a_batch_that_shares_its_model_shares_its_gains():
+    model = random_model(np.random.default_rng(0), 2, 2, 40, varying=True, inputs=1)
+    ys, batch = np.random.default_rng(1).normal(size=(3, 40, 2)), jax.jit(jax.vmap(fx.loglik, (None, 0)))
+    for data in (ys, np.where(ys > 2, np.nan, ys)):
+        close(batch(model, data), [fx.filter(model, y).loglik for y in data], 1e-12)
+    close(
+        jax.grad(lambda model: batch(model, ys).sum())(model),
+        jax.grad(lambda model: sum(fx.loglik(model, y) for y in ys))(model),
+    )
+
+
+def test_a_long_gradient_needs_little_memory():
+    model = random_model(np.random.default_rng(0), 4, 2, 0)
+    compiled = jax.jit(jax.grad(fx.loglik)).lower(model, jax.ShapeDtypeStruct((10**6, 2), float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 5e7
