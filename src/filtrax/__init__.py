@@ -1,6 +1,8 @@
 """Differentiable filtering, smoothing and fitting of state-space models on JAX."""
 
+from importlib import import_module as _import_module
 from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
 
 from filtrax import distributions, emissions, fractional
 from filtrax.core.capacity import Exact
@@ -17,6 +19,7 @@ from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.selection import select
+from filtrax.io.storage import load, save
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
@@ -31,6 +34,14 @@ from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
 __version__ = _version("filtrax")
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These bring in matplotlib and pandas, so they wait until they are used.
+    if name in ("plot", "datasets"):
+        return _import_module(f"filtrax.{name}")
+    raise AttributeError(f"module 'filtrax' has no attribute {name!r}")
+
 
 __all__ = [
     "EM",
@@ -70,12 +81,14 @@ __all__ = [
     "forecast",
     "fractional",
     "init",
+    "load",
     "loglik",
     "monte_carlo",
     "parameter",
     "residuals",
     "running_statistics",
     "sample_paths",
+    "save",
     "select",
     "simulate",
     "smooth",

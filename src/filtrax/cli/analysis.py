@@ -1,4 +1,4 @@
-"""A config's work: get the data, fit the model, estimate the states, and write them out."""
+"""What the commands share: get the data, fit the model, estimate the states, and write them out."""
 
 from pathlib import Path
 from typing import Any
@@ -9,21 +9,31 @@ import pandas as pd
 
 import filtrax as fx
 from filtrax.cli import figures, models
-from filtrax.cli.config import Config, Data
+from filtrax.cli.config import Config, Data, Output
 from filtrax.cli.report import Report
 from filtrax.cli.studies import read_study
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import entries
 from filtrax.core.series import as_panel
-from filtrax.io import bundled, specs, tables
+from filtrax.io import bundled, specs, storage
 from filtrax.io.dataset import Dataset, Series, transformed
+from filtrax.io.schema import Section
+from filtrax.io.tables import read_dataset, times
 
 
-def run(config: Config, home: Path, directory: Path) -> Report:
+class Preparation(Section):
+    """How a saved model's data was prepared, so that new data can be treated alike."""
+
+    column: list[str]
+    transform: list[str]
+    centres: list[list[list[float]] | None]
+
+
+def run(config: Config, home: Path, report: Report) -> None:
     """Carry out `config`, whose paths are relative to `home`."""
-    report, study = Report(directory), read_study(config.study) if config.study else None
-    dataset = load(config.data, home) if config.data else simulated(config)
-    model, method = models.starting_model(config.model, dataset.values), specs.build_method(config.method)
+    study, method = read_study(config.study) if config.study else None, specs.build_method(config.method)
+    dataset, preparation = load(config.data, home) if config.data else (simulated(config), None)
+    model = models.starting_model(models.with_intervals(config.model, dataset), dataset.values)
     if config.title:
         report.say(config.title)
     if config.online:
@@ -31,23 +41,20 @@ def run(config: Config, home: Path, directory: Path) -> Report:
     if config.fit:
         fit = models.fitted(model, dataset.values, config.fit, method)
         model = fit.model
-        report.say(str(fit))
-    results = smooth_each(model, dataset, method)
-    if not config.fit:
-        report.say(f"log-likelihood {sum(float(result.loglik) for result in results):.4f}")
-    report.table("states", state_table(dataset, results))
-    report.figure("states", figures.overview(dataset, results, config.title, config.output))
+        report.fit(fit)
+    storage.write(model, report.path("model.json"), preparation and preparation.model_dump())
+    estimate_states(model, method, dataset, config.title, config.output, report)
     if study:
         study.run(config, report)
-    return report
 
 
-def load(data: Data, home: Path) -> Dataset:
+def load(data: Data, home: Path, centres: list[Any] | None = None) -> tuple[Dataset, Preparation]:
     path = bundled.path(data.bundled) if data.bundled else home / Path(data.path or "").expanduser()
-    dataset = tables.read_dataset(path, data.column, data.time, data.series)
-    for transform in data.transform:
-        dataset = dataset._replace(series=[transformed(one, transform) for one in dataset.series])
-    return dataset
+    dataset, removed = read_dataset(path, data), []
+    for i, transform in enumerate(data.transform):
+        dataset, means = transformed(dataset, transform, centres[i] if centres else None)
+        removed.append(means)
+    return dataset, Preparation(column=dataset.columns, transform=list(data.transform), centres=removed)
 
 
 def simulated(config: Config) -> Dataset:
@@ -59,13 +66,40 @@ def simulated(config: Config) -> Dataset:
     return Dataset(series, ["y"] if y.ndim == 1 else [f"y_{i}" for i in range(y.shape[1])])
 
 
-def smooth_each(model: Model, dataset: Dataset, method: Method | None) -> list[Any]:
-    """Padded to one length, the series share one compilation."""
-    results = []
-    for padded, y in zip(np.asarray(as_panel(model, dataset.values)), dataset.values, strict=True):
-        result = jax.tree.map(np.asarray, fx.smooth(model, padded, method=method))
-        results.append(jax.tree.map(lambda leaf, y=y: leaf[: len(y)] if leaf.ndim else leaf, result))
-    return results
+def estimate_states(
+    model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
+) -> None:
+    verb, results = fx.smooth if output.smooth else fx.filter, []
+    # Padded to one length, the series share one compilation.
+    for padded, one in zip(np.asarray(as_panel(model, dataset.values)), dataset.series, strict=True):
+        results.append(
+            jax.tree.map(
+                lambda leaf, one=one: np.asarray(leaf)[: len(one.y)] if leaf.ndim else leaf,
+                verb(model, padded, method=method),
+            )
+        )
+    if "loglik" not in report.figures:
+        report.figures["loglik"] = sum(float(result.loglik) for result in results)
+        report.say(f"log-likelihood {report.figures['loglik']:.4f}")
+    if np.any([getattr(result.filtered, "collapsed", [False])[-1] for result in results]):
+        report.say(
+            "The posterior has collapsed onto a few points of the grid, so its spread is not to be trusted."
+        )
+    frames = [
+        _beside_data(one, dataset.columns, result.to_frame(one.times))
+        for one, result in zip(dataset.series, results, strict=True)
+    ]
+    report.table("states", _stacked(dataset, frames))
+    report.figure("states", figures.overview(dataset, results, title, output))
+    if output.forecast:
+        aheads = [fx.forecast(model, y, output.forecast, method=method) for y in dataset.values]
+        indices = [times.following(one.times, output.forecast) for one in dataset.series]
+        table = _stacked(
+            dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
+        )
+        report.table("forecast", table)
+        report.show("forecast", table.filter(regex="^series$|^observation"))
+        report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
 
 
 def learn_online(
@@ -77,25 +111,27 @@ def learn_online(
     learner = fx.OnlineEM(**config.online.model_dump(exclude_none=True))
     state = learner.init(model, config.fit.fixed if config.fit else None, method=method)
     _, path = learner.update(state, dataset.series[0].y)
-    paths = pd.DataFrame(entries(path.model, 1), dataset.series[0].index)
+    paths = pd.DataFrame(entries(path.model, 1), dataset.series[0].times)
     truth = entries(models.true_model(config)) if config.simulate else {}
-    report.say(
-        f"Online EM, after the last observation:\n{paths.iloc[-1].to_string(float_format='{:.4g}'.format)}"
-    )
+    report.show("online", paths.iloc[-1].to_frame("online EM, at the end"))
     report.table("online", paths)
     report.figure("online", figures.parameter_paths(paths, truth, config.title))
 
 
-def state_table(dataset: Dataset, results: list[Any]) -> pd.DataFrame:
-    parts = []
-    for one, result in zip(dataset.series, results, strict=True):
-        data = pd.DataFrame(one.y, one.index, dataset.columns)
-        if one.states is not None:
-            truth = pd.DataFrame(one.states, one.index)
-            data = data.join(
-                truth.add_prefix("true_state_") if one.states.ndim > 1 else truth[0].rename("true_state")
-            )
+def _beside_data(series: Series, columns: list[str], frame: pd.DataFrame) -> pd.DataFrame:
+    parts = [pd.DataFrame(series.y, series.times, columns)]
+    if series.states is not None:
+        names = (
+            ["true_state"]
+            if series.states.ndim == 1
+            else [f"true_state_{i}" for i in range(series.states.shape[1])]
+        )
+        parts.append(pd.DataFrame(series.states, series.times, names))
+    return pd.concat([*parts, frame], axis=1)
+
+
+def _stacked(dataset: Dataset, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    for one, frame in zip(dataset.series, frames, strict=True):
         if one.name is not None:
-            data.insert(0, "series", one.name, allow_duplicates=True)
-        parts.append(pd.concat([data, result.to_frame(one.index)], axis=1))
-    return pd.concat(parts)
+            frame.insert(0, "series", one.name, allow_duplicates=True)
+    return pd.concat(frames)

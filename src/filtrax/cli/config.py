@@ -2,46 +2,25 @@
 
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
-import pydantic
 from pydantic import BeforeValidator, Field, model_validator
 
+from filtrax.io import bundled
 from filtrax.io.dataset import Transform
-from filtrax.io.specs import suggestion
+from filtrax.io.schema import Names, Section, listed, validated
+from filtrax.io.tables import Layout
+from filtrax.io.text import read_text
 
-S = TypeVar("S", bound="Section")
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Names = Annotated[list[str], BeforeValidator(_listed)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Runs = Annotated[int, Field(ge=2, le=10**7)]
-Steps = Annotated[int, Field(ge=1, le=10**8)]
+Steps = Annotated[int, Field(ge=1, le=10**7)]
 
 
-class Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _only_known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"{key} is not a known key; {suggestion(key, cls.model_fields)}")
-        return given
-
-
-class Data(Section):
+class Data(Layout):
     path: str | None = None
     bundled: str | None = None
-    column: Names
-    time: str | None = None
-    series: str | None = None
-    transform: Annotated[list[Transform], BeforeValidator(_listed)] = []
+    transform: Annotated[list[Transform], BeforeValidator(listed)] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -55,6 +34,12 @@ class Simulate(Section):
     series: Annotated[int, Field(ge=1, le=10**4)] = 1
     seed: Seed = 0
     model: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.steps * self.series > 10**7:
+            raise ValueError("steps times series is past the limit of 10,000,000")
+        return self
 
 
 class Fit(Section):
@@ -77,6 +62,8 @@ class Output(Section):
     directory: str | None = None
     label: str | None = None
     states: Names | None = None
+    smooth: bool = True
+    forecast: Annotated[int, Field(ge=0, le=10**4)] = 0
 
 
 class Config(Section):
@@ -103,22 +90,14 @@ class Config(Section):
         return self
 
 
+def find_config(path: Path) -> Path:
+    """A bundled example's name stands for its config, unless a file has that name."""
+    return bundled.config(str(path)) if str(path) in bundled.NAMES and not path.is_file() else path
+
+
 def read_config(path: Path) -> Config:
     try:
-        given = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        given = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path.name} is not valid TOML: {error}") from None
     return validated(Config, given, f"in {path.name}")
-
-
-def validated(section: type[S], given: Any, where: str) -> S:
-    try:
-        return section.model_validate(given)
-    except pydantic.ValidationError as failure:
-        error = failure.errors()[0]
-    key, message = ".".join(map(str, error["loc"])), error["msg"].removeprefix("Value error, ")
-    if error["type"] == "missing":
-        raise ValueError(f"{where}: {key} is missing")
-    if error["type"] == "value_error":
-        raise ValueError(f"{where}{f', [{key}]' if key else ''}: {message}")
-    raise ValueError(f"{where}: {key} is {error['input']!r}, but {message[0].lower()}{message[1:]}")

@@ -20,7 +20,7 @@ def panels(heights: list[float], title: str | None, sharex: bool = True) -> tupl
     figure = Figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
     axes = figure.subplots(len(heights), sharex=sharex, height_ratios=heights, squeeze=False)[:, 0]
     if title:
-        figure.suptitle(title.replace("$", r"\$"), x=0.01, ha="left", fontweight="bold")
+        figure.suptitle(_literal(title), x=0.01, ha="left", fontweight="bold")
     return figure, [style.axes(ax) for ax in axes]
 
 
@@ -28,23 +28,29 @@ def overview(dataset: Dataset, results: list[Any], title: str | None, output: Ou
     """The data with its regimes or states. Several series are laid end to end."""
     law = jax.tree.map(lambda *parts: np.concatenate(parts), *map(best_law, results))
     y, first = np.concatenate(dataset.values), dataset.series[0]
-    index = first.index if len(results) == 1 else np.arange(len(y))
+    index = first.times if len(results) == 1 else np.arange(len(y))
     if hasattr(law, "probs"):
         figure, axes = panels([3, 1.2], title)
         plot.regimes(law, y, index=index, names=output.states, ax=axes[0])
         plot.regimes(law, index=index, names=output.states, ax=axes[1])
     else:
         count = min(np.reshape(law.mean, (len(y), -1)).shape[1], _MOST_PANELS)
-        figure, axes = panels([3.6] if count == 1 else [2] * count, title)
+        # Data that is not the state plus noise has other units, and gets a panel of its own.
+        together = y.shape == law.mean.shape and _tracks(y, np.asarray(law.mean))
+        figure, axes = panels([1.8] * (not together) + ([3.2] if count == 1 else [2] * count), title)
+        if not together:
+            axes[0].plot(style.times(index, len(y)), y, color=style.DATA, linewidth=0.7)
         names = output.states or (["state"] if count == 1 else [f"state {i}" for i in range(count)])
-        for i, (ax, name) in enumerate(zip(axes, names, strict=False)):
-            plot.states(
-                law, y if y.shape == law.mean.shape else None, index=index, component=i, label=name, ax=ax
-            )
-    axes[0].set_ylabel((output.label or ", ".join(dataset.columns)).replace("$", r"\$"))
+        for i, (ax, name) in enumerate(zip(axes[not together :], names, strict=False)):
+            plot.states(law, y if together else None, index=index, component=i, label=name, ax=ax)
+    axes[0].set_ylabel(_literal(output.label or ", ".join(dataset.columns)))
     if len(results) > 1:
         _mark_series(dataset, axes)
     return figure
+
+
+def _tracks(y: np.ndarray, state: np.ndarray) -> bool:
+    return bool(np.nanmedian(np.abs(y - state)) < 1.1 * np.nanmedian(np.abs(y - np.nanmedian(y, 0))))
 
 
 def _mark_series(dataset: Dataset, axes: Any) -> None:
@@ -53,9 +59,7 @@ def _mark_series(dataset: Dataset, axes: Any) -> None:
         ax.vlines(ends[:-1] - 0.5, 0, 1, transform=ax.get_xaxis_transform(), color="#999999", linewidth=0.5)
     every = -(-len(ends) // 24)
     centres = (ends + np.r_[0, ends[:-1]]) / 2
-    axes[-1].set_xticks(
-        centres[::every], [str(one.name).replace("$", r"\$") for one in dataset.series][::every]
-    )
+    axes[-1].set_xticks(centres[::every], [_literal(str(one.name)) for one in dataset.series][::every])
     axes[-1].set_xlabel("series")
 
 
@@ -73,3 +77,24 @@ def parameter_paths(paths: pd.DataFrame, truth: dict[str, Any], title: str | Non
         style.legend(ax)
     axes[-1].set_xlabel(paths.index.name)
     return figure
+
+
+def fans(
+    dataset: Dataset, forecasts: list[Any], indices: list[pd.Index], title: str | None, output: Output
+) -> Figure:
+    """The first few series' forecasts, after their latest data."""
+    shown = list(zip(dataset.series, forecasts, indices, strict=True))[:_MOST_PANELS]
+    figure, axes = panels([3.2] * len(shown), title, sharex=False)
+    for ax, (series, forecast, ahead) in zip(axes, shown, strict=True):
+        recent = slice(-max(60, 4 * len(ahead)), None)
+        dated = ahead.name == series.times.name
+        plot.forecast(
+            forecast, series.y[recent], index=series.times[recent].append(ahead) if dated else None, ax=ax
+        )
+        ax.set_ylabel(_literal(series.name or output.label or dataset.columns[0]))
+    return figure
+
+
+def _literal(text: str) -> str:
+    """matplotlib would read dollars as mathematics."""
+    return text.replace("$", r"\$")

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 import filtrax as fx
 from filtrax.cli.config import Config, Fit
 from filtrax.core.model import Method, Model
 from filtrax.io import specs
+from filtrax.io.dataset import Dataset
 
 
 def true_model(config: Config, **changes: Any) -> Model:
@@ -40,3 +42,33 @@ def fitted(model: Model, y: Any, settings: Fit, method: Method | None) -> fx.Fit
         max_steps=settings.max_steps,
         tolerance=settings.tolerance,
     )
+
+
+def gaps_for(family: Any) -> str | None:
+    """A chain in continuous time takes its rows as they come."""
+    return "close" if family is fx.ContinuousTimeHMM else None
+
+
+def with_intervals(spec: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
+    """A guess at a chain in continuous time reads its intervals from the data."""
+    if specs.lookup(
+        specs.FAMILIES, spec.get("family"), "model.family"
+    ) is not fx.ContinuousTimeHMM or not isinstance(spec.get("guess"), dict):
+        return spec
+    return spec | {"guess": {"intervals": _intervals(dataset)} | spec["guess"]}
+
+
+def at_times_of(model: Model, dataset: Dataset) -> Model:
+    if not isinstance(model, fx.ContinuousTimeHMM):
+        return model
+    return fx.ContinuousTimeHMM(model.initial, model.generator, model.emission, _intervals(dataset))
+
+
+def _intervals(dataset: Dataset) -> np.ndarray:
+    """In days, if the times are dates."""
+    if len(dataset.series) > 1:
+        raise ValueError(
+            "a chain in continuous time holds one series' intervals, so it takes only one series"
+        )
+    steps = np.diff(np.asarray(dataset.series[0].times))
+    return steps / np.timedelta64(1, "D") if steps.dtype.kind == "m" else steps

@@ -183,10 +183,8 @@ class Recursion(eqx.Module):
         """The laws of state and observation at `ticks`, from the belief about the first of them."""
 
         def advance(now: Belief, tick: Tick) -> tuple[Belief, tuple[Distribution, Distribution]]:
-            return self.predict(now, tick), (
-                self.state_law(self.record(now)),
-                self.observation_law(now, tick),
-            )
+            laws = self.state_law(self.record(now)), self.observation_law(now, tick)
+            return self.predict(self.correct(now, self.digest(tick))[0], tick), laws
 
         return jax.lax.scan(advance, belief, ticks)[1]
 

@@ -13,5 +13,11 @@ def path(name: str) -> Path:
     return Path(__file__).parent.parent / "data" / f"{name}.csv"
 
 
+def config(name: str) -> Path:
+    """A wheel carries the example's config beside its data; a checkout keeps it in `configs`."""
+    packaged = path(name).with_suffix(".toml")
+    return packaged if packaged.exists() else Path(__file__).parents[3] / "configs" / packaged.name
+
+
 def read(name: str) -> pd.DataFrame:
     return pd.read_csv(path(name))

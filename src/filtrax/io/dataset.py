@@ -1,6 +1,6 @@
 """Series with their times and names, and the transforms applied before modelling."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ Transform = Literal["demean", "anomaly", "log_return"]
 
 class Series(NamedTuple):
     y: np.ndarray
-    index: pd.Index
+    times: pd.Index
     name: str | None = None
     states: np.ndarray | None = None
     """The hidden truth, if the series was simulated."""
@@ -25,17 +25,37 @@ class Dataset(NamedTuple):
         return [one.y for one in self.series]
 
 
-def transformed(series: Series, transform: Transform) -> Series:
-    y, index = series.y, series.index
-    if transform == "demean":
-        return series._replace(y=y - np.nanmean(y, 0))
-    if transform == "anomaly":
-        if not hasattr(index, "month"):
-            raise ValueError("the anomaly transform subtracts each calendar month's mean, so it needs dates")
-        means = pd.DataFrame(y).groupby(np.asarray(index.month)).transform("mean")
-        return series._replace(y=y - means.to_numpy().reshape(y.shape))
-    if (bad := np.argwhere(y <= 0)).size:
-        raise ValueError(
-            f"log returns need positive values, but at {index[bad[0, 0]]} there is {y[tuple(bad[0])]:g}"
+def transformed(dataset: Dataset, transform: Transform, centres: Any = None) -> tuple[Dataset, Any]:
+    """The transformed data, and the means it lost. Giving those back treats new data as the old was."""
+    if transform == "log_return":
+        return dataset._replace(series=[_log_returns(one) for one in dataset.series]), None
+    if transform == "anomaly" and not all(hasattr(one.times, "month") for one in dataset.series):
+        raise ValueError("the anomaly transform subtracts each calendar month's mean, so it needs dates")
+    groups = [
+        np.asarray(one.times.month - 1) if transform == "anomaly" else np.zeros(len(one.y), int)
+        for one in dataset.series
+    ]
+    if centres is None:
+        means = pd.DataFrame(np.concatenate(dataset.values)).groupby(np.concatenate(groups)).mean()
+        centres = (
+            means.reindex(range(12 if transform == "anomaly" else 1))
+            .fillna(means.mean())
+            .fillna(0)
+            .to_numpy()
+            .tolist()
         )
-    return series._replace(y=np.diff(np.log(y), axis=0), index=index[1:])
+    table = np.array(centres, float)
+    if table.shape != (12 if transform == "anomaly" else 1, len(dataset.columns)):
+        raise ValueError(f"the saved means do not fit the {len(dataset.columns)} columns of this data")
+    series = [
+        one._replace(y=one.y - table[group].reshape(one.y.shape))
+        for one, group in zip(dataset.series, groups, strict=True)
+    ]
+    return dataset._replace(series=series), centres
+
+
+def _log_returns(series: Series) -> Series:
+    if (bad := np.argwhere(series.y <= 0)).size:
+        where, value = series.times[bad[0, 0]], series.y[tuple(bad[0])]
+        raise ValueError(f"log returns need positive values, but at {where} there is {value:g}")
+    return series._replace(y=np.diff(np.log(series.y), axis=0), times=series.times[1:])

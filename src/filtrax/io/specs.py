@@ -59,10 +59,21 @@ _DENSITIES: dict[str, Any] = {
     "student_t": RationalDensity.student_t,
     "polynomials": RationalDensity.from_polynomials,
 }
+EMISSIONS = emissions.BY_NAME
 _MOST_POINTS = 10_000
+# Whole numbers that size arrays.
+_LIMITS = {
+    "states": 512,
+    "lags": 256,
+    "symbols": 10**5,
+    "k": 1000,
+    "points": 4096,
+    "capacity": 4096,
+    "count": 10**6,
+}
 # Arguments that are themselves described by a table.
 _PARTS: dict[str, dict[str, Any]] = {
-    "emission": emissions.BY_NAME,
+    "emission": EMISSIONS,
     "initial": _DENSITIES | {"chi_mixture": ChiMixture},
     "process_noise": _DENSITIES,
     "observation_noise": _DENSITIES,
@@ -70,7 +81,7 @@ _PARTS: dict[str, dict[str, Any]] = {
 
 
 def suggestion(name: Any, known: Iterable[str]) -> str:
-    names = list(known)
+    names = sorted(known)
     near = difflib.get_close_matches(str(name).lower(), names, 1, 0.5)
     return f"did you mean {near[0]!r}?" if near else f"the choices are {', '.join(names)}"
 
@@ -88,7 +99,10 @@ def call(function: Callable[..., Any], arguments: Mapping[str, Any], where: str)
     named = {p.name: p for p in parameters if p.kind is not p.VAR_KEYWORD}
     for key in arguments:
         if key not in named and len(named) == len(parameters):
-            raise ValueError(f"{where}.{key} is not a known key; {suggestion(key, named)}")
+            raise ValueError(f"{where}.{key} is not a known key; {suggestion(key, set(named) - {'y'})}")
+    for key, value in arguments.items():
+        if isinstance(value, int) and value > _LIMITS.get(key, value):
+            raise ValueError(f"{where}.{key} is {value:,}, past the limit of {_LIMITS[key]:,}")
     if missing := [name for name, p in named.items() if p.default is p.empty and name not in arguments]:
         raise ValueError(f"{where} lacks {', '.join(missing)}")
     try:

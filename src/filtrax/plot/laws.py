@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
 from filtrax.core.distribution import Distribution
-from filtrax.core.results import FilterResult, SmoothResult
+from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.plot import style
 
 
@@ -80,12 +81,84 @@ def regimes(
     return ax
 
 
+def forecast(
+    result: Forecast,
+    y: Any = None,
+    *,
+    index: Any = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    component: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan of central intervals for the observation, after the data `y`. `index` covers both."""
+    ax, past = style.axes(ax), 0 if y is None else len(y)
+    widths = sorted(levels, reverse=True)
+    ends = result.observation.quantile(
+        [0.5, *((1 + sign * level) / 2 for level in widths for sign in (-1, 1))]
+    )
+    middle, *bands = (style.column(end, component) for end in ends)
+    x = style.times(index, past + len(middle))
+    if y is not None:
+        ax.plot(x[:past], style.column(y, component), color=style.DATA, linewidth=1, label="data")
+    for i, level in enumerate(widths):
+        tint = 1 - (1 - np.array(to_rgba(style.colour(0))[:3])) * 0.55 * (i + 1) / len(widths)
+        ax.fill_between(
+            x[past:],
+            bands[2 * i],
+            bands[2 * i + 1],
+            color=tuple(tint),
+            linewidth=0 if len(middle) > 1 else 6,
+            label=f"{level:.0%}",
+        )
+    ax.plot(x[past:], middle, ".-" if len(middle) < 15 else "-", color=style.colour(0), label="median")
+    ax.margins(x=0.01)
+    style.legend(ax)
+    return ax
+
+
+def density(
+    law: Distribution | FilterResult,
+    y: Any = None,
+    *,
+    points: Any = None,
+    index: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A scalar state's density at each time, at `points`, shaded relative to that time's peak."""
+    law, ax = best_law(law), style.axes(ax)
+    if np.ndim(law.mean) != 1:
+        raise ValueError(
+            f"density draws one scalar law for each time, but this has mean of shape {np.shape(law.mean)}"
+        )
+    if points is None:
+        low, high = (style.column(end, 0) for end in law.quantile([0.02, 0.98]))
+        margin = (np.nanmax(high) - np.nanmin(low)) / 20
+        points = np.linspace(np.nanmin(low) - margin, np.nanmax(high) + margin, 200)
+    points = np.asarray(points, float)
+    logs = np.asarray(jax.lax.map(law.log_prob, points))
+    x = style.times(index, logs.shape[1], y)
+    ax.xaxis.update_units(x)
+    ax.pcolormesh(
+        _edges(ax, x),
+        _edges(None, points),
+        np.exp(logs - np.nan_to_num(logs.max(0))),
+        cmap="Blues",
+        vmin=0,
+        vmax=1.15,
+        rasterized=True,
+    )
+    if y is not None:
+        ax.plot(x, style.column(y, 0), ".", color=style.colour(1), markersize=4, label="data", scaley=False)
+        style.legend(ax)
+    return ax
+
+
 def best_law(law: Distribution | FilterResult) -> Distribution:
     if isinstance(law, FilterResult):
         return law.smoothed if isinstance(law, SmoothResult) else law.filtered
     return law
 
 
-def _edges(ax: Axes, x: np.ndarray) -> np.ndarray:
-    centres = np.asarray(ax.convert_xunits(x), float)
+def _edges(ax: Axes | None, x: np.ndarray) -> np.ndarray:
+    centres = np.asarray(x if ax is None else ax.convert_xunits(x), float)
     return np.r_[centres[0], (centres[1:] + centres[:-1]) / 2, centres[-1]]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from filtrax.cli.config import validated
 from filtrax.cli.studies.filter_error import FilterErrors
 from filtrax.cli.studies.outlier import Outlier
 from filtrax.cli.studies.parameter_posterior import ParameterPosterior
@@ -10,6 +9,7 @@ from filtrax.cli.studies.particle_error import ParticleError
 from filtrax.cli.studies.plug_in_error import PlugInError
 from filtrax.cli.studies.posterior_variance import PosteriorVariance
 from filtrax.cli.studies.recovery import Recovery
+from filtrax.io.schema import validated
 from filtrax.io.specs import lookup
 
 KINDS: dict[str, Any] = {

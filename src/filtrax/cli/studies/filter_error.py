@@ -9,10 +9,11 @@ from jaxtyping import Array
 from pydantic import Field
 
 import filtrax as fx
-from filtrax.cli.config import Config, Runs, Section
+from filtrax.cli.config import Config, Runs
 from filtrax.cli.report import Report
 from filtrax.cli.studies.errors import squared_error
 from filtrax.io import specs
+from filtrax.io.schema import Section
 
 Regimes = list[Annotated[int, Field(ge=1, le=64)]]
 

@@ -8,8 +8,9 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import figures, models
-from filtrax.cli.config import Config, Section
+from filtrax.cli.config import Config
 from filtrax.cli.report import Report
+from filtrax.io.schema import Section
 from filtrax.plot import style
 
 # A Gaussian's scale over half its interquartile range.

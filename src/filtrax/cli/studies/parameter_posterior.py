@@ -9,9 +9,10 @@ from pydantic import Field
 import filtrax as fx
 from filtrax import plot
 from filtrax.cli import figures, models
-from filtrax.cli.config import Config, Section
+from filtrax.cli.config import Config
 from filtrax.cli.report import Report
 from filtrax.io import specs
+from filtrax.io.schema import Section
 
 
 class ParameterPosterior(Section):

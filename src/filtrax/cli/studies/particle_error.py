@@ -10,9 +10,10 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import figures, models
-from filtrax.cli.config import Config, Runs, Section
+from filtrax.cli.config import Config, Runs
 from filtrax.cli.report import Report
 from filtrax.cli.studies.errors import squared_error
+from filtrax.io.schema import Section
 from filtrax.plot import style
 
 
@@ -38,6 +39,7 @@ class ParticleError(Section):
         table = pd.Series(errors, self.counts, name="rms_error").rename_axis("particles")
         report.table("particle_error", table.to_frame(), show=True)
         slope = np.polyfit(np.log(self.counts), np.log(errors), 1)[0]
+        report.figures["slope"] = slope
         report.say(f"The error in the filtered mean falls as the count to the power {slope:.2f}.")
 
         figure, (ax,) = figures.panels([4], "Particle error against the exact filter")

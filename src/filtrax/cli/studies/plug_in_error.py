@@ -10,11 +10,12 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import models
-from filtrax.cli.config import Config, Runs, Section
+from filtrax.cli.config import Config, Runs
 from filtrax.cli.report import Report
 from filtrax.cli.studies.errors import squared_error
 from filtrax.core.model import Method, Model
 from filtrax.io import specs
+from filtrax.io.schema import Section
 
 
 class PlugInError(Section):

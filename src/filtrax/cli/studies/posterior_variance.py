@@ -10,9 +10,10 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import models
-from filtrax.cli.config import Config, Runs, Section
+from filtrax.cli.config import Config, Runs
 from filtrax.cli.report import Report
 from filtrax.io import specs
+from filtrax.io.schema import Section
 
 
 class PosteriorVariance(Section):

@@ -13,11 +13,12 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import models
-from filtrax.cli.config import Config, Fit, Runs, Section
+from filtrax.cli.config import Config, Fit, Runs
 from filtrax.cli.report import Report
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import entries
 from filtrax.io import specs
+from filtrax.io.schema import Section
 
 _MOST_RELABELLED_STATES = 5
 

@@ -96,7 +96,7 @@ def exponential(rates: Float[Array, "k k"], interval: Float[Array, ""]) -> Float
     orders = jnp.arange(max(_TAYLOR_TERMS, len(rates)), 0, -1, dtype=rates.dtype)
     matrix = _stochastic(jax.lax.scan(add_term, identity, orders)[0])
     matrix, _ = jax.lax.scan(jax.checkpoint(square, prevent_cse=False), matrix, jnp.arange(_MOST_SQUARINGS))
-    return jnp.where(fastest <= 2**_MOST_SQUARINGS, matrix, jnp.nan)
+    return jnp.where(fastest <= 2.0**_MOST_SQUARINGS, matrix, jnp.nan)
 
 
 def _stochastic(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

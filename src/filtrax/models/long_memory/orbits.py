@@ -136,13 +136,6 @@ class OrbitRecursion(Recursion):
             var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
         return Mixture(_weights(belief.log_weights), Normal(mean, jnp.full_like(mean, var)))
 
-    def forecast(self, belief: Swarm, ticks: Tick) -> tuple[Distribution, Distribution]:
-        def advance(now: Swarm, tick: Tick) -> tuple[Swarm, tuple[Distribution, Distribution]]:
-            laws = self.state_law(self.record(now)), self.observation_law(now, tick)
-            return self.predict(self.correct(now, tick)[0], tick), laws
-
-        return jax.lax.scan(advance, belief, ticks)[1]
-
     def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
         return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports[1]))
 
