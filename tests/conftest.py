@@ -1,7 +1,9 @@
 import jax
+import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
 
 
 @pytest.fixture(autouse=True, scope="module")

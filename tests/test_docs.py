@@ -11,6 +11,7 @@ PAGES = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @PAGES
 def test_page(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")

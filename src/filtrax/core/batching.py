@@ -19,12 +19,14 @@ Out = TypeVar("Out")
 _COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
 
 
-def map_rows(function: Callable[[Any], Out], rows: Any, always_loop_on_cpu: bool = False) -> Out:
-    """`vmap(function)(rows)`, by the quicker route for the device."""
+def map_rows(
+    function: Callable[[Any], Out], rows: Any, always_loop_on_cpu: bool = False, abreast: int | None = None
+) -> Out:
+    """`vmap(function)(rows)`, by the quicker route for the device. A CPU takes `abreast` rows at a time."""
     if not (_COMPILES_WHOLE_LOOPS or always_loop_on_cpu):
         return jax.vmap(function)(rows)
     return jax.lax.platform_dependent(
-        rows, cpu=lambda rows: jax.lax.map(function, rows), default=jax.vmap(function)
+        rows, cpu=lambda rows: jax.lax.map(function, rows, batch_size=abreast), default=jax.vmap(function)
     )
 
 

@@ -65,7 +65,8 @@ def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) 
             return each_row(value, rows, shared)
         return shortcut_if(
             found[0],
-            lambda: map_rows(lambda y: value((shared[0], found[1], y)), rows[2]),
+            # With the gains shared, a step is so small that eight of them still make one kernel.
+            lambda: map_rows(lambda y: value((shared[0], found[1], y)), rows[2], abreast=8),
             lambda: each_row(value, rows, shared),
         )
 

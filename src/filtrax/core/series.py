@@ -112,7 +112,7 @@ def is_observed(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:
 
 def precedes_data(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:
     """The times with an observation still to come: the only transitions that the data speaks of."""
-    times = jnp.arange(len(y))
+    times = jnp.arange(len(y), dtype=jnp.int32)
     return times < jnp.where(is_observed(y), times, 0).max()
 
 

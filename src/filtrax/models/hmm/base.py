@@ -106,14 +106,12 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
 
     def expect(self, recursion: ChainRecursion, forward: Forward, origin: Origin) -> Statistics:
-        ticks, (smoothed, jumps) = forward.ticks, recursion.messages(forward)
-        sums = self.emission.weighted_sums(ticks.y, ticks.past, smoothed, _of_emission(origin))
-        return Statistics(jnp.where(is_observed(ticks.y).any(), smoothed[0], 0), jumps, sums)
+        smoothed, jumps, sums = recursion.posterior(forward, self._increments(origin))
+        return Statistics(jnp.where(is_observed(forward.ticks.y).any(), smoothed[0], 0), jumps, sums)
 
     def tally(self, recursion: ChainRecursion, origin: Origin, online: bool = False) -> ChainTally:
         entrywise = self.emission.statistics_are_counts
-        increments = eqx.Partial(type(self.emission).increments, self.emission, origin=_of_emission(origin))
-        return ChainTally(recursion, increments, self.observation_shape, entrywise, online)
+        return ChainTally(recursion, self._increments(origin), self.observation_shape, entrywise, online)
 
     def maximise(self, statistics: Statistics, free: Any, origin: Origin, floor: Array) -> Self:
         first, jumps, sums = statistics
@@ -125,6 +123,9 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
                 model, emission=self.emission.maximise(sums, free.emission, _of_emission(origin), floor)
             )
         return model
+
+    def _increments(self, origin: Origin) -> Any:
+        return eqx.Partial(type(self.emission).increments, self.emission, origin=_of_emission(origin))
 
 
 def _of_emission(origin: Origin) -> Origin:

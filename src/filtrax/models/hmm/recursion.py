@@ -9,13 +9,13 @@ Everything that looks back goes through one kernel, `P(x[t] = i | x[t + 1] = j, 
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core import linalg
 from filtrax.core.arrays import log, logsumexp, quick_log, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
@@ -66,27 +66,43 @@ class ChainRecursion(Recursion):
             observation = self.emission.forecast(self.probs(belief), transitions, ticks.past[0])
         return state, observation
 
-    def posterior(self, forward: Forward, counted: Bool[Array, " time"]) -> tuple[Array, Array]:
-        """The smoothed probabilities, and the expected jumps out of the `counted` times."""
+    def posterior(
+        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+    ) -> tuple[Array, Array, PyTree]:
+        """The smoothed probabilities, the expected jumps up to the last observation, and the sums of
+        `increments(y, past)` weighted by each state's probability."""
+
+        def terms(following: Array, record: Any) -> tuple[Array, PyTree]:
+            filtered, tick, counts = record
+            pairs = self.kernel(filtered, tick.now) * following
+            smoothed = pairs.sum(1) / pairs.sum()
+            parts = None if increments is None else increments(tick.y, tick.past)
+            return smoothed, (
+                jnp.where(counts, pairs, 0),
+                jax.tree.map(lambda part: (part.T * smoothed).T, parts),
+            )
 
         def retreat(state: tuple[Array, Any], record: Any) -> tuple[tuple[Array, Any], Array]:
-            (following, jumps), (filtered, now, counts) = state, record
-            pairs = self.kernel(filtered, now) * following
-            smoothed = pairs.sum(1) / pairs.sum()
-            return (smoothed, _added(jumps, jnp.where(counts, pairs, 0))), smoothed
+            smoothed, added = terms(state[0], record)
+            return (smoothed, jax.tree.map(_added, added, state[1])), smoothed
 
-        last = self.probs(forward.final)
-        records = forward.filtered, forward.ticks.now, counted
-        none = (0 * linalg.outer(last, last),) * (1 if last.dtype == jnp.float64 else 2)
-        (_, jumps), smoothed = jax.lax.scan(retreat, (last, none), records, reverse=True)
-        return smoothed, jumps[0]
+        last, records = (
+            self.probs(forward.final),
+            (forward.filtered, forward.ticks, precedes_data(forward.ticks.y)),
+        )
+        shapes = jax.eval_shape(terms, last, take(records, 0))[1]
+        zeros = jax.tree.map(
+            lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
+        )
+        (_, totals), smoothed = jax.lax.scan(retreat, (last, zeros), records, reverse=True)
+        return smoothed, *take(totals, 0)
 
     @property
     def has_adjoint(self) -> bool:
         return self.transition.ndim == 2
 
     def messages(self, forward: Forward) -> tuple[Array, Array]:
-        return self.posterior(forward, precedes_data(forward.ticks.y))
+        return self.posterior(forward)[:2]
 
     def surrogate(self, messages: tuple[Array, Array], y: Float[Array, "time ..."]) -> Float[Array, ""]:
         """Fisher's identity: the score is the expected score of states and data together."""
@@ -98,7 +114,7 @@ class ChainRecursion(Recursion):
         ).sum()
 
     def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
-        return self.posterior(forward, jnp.zeros(len(forward.filtered), bool))[0]
+        return self.posterior(forward)[0]
 
     def smooth(self, forward: Forward) -> Distribution:
         return Categorical(self.smoothed_probs(forward))
@@ -198,9 +214,9 @@ def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Arr
     return jnp.where(jnp.isneginf(top), 0, values - top), top
 
 
-def _added(total: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
-    """A running sum; given a second part, Kahan's, since float32 would soon round its terms away."""
+def _added(term: Array, total: Array) -> Array:
+    """A running sum, in `total[0]`; given a second row, Kahan's, since float32 would round its terms away."""
     if len(total) == 1:
-        return (total[0] + term,)
+        return total + term
     term -= total[1]
-    return total[0] + term, (total[0] + term - total[0]) - term
+    return jnp.stack([total[0] + term, (total[0] + term - total[0]) - term])

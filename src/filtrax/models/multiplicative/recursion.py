@@ -8,7 +8,6 @@ The likelihood of later data is, as a function of the state, a chi mixture too, 
 backwards. The smoother multiplies the two.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -177,17 +176,24 @@ class MultiplicativeRecursion(Recursion):
 
 
 def thinned(weights: Float[Array, " size"], keep: Array, lose: Array) -> Float[Array, " size"]:
-    return (weights[:, None] * _thinning(len(weights), keep, lose)).sum(0)
+    """The index's generating function `G(z)` becomes `G(lose + keep * z)`."""
+
+    def by_horner() -> Array:
+        def multiply_and_add(total: Array, weight: Array) -> tuple[Array, None]:
+            return lose * total + jnp.concatenate([weight[None], keep * total[:-1]]), None
+
+        return jax.lax.scan(multiply_and_add, jnp.zeros_like(weights), weights, reverse=True)[0]
+
+    # A GPU prefers one wide product to many short steps.
+    return jax.lax.platform_dependent(
+        cpu=by_horner, default=lambda: (weights[:, None] * _thinning(len(weights), keep, lose)).sum(0)
+    )
 
 
 def _thinning(size: int, keep: Array, lose: Array) -> Float[Array, "size size"]:
     """Row `i` is the binomial law of `i` trials. `lose` is `1 - keep`, computed without cancellation."""
     i, j = np.indices((size, size))
     choices = np.where(j <= i, log_gamma(i + 1) - log_gamma(j + 1) - log_gamma(abs(i - j) + 1), -np.inf)
-    if size * math.log(2) < math.log(jnp.finfo(keep.dtype).max) / 2:
-        kept, lost = (jnp.exp(log_power(share, np.arange(size, dtype=keep.dtype))) for share in (keep, lose))
-        kept, lost = jax.lax.optimization_barrier((kept, lost))
-        return np.exp(choices).astype(keep.dtype) * lost[abs(i - j)] * kept
     return jnp.exp(
         choices.astype(keep.dtype)
         + log_power(keep, j.astype(keep.dtype))

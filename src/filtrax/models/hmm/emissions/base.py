@@ -111,14 +111,6 @@ class Emission(Parametric):
         complete, y, past = self.completed(y, past)
         return jax.tree.map(lambda part: jnp.where(complete, part, 0), self.statistics(y, past, origin))
 
-    def weighted_sums(
-        self, y: Array, past: Array, weights: Float[Array, "time states"], origin: Origin
-    ) -> PyTree:
-        def total(part: Array) -> Array:
-            return (weights.reshape(weights.shape + (1,) * (part.ndim - 2)) * part).sum(0)
-
-        return jax.tree.map(total, jax.vmap(self.increments, (0, 0, None))(y, past, origin))
-
     def stand_in(self) -> Float[Array, "..."]:
         """An observation at which `log_prob` and its gradient are finite."""
         return jax.lax.stop_gradient(self.sample(jax.random.key(0), jnp.int32(0))).astype(float_type(self))

@@ -1,0 +1,82 @@
+"""Every config runs, scaled down, and still shows what it is there to show."""
+
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from filtrax.cli import analysis
+from filtrax.cli.config import Config
+from filtrax.cli.report import Report
+
+pytestmark = pytest.mark.slow
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def recovers(table, within):
+    return (table("recovery").query("method == 'default'").bias.abs() < within).all()
+
+
+def exact_is_best(table):
+    return (table("plug_in_error").error_exact < table("plug_in_error").error_plug_in).all()
+
+
+ONE_MEMORY = {"runs": 10, "memories": [0.9]}
+# For each config: the changes to its study, and what must hold of its tables.
+CHECKS = {
+    "elnino": ({}, lambda table: len(table("states")) == 732),
+    "nile": ({}, lambda table: len(table("states")) == 100),
+    "copy_number": (
+        {},
+        lambda table: (
+            (
+                table("states").filter(like="smoothed").to_numpy().argmax(1) == table("states").true_state
+            ).mean()
+            > 0.99
+        ),
+    ),
+    "two_levels": ({"runs": 10, "methods": []}, lambda table: recovers(table, 0.03)),
+    "two_autoregressions": ({"runs": 10}, lambda table: recovers(table, 0.15)),
+    "two_symbols": ({"runs": 10, "methods": []}, lambda table: recovers(table, 0.06)),
+    "two_symbols_apart": ({"runs": 10}, lambda table: recovers(table, 0.06)),
+    "switching_table": (
+        {
+            "runs": 10,
+            "regimes": [3],
+            "refined": [],
+            "particles": 200,
+            "cases": [{"phi": 0.5, "sigma": 0.866}],
+        },
+        lambda table: 0 < table("errors")["K=3"][0] - table("errors").optimum[0] < 0.03,
+    ),
+    "multiplicative_table": (
+        {"runs": 2000},
+        lambda table: (
+            (table("variances")["mean"] - [0.01101, 0.00316, 0.0028, 0.00277]).abs()
+            < 2 * table("variances").margin95
+        ).all(),
+    ),
+    "multiplicative_recovery": ({"runs": 6}, lambda table: recovers(table, 0.1)),
+    "particle_yardstick": (
+        {"runs": 5, "counts": [100, 1600]},
+        lambda table: 3 < table("particle_error").rms_error[0] / table("particle_error").rms_error[1] < 5,
+    ),
+    "outlier": (
+        {},
+        lambda table: abs(table("outlier").rational_mean[5]) < 0.5 < table("outlier").Kalman_mean[5],
+    ),
+    "logistic_map": ({"memories": [0.0]}, lambda table: abs(table("theta").theta[0] - 3.2) < 0.01),
+    "cosine_map": ({"memories": [0.3]}, lambda table: abs(table("theta").theta[0] - 1.2) < 0.01),
+    "plug_in_linear": (ONE_MEMORY, exact_is_best),
+    "plug_in_hmm": (ONE_MEMORY, exact_is_best),
+    "plug_in_map": (ONE_MEMORY | {"runs": 100}, exact_is_best),
+}
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+def test_config(path, tmp_path):
+    given, (changes, holds) = tomllib.loads(path.read_text("utf-8")), CHECKS[path.stem]
+    given.get("study", {}).update(changes)
+    analysis.run(Config.model_validate(given), CONFIGS, Report(tmp_path))
+    assert holds(lambda name: pd.read_csv(tmp_path / f"{name}.csv"))

@@ -1,0 +1,54 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import filtrax as fx
+from filtrax.plot.diagnostics import jarque_bera, ljung_box
+from tests.support import close
+
+MODEL = fx.LinearGaussian.local_level(0.5, 1)
+Y = pd.Series(
+    np.random.default_rng(0).normal(size=40).cumsum(), pd.period_range("2000-01", periods=40, freq="M")
+)
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def test_states_draws_the_median_at_the_datas_dates(ax):
+    result = fx.smooth(MODEL, Y)
+    assert fx.plot.states(result, Y, ax=ax) is ax
+    close(ax.lines[1].get_ydata(), np.asarray(result.smoothed.mean))
+    assert ax.lines[1].get_xdata()[-1] == np.datetime64("2003-04")
+    assert len(fx.plot.density(result, Y).collections) == 1
+
+
+def test_a_fan_starts_after_the_data(ax):
+    fx.plot.forecast(fx.forecast(MODEL, Y, 3), Y, ax=ax)
+    assert ax.lines[1].get_xdata().tolist() == [40, 41, 42] and len(ax.collections) == 3
+
+
+def test_regimes_needs_probabilities(ax):
+    law = fx.distributions.Categorical([[1, 0], [0.8, 0.2], [0, 1]])
+    fx.plot.regimes(law, [1, 2, 3], names=["low", "high"], ax=ax)
+    close(np.ravel(ax.collections[0].get_array()[..., 3]), [0, 0.1, 0.5], 1e-6)
+    with pytest.raises(ValueError, match="use states"):
+        fx.plot.regimes(fx.smooth(MODEL, Y))
+
+
+def test_the_diagnostics_p_values(ax):
+    values = np.random.default_rng(1).normal(size=200)
+    close(jarque_bera(values), stats.jarque_bera(values).pvalue)
+    correlations = np.correlate(values - values.mean(), values - values.mean(), "full")[200:205] / (
+        200 * values.var()
+    )
+    close(
+        ljung_box(values, 5)[1],
+        stats.chi2.sf(200 * 202 * np.sum(correlations**2 / (200 - np.arange(1, 6))), 5),
+    )
+    assert fx.plot.residuals(values, lags=5)[2].get_title() == f"Ljung-Box p = {ljung_box(values, 5)[1]:.2g}"
