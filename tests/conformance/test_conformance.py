@@ -43,7 +43,10 @@ def checks(what):
 
 @pytest.fixture(scope="module")
 def subject(request):
+    # These series are short, so compiling is nearly all the cost. Each model's own tests run optimised.
+    jax.config.update("jax_disable_most_optimizations", True)
     yield Subject(request.param)
+    jax.config.update("jax_disable_most_optimizations", False)
     jax.clear_caches()
 
 

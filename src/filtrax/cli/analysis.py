@@ -42,7 +42,7 @@ def run(config: Config, home: Path, report: Report) -> None:
         fit = models.fitted(model, dataset.values, config.fit, method)
         model = fit.model
         report.fit(fit)
-    storage.write(model, report.path("model.json"), preparation and preparation.model_dump())
+    storage.write(model, report.path("model.json"), preparation.model_dump() if preparation else None)
     estimate_states(model, method, dataset, config.title, config.output, report)
     if study:
         study.run(config, report)

@@ -182,7 +182,7 @@ def apply(
             {"path": str(data), "transform": before.transform if before else [], **layout},
             "in the options",
         )
-        dataset, _ = analysis.load(source, Path(), before and before.centres)
+        dataset, _ = analysis.load(source, Path(), before.centres if before else None)
         report = Report(out or Path("out") / data.stem, data, model)
         analysis.estimate_states(
             models.at_times_of(loaded, dataset), None, dataset, data.name, output, report

@@ -88,7 +88,7 @@ class ForwardOnlyEM(ClosedFormEM):
     @property
     def least_variance(self) -> Float[Array, "..."]:
         """What an online fit, which has not seen the data, measures its variance floor by."""
-        return jnp.ones(self.observation_shape, float_type(self))
+        return jnp.ones(self.observation_shape, float_type(self))  # type: ignore[attr-defined]
 
 
 class Method(eqx.Module):

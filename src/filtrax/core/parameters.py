@@ -156,7 +156,7 @@ def check_values(module: Parametric) -> None:
             leaf.constraint.check(leaf.name, np.asarray(leaf.value))
 
 
-def require_shape(name: str, value: Array, *allowed: tuple[int, ...], why: str = "") -> None:
+def require_shape(name: str, value: Array, *allowed: tuple[int | str, ...], why: str = "") -> None:
     if value.shape not in allowed:
         options = " or ".join(map(str, dict.fromkeys(allowed)))
         raise ValueError(f"{name} has shape {value.shape}, but it must have shape {options}{why}")

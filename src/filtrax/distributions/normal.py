@@ -26,8 +26,16 @@ def normal_log_prob(error: Float[Array, "..."], var: Float[Array, "..."]) -> Flo
 def normal_log_tails(error: Float[Array, "..."], var: Float[Array, "..."]) -> tuple[Array, Array]:
     z = ratio(error, sqrt(2 * var), jnp.where(error < 0, -jnp.inf, jnp.inf))
     size = jnp.where(z < 0, -z, z)
-    far, near = jnp.log(erfcx(size) / 2) - size**2, jnp.log1p(-erfc(size) / 2)
+    far, near = jnp.log(_scaled_erfc(size) / 2) - size**2, jnp.log1p(-erfc(size) / 2)
     return jnp.where(z < 0, far, near), jnp.where(z < 0, near, far)
+
+
+def _scaled_erfc(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`erfcx`. JAX 0.10's underflows just before it changes to this series, so the change is made sooner."""
+    edge = 25 if x.dtype == jnp.float64 else 8
+    large = jnp.where(x > edge, x, edge)
+    series = jnp.polyval(jnp.array([-945, 105, -15, 3, -1, 1], x.dtype), 1 / (2 * large**2))
+    return jnp.where(x > edge, series / (math.sqrt(math.pi) * large), erfcx(jnp.where(x > edge, edge, x)))
 
 
 class Normal(Distribution):

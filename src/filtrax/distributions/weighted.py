@@ -99,6 +99,6 @@ def trapezoid_widths(points: Float[Array, "... count"]) -> Float[Array, "... cou
 
 
 def _interpolate(x: Array, nodes: Array, values: Array, left: float | None, right: float | None) -> Array:
-    return jnp.vectorize(lambda *row: jnp.interp(*row, left, right), signature="(),(n),(n)->()")(
+    return jnp.vectorize(lambda x, xp, fp: jnp.interp(x, xp, fp, left, right), signature="(),(n),(n)->()")(
         x, nodes, values
     )

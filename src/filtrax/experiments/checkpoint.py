@@ -27,7 +27,7 @@ class Identity(NamedTuple):
 
 
 def write(path: Path, identity: Identity, share: Share) -> None:
-    header = {"format": FORMAT, "done": share.done, "succeeded": share.summary.succeeded}
+    header: dict[str, Any] = {"format": FORMAT, "done": share.done, "succeeded": share.summary.succeeded}
     header |= {"settings": identity.settings, "program": identity.program, "versions": identity.versions}
     kept = np.concatenate(share.kept) if share.kept else np.zeros((0, len(share.summary.mean)))
     arrays: dict[str, Any] = {

@@ -184,6 +184,7 @@ class ParticleRecursion(Recursion):
             return belief.particles, 0.0
         guided, y = (tick.time > 0) & ~jnp.isnan(tick.y).any(), jnp.nan_to_num(tick.y)
         model = frozen(self.model)
+        assert belief.parents is not None
         parents = stop_gradient(belief.parents)
         draws = stop_gradient(
             sample_each(lambda x: proposal(model, x, y, tick.time), self._key(tick.time, 3), parents)

@@ -24,7 +24,7 @@ class FilterErrors(Section):
     refined: Regimes = Field(default_factory=list)
     refine: Annotated[int, Field(ge=1, le=10**6)] = 1000
     particles: Annotated[int, Field(ge=1, le=10**6)] = 1500
-    cases: list[dict[str, Any]] = Field(default_factory=lambda: [{}])
+    cases: list[dict[str, Any]] = Field(default=[{}])
     """Changes to the model; each gives a row."""
 
     def run(self, config: Config, report: Report) -> None:

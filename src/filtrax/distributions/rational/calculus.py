@@ -40,7 +40,7 @@ def value(f: Realisation, x: ArrayLike) -> Float[Array, ""]:
     return (f.c @ jnp.linalg.solve(shifted, f.b)).real / (math.pi * f.scale)
 
 
-def affine(f: Realisation, factor: ArrayLike, shift: ArrayLike = 0.0) -> Realisation:
+def affine(f: Realisation, factor: Array | float, shift: ArrayLike = 0.0) -> Realisation:
     """The law of `factor * x + shift`. With `factor = 0` it can only be convolved."""
     a, b, c = (jnp.where(factor < 0, part.conj(), part) for part in f[:3])
     codegree = jnp.where(factor == 0, jnp.inf, f.codegree)

@@ -97,4 +97,5 @@ def _series(left: Array, right: Array, term: Array) -> Array:
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MOST_DOUBLINGS) & (_size(state[2]) * _size(state[3]) > 1e-14)
 
-    return jax.lax.while_loop(unfinished, double, (jnp.int32(0), term, left, right))[1]
+    start: tuple[Array, ...] = jnp.int32(0), term, left, right
+    return jax.lax.while_loop(unfinished, double, start)[1]

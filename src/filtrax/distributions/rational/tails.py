@@ -39,7 +39,7 @@ def quantile(f: Realisation, levels: Float[Array, " points"]) -> Float[Array, " 
             return done + 1, low, high, following, jnp.minimum(jnp.abs(following - angle) * 10, jnp.abs(miss))
 
         edge = jnp.full_like(level, math.pi / 2)
-        start = jnp.int32(0), -edge, edge, math.pi * (level - 0.5), edge
+        start: tuple[Array, ...] = jnp.int32(0), -edge, edge, math.pi * (level - 0.5), edge
         angle = jax.lax.while_loop(
             lambda state: (state[0] < _MOST_STEPS) & (state[4] > 1e-13), improve, start
         )[3]

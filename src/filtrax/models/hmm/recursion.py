@@ -95,7 +95,8 @@ class ChainRecursion(Recursion):
             lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
         )
         (_, totals), smoothed = jax.lax.scan(retreat, (last, zeros), records, reverse=True)
-        return smoothed, *take(totals, 0)
+        jumps, sums = take(totals, 0)
+        return smoothed, jumps, sums
 
     @property
     def has_adjoint(self) -> bool:

@@ -7,7 +7,6 @@ A running total `S` is not itself a Markov state, but its mean given the present
 Carrying that for every statistic gives EM's E-step in one forward pass, at `O(K ** 4)` a step.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,7 +71,7 @@ class ChainTally(Tally):
 
     def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion] | None:
         found = self.chain.shortcut(y)
-        return None if found is None else (found[0], dataclasses.replace(self, chain=found[1]))
+        return None if found is None else (found[0], eqx.tree_at(lambda tally: tally.chain, self, found[1]))
 
     def start(self) -> TallyBelief:
         size, dtype = len(self.chain.initial), self.chain.initial.dtype

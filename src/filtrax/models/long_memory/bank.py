@@ -71,7 +71,7 @@ class BankSystem(NamedTuple):
     @property
     def feeds(self) -> Float[Array, " n"]:
         """The states that the white noise moves into."""
-        return (np.arange(len(self.decay)) >= 2).astype(self.decay.dtype)
+        return jnp.asarray(np.arange(len(self.decay)) >= 2, self.decay.dtype)
 
     def start_cov(self, state_var: Any = 0.0) -> Float[Array, "n n"]:
         return jnp.diag(self.shock_var.at[0].set(state_var))

@@ -64,7 +64,7 @@ class Deterministic(Model):
         """A built-in map over its usual ranges, with a scale that errs on the large side."""
         _, thetas, states = _known(dynamics)
         series, points = scalar_series(y, cls.__name__), require_count("points", points, 2)
-        grids = (jnp.linspace(*ends, points, dtype=series.dtype) for ends in (thetas, states))
+        grids = (jnp.linspace(low, high, points, dtype=series.dtype) for low, high in (thetas, states))
         return cls(dynamics, *grids, jnp.sqrt(typical_variance(series)), jnp.zeros((), series.dtype))  # type: ignore[call-arg]
 
     @property
@@ -113,9 +113,8 @@ class Deterministic(Model):
         """
         model, series = in_common_precision(self, as_series(self, y))
         for done in range(require_count("rounds", rounds, 0) + 1):
-            weights = np.asarray(checked(*_final_weights(model, series), model, series)).reshape(
-                len(model.thetas), -1
-            )
+            found, status = _final_weights(model, series)
+            weights = np.asarray(checked(found, status, model, series)).reshape(len(model.thetas), -1)
             grids = [np.asarray(points) for points in (model.thetas, model.states)]
             finer = [_finer(points, weights.sum(1 - axis)) for axis, points in enumerate(grids)]
             collapsed = any(len(new) > len(old) for new, old in zip(finer, grids, strict=True))

@@ -150,7 +150,7 @@ class Multiplicative(MarkovModel):
             return jnp.abs(given[0] * x + given[1]), x
 
         start_key, shock_key, noise_key = jax.random.split(key, 3)
-        slope, var = self._step(jnp.resize(self.dt, steps))
+        slope, var = self._step(jnp.resize(self.dt, (steps,)))
         shocks = jnp.sqrt(var) * jax.random.normal(shock_key, (steps,), var.dtype)
         _, x = jax.lax.scan(advance, self.initial_law().sample(start_key), (slope, shocks))
         return x, Perturbed(x, self.rate, self.k).sample(noise_key)

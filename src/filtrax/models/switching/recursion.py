@@ -154,7 +154,7 @@ class SwitchingRecursion(Recursion):
         _, probs = jax.lax.scan(
             retreat, jnp.exp(forward.filtered.log_probs[-1]), forward.reports[1], reverse=True
         )
-        return dataclasses.replace(jax.vmap(self.state_law)(forward.filtered), weights=probs)
+        return eqx.tree_at(lambda law: law.weights, jax.vmap(self.state_law)(forward.filtered), probs)
 
     def _pending(self, belief: Ahead) -> tuple[Moments, Moves]:
         """The previous moments of all of `z`, and the move that awaits them."""
