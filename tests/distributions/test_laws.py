@@ -1,10 +1,19 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from filtrax.core.scores import normal_scores
-from filtrax.distributions import Categorical, Mixture, MultivariateNormal, Normal, Poisson, StudentT
+from filtrax.distributions import (
+    Categorical,
+    ChiMixture,
+    Mixture,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    StudentT,
+)
+from filtrax.distributions.chi import Perturbed
 from tests.support import close
 
 LEVELS = np.array([1e-12, 0.05, 0.5, 0.9, 1 - 1e-9])
@@ -80,3 +89,18 @@ def test_poisson():
 def test_poisson_keeps_its_digits_at_large_rates(float32):
     counts = 1e7 + np.array([-5000, 0, 3000])
     close(Poisson(jnp.array(1e7)).log_prob(counts), stats.poisson.logpmf(counts, 1e7), 1e-3)
+
+
+def test_chi_mixtures_are_accurate_in_both_tails():
+    weights, shapes = np.array([0, 0.1, 0.6, 0.3]), np.arange(4) + 0.5
+    law, x = ChiMixture(jnp.array(weights), 2.0), np.array([0, 1e-9, 0.5, 4, 60, np.inf])
+    peer = stats.chi(2 * shapes, scale=2)
+    close(
+        law.log_tails(x),
+        [special.logsumexp(tail(x[:, None]), 1, weights) for tail in (peer.logcdf, peer.logsf)],
+    )
+    peer, squares = stats.betaprime(shapes, 3, scale=2 * 1.5 * 4), x[:, None] ** 2
+    close(
+        Perturbed(law, jnp.array(1.5), 3).log_tails(x),
+        [special.logsumexp(tail(squares), 1, weights) for tail in (peer.logcdf, peer.logsf)],
+    )

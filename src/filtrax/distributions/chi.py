@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, polygamma
+from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln, polygamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, log, logsumexp, quick_log, ratio
+from filtrax.core.arrays import as_float, log, logsumexp, quick_log, ratio, sqrt
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.inversion import continuous_quantile
@@ -94,9 +94,10 @@ class ChiMixture(Distribution):
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x = as_float(x, "x")
-        half = (jnp.maximum(x, 0) / self._safe_scale)[..., None] ** 2 / 2
-        shapes = self._shapes.astype(half.dtype)
-        below, above = (self._average(tail(shapes, half)) for tail in (gammainc, gammaincc))
+        half = jnp.minimum((jnp.maximum(x, 0) / self._safe_scale) ** 2 / 2, jnp.finfo(x.dtype).max)
+        shapes = self._shapes
+        gaps = log_power(half[..., None], shapes) - half[..., None] - log_gamma(shapes + 1).astype(half.dtype)
+        below, above = self._tails(gaps, gammainc(len(shapes) + 0.5, half), erfc(sqrt(half)))
         return log(jnp.where(self.scale == 0, x >= self.point, below)), log(
             jnp.where(self.scale == 0, x < self.point, above)
         )
@@ -121,6 +122,16 @@ class ChiMixture(Distribution):
     @property
     def _safe_scale(self) -> Float[Array, "*batch"]:
         return jnp.where(self.scale == 0, 1, self.scale)
+
+    def _tails(self, log_gaps: Float[Array, "... parts"], below: Array, above: Array) -> tuple[Array, Array]:
+        """Both tails from two special functions, as sums of positive terms.
+
+        A gap is what the lower tail loses from one component to the next. `below` is that of the component
+        after the last, and `above` the upper tail of the first.
+        """
+        gaps, axis = jnp.exp(log_gaps), self.weights.ndim - 1
+        up_to, onwards = (jax.lax.cumsum(self.weights, axis, reverse) for reverse in (False, True))
+        return below + (gaps * up_to).sum(-1), above + (gaps[..., :-1] * onwards[..., 1:]).sum(-1)
 
     def _average(self, values: ArrayLike) -> Float[Array, "..."]:
         return (self.weights * jnp.asarray(values, self.weights.dtype)).sum(-1)
@@ -169,10 +180,14 @@ class Perturbed(Distribution):
         gamma = self.rate * ratio(known, y, jnp.inf) ** 2
         below, above = gammaincc(self.k, gamma), gammainc(self.k, gamma)
         if isinstance(self.x, ChiMixture):
-            spread, shapes = 2 * self.rate * self.x._safe_scale**2, self.x._shapes.astype(y.dtype)
-            share, rest = ((part / (y**2 + spread))[..., None] for part in (y**2, spread))
-            below = jnp.where(self.x.scale == 0, below, self.x._average(betainc(shapes, self.k, share)))
-            above = jnp.where(self.x.scale == 0, above, self.x._average(betainc(self.k, shapes, rest)))
+            spread, shapes, k = 2 * self.rate * self.x._safe_scale**2, self.x._shapes, self.k
+            share, rest = 1 / (1 + ratio(spread, y**2, jnp.inf)), spread / (y**2 + spread)
+            counts = (log_gamma(shapes + k) - log_gamma(shapes + 1) - math.lgamma(k)).astype(share.dtype)
+            gaps = log_power(share[..., None], shapes) + k * log(rest)[..., None] + counts
+            mixed = self.x._tails(gaps, betainc(len(shapes) + 0.5, k, share), betainc(k, 0.5, rest))
+            below, above = (
+                jnp.where(self.x.scale == 0, *pair) for pair in zip((below, above), mixed, strict=True)
+            )
         return log(below), log(above)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
