@@ -1,4 +1,4 @@
-"""EM for 4 Gaussian states at T = 1,000,000. Each time is of five iterations."""
+"""EM for 4 Gaussian states at T = 1,000,000. Each time is of ten iterations."""
 
 import os
 import time
@@ -12,7 +12,7 @@ import filtrax as fx
 from benchmarks.harness import OURS, Case, bound
 from benchmarks.hmm import example, for_hmmlearn
 
-ITERATIONS = 5
+ITERATIONS = 10
 
 
 def dynamax_em(model, y):
@@ -58,7 +58,7 @@ def cases():
         "dynamax": bound(dynamax_em, model, y),
     }
     # dynamax's M-step always has a weak prior.
-    yield Case("five EM iterations", contenders, 1e-4)
+    yield Case("ten EM iterations", contenders, 1e-4)
 
 
 def resident_megabytes():

@@ -11,7 +11,7 @@ PAGES = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @PAGES
 def test_page(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")

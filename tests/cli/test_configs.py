@@ -10,7 +10,7 @@ from filtrax.cli import analysis
 from filtrax.cli.config import Config
 from filtrax.cli.report import Report
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.example
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 

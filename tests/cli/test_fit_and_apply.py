@@ -85,7 +85,7 @@ def test_an_input_is_never_overwritten(tmp_path):
     assert path.read_bytes() == NILE.read_bytes()
 
 
-@pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize(
     ("family", "options"),
     [

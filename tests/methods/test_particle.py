@@ -109,3 +109,9 @@ def test_fitting_needs_a_stochastic_optimiser():
         fx.fit(start, y, fixed=fixed, method=method)
     fit = fx.fit(start, y, optax.adam(0.03), fixed, method=method, max_steps=80, tolerance=0)
     close(fit.model.transition, fx.fit(start, y, fixed=fixed).model.transition, 0.05)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_scalars_are_settings_like_any_other():
+    assert type(fx.Particle(np.int64(5), jax.random.key(0)).count) is int
+    assert fx.Exact(np.int64(5), np.float64(0.5)) == fx.Exact(5, 0.5)

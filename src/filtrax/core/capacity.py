@@ -7,7 +7,7 @@ import equinox as eqx
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.model import Method, Model
-from filtrax.core.parameters import require_count, require_share
+from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Recursion
 from filtrax.core.status import Fault, Status
 
@@ -21,8 +21,8 @@ class Exact(Method):
     larger and larger ones until that holds, and a traced call uses a generous default.
     """
 
-    capacity: int | None = eqx.field(static=True, default=None)
-    tolerance: float | None = eqx.field(static=True, default=None)
+    capacity: int | None = eqx.field(static=True, default=None, converter=unwrapped)
+    tolerance: float | None = eqx.field(static=True, default=None, converter=unwrapped)
     serves_em: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

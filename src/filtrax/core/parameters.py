@@ -169,6 +169,11 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def unwrapped(value: Any) -> Any:
+    """A NumPy scalar as Python's, which a static field can hold."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def require_share(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 <= value <= 1:
         raise ValueError(f"{name} is {value!r}, but it must be a number from 0 to 1, not traced")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import cast, select
 from filtrax.core.model import Model, recursion_for
-from filtrax.core.parameters import require_count
+from filtrax.core.parameters import require_count, unwrapped
 from filtrax.fitting.chart import Chart
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
@@ -51,7 +51,7 @@ class LBFGS(Optimiser):
     It stops when both the last step's gain and the gain it predicts for the next are under the tolerance.
     """
 
-    memory: int = eqx.field(static=True, default=30)
+    memory: int = eqx.field(static=True, default=30, converter=unwrapped)
 
     def __check_init__(self) -> None:
         require_count("memory", self.memory)

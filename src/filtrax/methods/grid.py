@@ -18,7 +18,7 @@ from filtrax.core.arrays import as_float, float_type, is_concrete, log, ratio, t
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, state_template, varies_with
 from filtrax.core.model import Method
-from filtrax.core.parameters import require_count, require_share
+from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, first_of, flag
@@ -38,7 +38,7 @@ class Grid(Method):
     """
 
     points: Any = 256
-    tolerance: float = eqx.field(static=True, default=1e-4)
+    tolerance: float = eqx.field(static=True, default=1e-4, converter=unwrapped)
 
     def __check_init__(self) -> None:
         require_share("tolerance", self.tolerance)

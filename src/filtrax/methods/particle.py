@@ -28,7 +28,7 @@ from filtrax.core.arrays import (
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, kind_of, laws_at, log_evidence, sample_each
 from filtrax.core.model import Method, Model
-from filtrax.core.parameters import require_count, require_share
+from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault
 from filtrax.core.verbs import require_key
@@ -46,10 +46,10 @@ class Particle(Method):
     without it, and at the first time or a missing observation, the model's own law is used.
     """
 
-    count: int = eqx.field(static=True)
+    count: int = eqx.field(static=True, converter=unwrapped)
     key: PRNGKeyArray
     proposal: Callable[[Any, Array, Array, Array], Any] | None = None
-    resample_below: float = eqx.field(static=True, default=0.5)
+    resample_below: float = eqx.field(static=True, default=0.5, converter=unwrapped)
 
     def __check_init__(self) -> None:
         require_count("count", self.count)

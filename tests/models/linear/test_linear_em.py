@@ -31,7 +31,7 @@ def test_one_step_is_the_textbook_maximiser(diffuse):
         joint = Joint(model, 15)
         mean, cov, _ = joint.given(y)
         known = np.c_[np.ones(15), model.inputs]
-        new = fx.fit(model, y, fx.EM(), max_steps=1, tolerance=0).model
+        new = fx.fit(model, y, fx.EM(), fixed=[], max_steps=1, tolerance=0).model
         steps = np.c_[new.transition, new.transition_offset, new.transition_input], new.process_cov
         close(steps, regress(joint, mean, cov, joint.x[1:], joint.x[:-1], known[:-1]))
         outputs = np.c_[new.observation, new.observation_offset, new.observation_input], new.observation_cov
