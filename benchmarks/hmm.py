@@ -13,7 +13,8 @@ from benchmarks.harness import OURS, Case, bound
 
 def example(states=4):
     transition = 0.9 * np.eye(states) + 0.1 * np.random.default_rng(0).dirichlet(np.ones(states), states)
-    emission = fx.emissions.Gaussian(np.arange(states) * 1.5, np.linspace(0.7, 1.3, states))
+    gap = min(1.5, 12 / states)  # further apart, cuthbert underflows to NaN
+    emission = fx.emissions.Gaussian(np.arange(states) * gap, np.linspace(0.7, 1.3, states))
     return fx.HMM(np.full(states, 1 / states), transition, emission)
 
 

@@ -1,4 +1,4 @@
-"""Stochastic volatility, phi = 0.9, T = 1,000: the filtered means, which agree up to each method's error."""
+"""Stochastic volatility, phi = 0.9: the filtered means, which agree up to each method's error."""
 
 import os
 import subprocess
@@ -34,17 +34,20 @@ def particles_package(python, model, y):
 
 def cases():
     model = fx.StochasticVolatility(0.5, 0.9, np.sqrt(1 - 0.81), 0.5)
-    _, y = fx.simulate(model, jax.random.key(1), 1000)
-    particle = filtered_mean(model, y, fx.Particle(PARTICLES, jax.random.key(2)))
     switching = fx.Switching.approximate(model, 5, jax.random.key(0))
-    contenders = {
-        "switching, K = 5": filtered_mean(switching, y),
-        "grid, 256 points": filtered_mean(model, y),
-    }
-    yield Case("our methods", contenders | {"1,500 particles": particle}, 0.5)
+    for length in (10_000, 1000):
+        _, y = fx.simulate(model, jax.random.key(1), length)
+        particle = filtered_mean(model, y, fx.Particle(PARTICLES, jax.random.key(2)))
+        contenders = {
+            "switching, K = 5": filtered_mean(switching, y),
+            "grid, 256 points": filtered_mean(model, y),
+        }
+        yield Case(f"our methods, T = {length:,}", contenders | {"1,500 particles": particle}, 0.5)
     if python := os.environ.get("PARTICLES_PYTHON"):
         yield Case(
-            "1,500 particles", {"filtrax": particle, "particles": particles_package(python, model, y)}, 0.15
+            "1,500 particles, T = 1,000",
+            {"filtrax": particle, "particles": particles_package(python, model, y)},
+            0.15,
         )
     else:
         print("Set PARTICLES_PYTHON to a Python that has `particles` to compare with it.", file=sys.stderr)
