@@ -36,7 +36,7 @@ def cases():
     model = fx.StochasticVolatility(0.5, 0.9, np.sqrt(1 - 0.81), 0.5)
     switching = fx.Switching.approximate(model, 5, jax.random.key(0))
     for length in (10_000, 1000):
-        _, y = fx.simulate(model, jax.random.key(1), length)
+        y = jax.numpy.resize(fx.simulate(model, jax.random.key(1), 1000)[1], length)
         particle = filtered_mean(model, y, fx.Particle(PARTICLES, jax.random.key(2)))
         contenders = {
             "switching, K = 5": filtered_mean(switching, y),

@@ -10,7 +10,7 @@ from filtrax.emissions import Autoregressive, Gaussian
 from filtrax.models.hmm import chain
 from tests.models.hmm import oracle
 from tests.models.hmm.oracle import Paths, random_chain
-from tests.support import all_finite, close
+from tests.support import all_finite, check_gradient, close
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 LEFT_TO_RIGHT = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]
@@ -153,3 +153,20 @@ def test_simulation_follows_the_chain():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_many_states_take_their_own_route_to_the_same_answers():
+    rng = np.random.default_rng(0)
+    initial, transition, means = (
+        rng.dirichlet(np.ones(20)),
+        rng.dirichlet(np.ones(20), 20),
+        rng.normal(size=20),
+    )
+    model, y = fx.HMM(initial, transition, fx.emissions.Gaussian(means, 1)), np.array([0.3, -1, 2, np.nan])
+    first, second, third = np.exp(-((y[:3, None] - means) ** 2) / 2)
+    paths = np.einsum(
+        "i,ij,jk,kl->ijkl", initial * first, transition * second, transition * third, transition
+    )
+    expected = [np.einsum(f"ijkl->{axis}", paths) / paths.sum() for axis in "ijkl"]
+    close(fx.smooth(model, y).smoothed.probs, np.array(expected))
+    check_gradient(lambda model: fx.loglik(model, y), model, None, 1e-6)

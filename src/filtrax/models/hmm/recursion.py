@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core.arrays import log, logsumexp, quick_log, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
+from filtrax.core.linalg import matmul, matvec, vecmat
 from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.series import precedes_data
@@ -26,6 +27,7 @@ from filtrax.distributions.categorical import Categorical, draw_label
 from filtrax.models.hmm.emissions.base import Emission
 
 _MOST_SEPARATE_STATES = 8
+_MOST_PAIRED_STATES = 16
 
 
 class ChainRecursion(Recursion):
@@ -115,7 +117,7 @@ class ChainRecursion(Recursion):
         ).sum()
 
     def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
-        return self.posterior(forward)[0]
+        return self.messages(forward)[0]
 
     def smooth(self, forward: Forward) -> Distribution:
         return Categorical(self.smoothed_probs(forward))
@@ -196,6 +198,8 @@ class ScaledRecursion(ChainRecursion):
         return joint / total, total
 
     def predict(self, belief: Array, tick: Tick) -> Array:
+        if len(belief) > _MOST_PAIRED_STATES:
+            return vecmat(belief, self.transition_at(tick.now))
         return (belief[:, None] * self.transition_at(tick.now)).sum(0)
 
     def assess(self, report: Array, digest: tuple[Array, Array]) -> Evidence:
@@ -207,6 +211,22 @@ class ScaledRecursion(ChainRecursion):
     def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
         joint = filtered[:, None] * self.transition_at(now)
         return joint / joint.sum(0)
+
+    def messages(self, forward: Forward) -> tuple[Array, Array]:
+        if len(self.initial) <= _MOST_PAIRED_STATES or self.transition.ndim == 3:
+            return super().messages(forward)
+
+        # With many states it pays never to form the kernel: the jumps are one product after the loop.
+        def retreat(following: Array, record: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            filtered, predicted = record
+            gain = following / predicted
+            smoothed = filtered * matvec(self.transition, gain)
+            return (smoothed := smoothed / smoothed.sum()), (smoothed, gain)
+
+        records = forward.filtered, matmul(forward.filtered, self.transition)
+        _, (smoothed, gains) = jax.lax.scan(retreat, forward.final, records, reverse=True)
+        counted = jnp.where(precedes_data(forward.ticks.y)[:, None], forward.filtered, 0)
+        return smoothed, self.transition * matmul(counted.T, gains)
 
 
 def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
