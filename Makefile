@@ -5,13 +5,21 @@ VENV ?= .venv
 PARTICLES_FROM ?= python3
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+
+.PHONY: demo test test-slow test-examples lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/filtrax run configs/elnino.toml
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+	$(PYTEST) -m "not slow and not example"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+test-examples: $(VENV)/.has-test
+	$(PYTEST) -m example
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
