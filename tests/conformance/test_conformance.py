@@ -15,6 +15,8 @@ from tests.support import all_finite, check_gradient, close, no_compilation, on_
 
 LENGTH = 12
 LONG = 1499
+# These share their compilations.
+QUICK = ("shapes", "look-ahead", "missing", "bad data", "retrace")
 
 
 class Subject:
@@ -33,8 +35,9 @@ class Subject:
 
 def checks(what):
     """Run a test on each case that does not lack `what`."""
+    speed = [] if what in QUICK else [pytest.mark.slow]
     names = [
-        pytest.param(name, marks=pytest.mark.xdist_group(name))
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *speed])
         for name, case in CASES.items()
         if what not in case.lacks
     ]
