@@ -224,7 +224,7 @@ class ScaledRecursion(ChainRecursion):
             return (smoothed := smoothed / smoothed.sum()), (smoothed, gain)
 
         records = forward.filtered, matmul(forward.filtered, self.transition)
-        _, (smoothed, gains) = jax.lax.scan(retreat, forward.final, records, reverse=True)
+        smoothed, gains = jax.lax.scan(retreat, forward.final, records, reverse=True)[1]
         counted = jnp.where(precedes_data(forward.ticks.y)[:, None], forward.filtered, 0)
         return smoothed, self.transition * matmul(counted.T, gains)
 

@@ -129,7 +129,7 @@ class MultiplicativeRecursion(Recursion):
             lambda part: jnp.roll(jnp.broadcast_to(part, y.shape), 1), forward.ticks.now or self.step
         )
         nothing = jnp.eye(1, len(self.initial.weights), dtype=dtype)[0], jnp.zeros((), dtype)
-        _, (laws, dropped) = jax.lax.scan(retreat, nothing, (forward.filtered, y, arrivals), reverse=True)
+        laws, dropped = jax.lax.scan(retreat, nothing, (forward.filtered, y, arrivals), reverse=True)[1]
         dropped = dropped.at[0].set(0)  # nothing precedes the first time
         return Smoothed(
             jax.vmap(self.state_law)(laws), flag(dropped > self.tolerance, Fault.CAPACITY), dropped
