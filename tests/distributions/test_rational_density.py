@@ -6,6 +6,8 @@ from scipy import integrate, stats
 from filtrax import RationalDensity
 from tests.support import close
 
+pytestmark = pytest.mark.slow
+
 X = np.array([-30.0, -1.3, 0.0, 0.4, 2.5, 11.0])
 
 

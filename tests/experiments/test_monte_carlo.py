@@ -16,6 +16,8 @@ from filtrax.experiments import runner
 from tests.experiments.example import experiment
 from tests.support import close
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 ROOT = Path(__file__).parents[2]
 

@@ -9,6 +9,8 @@ from filtrax.distributions import ChiMixture
 from tests import reference
 from tests.support import all_finite, close, on_host
 
+pytestmark = pytest.mark.slow
+
 PAPER = fx.Multiplicative(0.5, 0.2, 0.5, 2)
 GRID = np.linspace(0, 3, 1501)
 

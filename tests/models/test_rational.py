@@ -8,6 +8,8 @@ from filtrax.core.parameters import replace
 from tests import reference
 from tests.support import close
 
+pytestmark = pytest.mark.slow
+
 cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
 ORDER = fx.Exact(24)
 

@@ -8,6 +8,8 @@ from tests.models.hmm import oracle
 from tests.models.hmm.oracle import Paths
 from tests.support import close, on_host
 
+pytestmark = pytest.mark.slow
+
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 
 

@@ -9,6 +9,8 @@ from filtrax.models.hmm.continuous import exponential
 from tests.models.hmm import oracle
 from tests.support import close
 
+pytestmark = pytest.mark.slow
+
 GENERATOR = np.array([[-0.6, 0.5, 0.1], [0.0, -0.2, 0.2], [2.0, 0.0, -2.0]])
 
 

@@ -9,6 +9,8 @@ import filtrax as fx
 from tests.models.long_memory.oracle import noise_loglik, operator
 from tests.support import all_finite, close
 
+pytestmark = pytest.mark.slow
+
 THETAS, STATES = np.array([2.8, 3.2, 3.6]), np.array([0.2, 0.45])
 Y = np.random.default_rng(0).uniform(0.3, 0.9, 10)
 

@@ -10,6 +10,8 @@ from tests.models.hmm.oracle import Paths
 from tests.models.long_memory.oracle import noise_loglik, operator
 from tests.support import close
 
+pytestmark = pytest.mark.slow
+
 INITIAL, TRANSITION, MEAN = np.array([0.3, 0.7]), np.array([[0.85, 0.15], [0.25, 0.75]]), np.array([-1, 1.5])
 
 

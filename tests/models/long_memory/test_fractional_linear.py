@@ -1,11 +1,14 @@
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import filtrax as fx
 from tests import reference
 from tests.models.long_memory.oracle import operator
 from tests.support import close, never_falls
+
+pytestmark = pytest.mark.slow
 
 A, B, C, D, MEAN, VAR = 0.7, 0.5, 1.3, 0.8, 0.4, 1.5
 Y = np.random.default_rng(0).normal(size=30)

@@ -10,6 +10,8 @@ import filtrax as fx
 from tests.models.switching.examples import random_switching
 from tests.support import all_finite, close, on_host
 
+pytestmark = pytest.mark.slow
+
 LENGTH = 5
 
 
