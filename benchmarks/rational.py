@@ -37,12 +37,12 @@ def extras():
         print(f"| {order} | {value:.9f} | {seconds:.1f} |")
 
     # Particles converge at all only where the data has no large outlier.
-    y = np.clip(fx.simulate(model, jax.random.key(2), 50)[1], -10, 10)
+    y = np.clip(fx.simulate(model, jax.random.key(2), 50)[1], -3, 3)
     exact = filtered_mean(model, y, fx.Exact(20))
     means, seconds = exact().block_until_ready(), timed(exact)[1]
-    print(f"\nT = 50, data clipped to ±10. The exact filter takes {seconds * 1e3:.0f} ms.\n")
+    print(f"\nT = 50, data clipped to ±3. The exact filter takes {seconds * 1e3:.0f} ms.\n")
     print("| particles | root mean square error of the means | seconds |\n|--:|--:|--:|")
-    for count in 4 ** np.arange(7, 13):
+    for count in 4 ** np.arange(8, 13):
         particle = filtered_mean(model, y, fx.Particle(int(count), jax.random.key(3)))
         error = np.sqrt(np.mean((particle() - means) ** 2))
         print(f"| {count:,} | {error:.1e} | {timed(particle)[1]:.2f} |", flush=True)
