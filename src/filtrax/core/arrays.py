@@ -110,6 +110,13 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 quick_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def reweighed(weights: Float[Array, " n"], logs: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
+    """`weights * exp(logs - top)`, and `top`: the greatest of `logs` that has any weight."""
+    alive = weights > 0
+    top = jax.lax.stop_gradient(jnp.where(alive, logs, -jnp.inf).max())
+    return weights * jnp.exp(jnp.where(alive & ~jnp.isneginf(top), logs - top, 0)), top
+
+
 def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root that treats exact zeros as constants."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -14,7 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import as_float, float_type, is_concrete, log, ratio, take, with_no_derivative
+from filtrax.core.arrays import (
+    as_float,
+    float_type,
+    is_concrete,
+    log,
+    ratio,
+    reweighed,
+    take,
+    with_no_derivative,
+)
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, state_template, varies_with
 from filtrax.core.model import Method
@@ -115,8 +124,7 @@ class GridRecursion(Recursion):
         self, belief: tuple[Array, Array], digest: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Evidence]:
         (weights, lost), (densities, time) = belief, digest
-        top = jax.lax.stop_gradient(jnp.where(weights > 0, densities, -jnp.inf).max())
-        joint = weights * jnp.exp(jnp.where((weights > 0) & ~jnp.isneginf(top), densities - top, 0))
+        joint, top = reweighed(weights, densities)
         filtered = ratio(joint, joint.sum())
         # Weight on an end point shows data pulling the state beyond it, unless the state cannot go there.
         dropped = jnp.maximum(lost, (filtered[jnp.array([0, -1])] * self._open_ends(time)).sum())

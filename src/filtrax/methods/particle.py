@@ -19,6 +19,7 @@ from filtrax.core.arrays import (
     frozen,
     log,
     ratio,
+    reweighed,
     select,
     shortcut_if,
     take,
@@ -95,9 +96,7 @@ class ParticleRecursion(Recursion):
     def correct(self, belief: Cloud, digest: Tick) -> tuple[Cloud, Evidence]:
         particles, densities = self._proposed(belief, digest)
         densities += log_evidence(self.model, particles, digest.y, digest.time)
-        alive = belief.weights > 0
-        top = stop_gradient(jnp.where(alive, densities, -jnp.inf).max())
-        joint = belief.weights * jnp.exp(jnp.where(alive & ~jnp.isneginf(top), densities - top, 0))
+        joint, top = reweighed(belief.weights, densities)
         total = joint.sum()
         return belief._replace(particles=particles, weights=joint / total), Evidence(top + jnp.log(total))
 

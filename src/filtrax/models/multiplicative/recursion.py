@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import log, quick_log, ratio, sqrt, take, with_no_derivative
+from filtrax.core.arrays import log, quick_log, ratio, reweighed, sqrt, take, with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
 from filtrax.core.status import Advice, Fault, flag
@@ -167,8 +167,7 @@ class MultiplicativeRecursion(Recursion):
 
     def _absorb(self, weights: Array, parts: Array, applies: Bool[Array, ""]) -> tuple[Array, Array, Array]:
         """Reweight and move up; gives the weights, the log of their total before, and the share dropped."""
-        top = jax.lax.stop_gradient(jnp.where(weights > 0, parts, -jnp.inf).max())
-        joint = weights * jnp.exp(jnp.where((weights > 0) & ~jnp.isneginf(top), parts - top, 0))
+        joint, top = reweighed(weights, parts)
         kept, lost = joint[: -self.k], joint[-self.k :].sum()
         moved = jnp.pad(ratio(kept, kept.sum()), (self.k, 0))
         dropped = jax.lax.stop_gradient(jnp.where(applies, lost / (kept.sum() + lost), 0))
