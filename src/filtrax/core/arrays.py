@@ -203,13 +203,14 @@ def frozen(tree: Tree) -> Tree:
 
 
 @jax.custom_batching.custom_vmap
-def _all_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
+def all_in_batch(flags: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """`flags`; under `vmap`, whether each holds in every row."""
+    return flags
 
 
-@_all_in_batch.def_vmap
-def _all_in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Bool[Array, ""], bool]:
-    return _all_in_batch(flag.all()), False
+@all_in_batch.def_vmap
+def _all_in_batch_rule(size: int, batched: list[bool], flags: Array) -> tuple[Bool[Array, "..."], bool]:
+    return all_in_batch(flags.all(0) if batched[0] else flags), False
 
 
 def shortcut_if(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Callable[[], Tree]) -> Tree:
@@ -217,4 +218,11 @@ def shortcut_if(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Ca
 
     Under `vmap` a plain `lax.cond` runs both. Here the whole batch takes one branch.
     """
-    return jax.lax.cond(_all_in_batch(applies), quick, general)
+    return jax.lax.cond(all_in_batch(applies), quick, general)
+
+
+def kept_if(applies: Bool[Array, ""], kept: Tree, general: Callable[[], Tree]) -> Tree:
+    """As `shortcut_if`, for constants already at hand. A loop of at most one turn does not copy them."""
+    return jax.lax.while_loop(
+        lambda state: ~state[0], lambda _: (jnp.bool_(True), general()), (all_in_batch(applies), kept)
+    )[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from filtrax.core.arrays import shortcut_if, with_derivative, with_no_derivative
-from filtrax.core.batching import each_row, map_rows, with_batch_rule
+from filtrax.core.batching import each_row, with_batch_rule
 from filtrax.core.driver import by_best_route, run_forward, run_in_blocks, ticks_of
 from filtrax.core.model import Model
 from filtrax.core.parameters import admissible
@@ -60,14 +60,13 @@ def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) 
 
     def batch(rows: tuple[Model, Recursion, Array], shared: tuple[Model, Recursion, Array]) -> Outcome[None]:
         own = jax.tree.leaves(rows[:2])
-        found = None if own or rows[2] is None else shared[1].for_batch(rows[2])
+        found = None if own or rows[2] is None else shared[1].batch_logliks(rows[2])
         if found is None:
             return each_row(value, rows, shared)
+        fine = jnp.isfinite(found).all() & ~jax.vmap(shared[0].rejects)(rows[2]).any()
+        no_faults = Status.at(jnp.zeros(len(found), jnp.int32), 0)
         return shortcut_if(
-            found[0],
-            # With the gains shared, a step is so small that eight of them still make one kernel.
-            lambda: map_rows(lambda y: value((shared[0], found[1], y)), rows[2], abreast=8),
-            lambda: each_row(value, rows, shared),
+            fine, lambda: Outcome(None, found, no_faults), lambda: each_row(value, rows, shared)
         )
 
     outcome = with_derivative(
@@ -98,7 +97,8 @@ def _record(
     model: Model, recursion: Recursion, y: Array, read: Callable[[Any, Forward], Out]
 ) -> Outcome[Out]:
     def work(route: Recursion) -> Outcome[Out]:
-        forward = run_forward(route, ticks_of(route, y))
+        ticks = ticks_of(route, y)
+        forward = route.quick_forward(ticks) or run_forward(route, ticks)
         return Outcome(read(route, forward), forward.evidence.loglik.sum(), steps_status(model, forward))
 
     return by_best_route(recursion, recursion.shortcut(y), work)

@@ -25,6 +25,8 @@ _MOST_REFLECTED_ROWS = 8
 def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
     if a.size * b.shape[1] <= _MOST_FUSED_MULTIPLICATIONS:
         return (a[:, :, None] * b[None]).sum(1)
+    if len(b) <= _MOST_UNROLLED_ROWS:
+        return functools.reduce(jnp.add, map(outer, a.T, b))
     # GPUs would otherwise round float32 factors to ten bits.
     return jnp.matmul(a, b, precision="highest")
 

@@ -107,8 +107,12 @@ class Recursion(eqx.Module):
         """A quicker recursion with the same laws, and the condition under which it is right."""
         return None
 
-    def for_batch(self, ys: Float[Array, "batch time ..."]) -> tuple[Bool[Array, ""], "Recursion"] | None:
-        """A quicker way to the likelihoods of series that share this recursion, and whether it applies."""
+    def batch_logliks(self, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"] | None:
+        """A quicker way to the likelihoods of series that share this recursion, or NaN where it fails."""
+        return None
+
+    def quick_forward(self, ticks: Tick) -> Forward | None:
+        """A quicker way to the driver's record of a whole series."""
         return None
 
     def settled(

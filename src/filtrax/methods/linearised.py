@@ -112,6 +112,9 @@ class LinearisedRecursion(Recursion):
     def assess(self, report: Sweep, digest: Tick) -> Evidence:
         return self.kalman.assess(report, digest)
 
+    def record(self, belief: Gaussian) -> Gaussian:
+        return self.kalman.record(belief)
+
     def state_law(self, belief: Gaussian) -> Distribution:
         return self.kalman.state_law(belief)
 

@@ -16,18 +16,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import log, logsumexp, quick_log, take
+from filtrax.core.arrays import log, logsumexp, quick_log, ratio, shortcut_if, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
-from filtrax.core.linalg import matmul, matvec, vecmat
+from filtrax.core.linalg import matmul, vecmat
 from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical, draw_label
+from filtrax.models.hmm import lanes
 from filtrax.models.hmm.emissions.base import Emission
 
 _MOST_SEPARATE_STATES = 8
 _MOST_PAIRED_STATES = 16
+_MOST_KERNEL_STATES = 4
 
 
 class ChainRecursion(Recursion):
@@ -152,6 +154,14 @@ class LogRecursion(ChainRecursion):
         applies = (self.transition.min() >= least) & ((self.initial * jnp.exp(first)).sum() >= least)
         return applies, ScaledRecursion(self.initial, self.transition, self.emission)
 
+    def batch_logliks(self, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"] | None:
+        # float32 has too little range for unscaled densities.
+        if len(ys) < lanes.LEAST_SERIES or self.transition.ndim == 3 or ys.dtype != jnp.float64:
+            return None
+        return shortcut_if(
+            self.transition.min() > 0, lambda: lanes.logliks(self, ys), lambda: jnp.full(len(ys), jnp.nan)
+        )
+
     def start(self) -> Float[Array, " k"]:
         return log(self.initial)
 
@@ -198,9 +208,7 @@ class ScaledRecursion(ChainRecursion):
         return joint / total, total
 
     def predict(self, belief: Array, tick: Tick) -> Array:
-        if len(belief) > _MOST_PAIRED_STATES:
-            return vecmat(belief, self.transition_at(tick.now))
-        return (belief[:, None] * self.transition_at(tick.now)).sum(0)
+        return _moved(belief, self.transition_at(tick.now))
 
     def assess(self, report: Array, digest: tuple[Array, Array]) -> Evidence:
         return Evidence(quick_log(report) + digest[1])
@@ -213,20 +221,26 @@ class ScaledRecursion(ChainRecursion):
         return joint / joint.sum(0)
 
     def messages(self, forward: Forward) -> tuple[Array, Array]:
-        if len(self.initial) <= _MOST_PAIRED_STATES or self.transition.ndim == 3:
+        if len(self.initial) <= _MOST_KERNEL_STATES or self.transition.ndim == 3:
             return super().messages(forward)
+        backward = jax.lax.optimization_barrier(self.transition.T)  # or the product reads it by columns
 
-        # With many states it pays never to form the kernel: the jumps are one product after the loop.
-        def retreat(following: Array, record: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        # With more states it pays never to form the kernel: the jumps are one product after the loop.
+        def retreat(gain: Array, record: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             filtered, predicted = record
-            gain = following / predicted
-            smoothed = filtered * matvec(self.transition, gain)
-            return (smoothed := smoothed / smoothed.sum()), (smoothed, gain)
+            smoothed = filtered * _moved(gain, backward)
+            return ratio(smoothed / smoothed.sum(), predicted), (smoothed / smoothed.sum(), gain)
 
-        records = forward.filtered, matmul(forward.filtered, self.transition)
-        smoothed, gains = jax.lax.scan(retreat, forward.final, records, reverse=True)[1]
+        records = forward.filtered, forward.predicted
+        smoothed, gains = jax.lax.scan(retreat, jnp.ones_like(forward.final), records, reverse=True)[1]
         counted = jnp.where(precedes_data(forward.ticks.y)[:, None], forward.filtered, 0)
         return smoothed, self.transition * matmul(counted.T, gains)
+
+
+def _moved(weights: Float[Array, " k"], matrix: Float[Array, "k k"]) -> Float[Array, " k"]:
+    return (
+        vecmat(weights, matrix) if len(weights) > _MOST_PAIRED_STATES else (weights[:, None] * matrix).sum(0)
+    )
 
 
 def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:

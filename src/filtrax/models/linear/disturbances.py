@@ -31,6 +31,19 @@ class Score(NamedTuple):
             matvec(stacked, self.gradient), linalg.symmetric(linalg.congruence(stacked, self.information))
         )
 
+    def of_state(self, observation: Float[Array, "p n"]) -> "Score":
+        """The score of `x`, from that of `(observation @ x, x)`, with no product of two large matrices."""
+        outputs, states = observation.shape
+        starts = range(0, len(self.gradient), outputs + states)
+
+        def columns(matrix: Array) -> Array:
+            blocks = [matrix[:, start : start + outputs + states] for start in starts]
+            return jnp.hstack(
+                [block[:, outputs:] + matmul(block[:, :outputs], observation) for block in blocks]
+            )
+
+        return Score(columns(self.gradient[None])[0], columns(columns(self.information).T))
+
 
 class Scores(NamedTuple):
     """The scores that the backward pass meets at one time."""
@@ -65,23 +78,32 @@ def run_backward(
 ) -> tuple[Score, PyTree]:
     """The score of the first state, and `read(scores, system, predicted, filtered)` at every time."""
 
-    def retreat(following: Score, record: Any) -> tuple[Score, PyTree]:
+    def step(following: Score, record: Any) -> tuple[Score, PyTree]:
         now, predicted, filtered, sweeps = record
         system = system_at(now)
-        outputs, states = system.observation.shape
-        at_filtered = following.pull_back(system.transition)
-        joint, _ = linalg.over_rows(
-            lambda score, i: (_undo(score, take(sweeps, i), i), None),
-            _prepend_zeros(at_filtered, states, outputs),
-            outputs,
-            reverse=True,
-        )
-        reading = read(Scores(following, at_filtered, joint), system, predicted, filtered)
-        return joint.pull_back(with_state(system.observation)), reading
+        earlier, scores = retreat(following, system, sweeps)
+        return earlier, read(scores, system, predicted, filtered)
 
-    zeros = jnp.zeros_like(spread(forward.final)[0])
     records = forward.ticks.now, forward.predicted, forward.filtered, forward.reports
-    return jax.lax.scan(retreat, Score(zeros, outer(zeros, zeros)), records, reverse=True)
+    return jax.lax.scan(step, no_score(forward.final), records, reverse=True)
+
+
+def no_score(belief: Gaussian) -> Score:
+    zeros = jnp.zeros_like(spread(belief)[0])
+    return Score(zeros, outer(zeros, zeros))
+
+
+def retreat(following: Score, system: System, sweeps: Sweep) -> tuple[Score, Scores]:
+    """The score of a predicted state from that of the next, and the scores met on the way."""
+    outputs, states = system.observation.shape
+    at_filtered = following.pull_back(system.transition)
+    joint, _ = linalg.over_rows(
+        lambda score, i: (_undo(score, take(sweeps, i), i), None),
+        _prepend_zeros(at_filtered, states, outputs),
+        outputs,
+        reverse=True,
+    )
+    return joint.of_state(system.observation), Scores(following, at_filtered, joint)
 
 
 def _prepend_zeros(score: Score, states: int, count: int) -> Score:
@@ -106,5 +128,4 @@ def _undo(score: Score, sweep: Sweep, i: Any) -> Score:
     gradient = score.gradient + matvec(units.T, precisions[0] * sweep.error - matvec(gains, score.gradient))
     crossed = matmul(gains, score.information)
     half = matmul(precisions + matmul(crossed, gains.T), units) / 2 - crossed
-    added = matmul(units.T, half)
-    return Score(gradient, score.information + added + added.T)
+    return Score(gradient, score.information + (matmul(units.T, half) + matmul(half.T, units)))

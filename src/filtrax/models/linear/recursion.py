@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +14,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import (
     epsilon,
+    kept_if,
     quick_log,
     ratio,
-    shortcut_if,
     sqrt,
     take,
+    with_derivative,
     with_no_derivative,
     with_value,
 )
@@ -25,12 +28,16 @@ from filtrax.core.driver import run_forward
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
-from filtrax.models.linear import disturbances, steps, whitened
-from filtrax.models.linear.steady import shared_by_complete_series, steady_from
+from filtrax.models.linear import disturbances, settling, steps, whitened
+from filtrax.models.linear.steady import shared_logliks, steady_from
 from filtrax.models.linear.steps import Gaussian, Sweep, System
+
+Out = TypeVar("Out")
 
 # The covariance-form smoother subtracts; past this loss it hands over to the factored one.
 _MOST_CANCELLATION = 1e3
+_LEAST_STATES_TO_SKIP = 4
+_LEAST_STEPS_TO_SKIP = 200
 
 
 class KalmanRecursion(Recursion):
@@ -72,12 +79,20 @@ class KalmanRecursion(Recursion):
             rounding = 30 * epsilon(prior) if self.factored else rounding
         return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
 
-    def for_batch(self, ys: Float[Array, "batch time ..."]) -> tuple[Array, Recursion]:
-        ordinary, recursion = shared_by_complete_series(self, ys[0])
-        return ordinary & ~jnp.isnan(ys.sum()), recursion
+    def batch_logliks(self, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"]:
+        return shared_logliks(self, ys)
+
+    @property
+    def may_settle(self) -> bool:
+        return not self.factored and all(
+            name in self.constant or name.endswith("_offset") for name in System._fields
+        )
+
+    def quick_forward(self, ticks: Tick) -> Forward | None:
+        return self._skipping_if_it_pays(settling.forward_pass, run_forward, ticks, len(ticks.y))
 
     def settled(self, belief: Gaussian, y: Float[Array, "time ..."]) -> tuple[Array, Recursion] | None:
-        if self.factored or any(not name.endswith("_offset") for name in self.varying):
+        if not self.may_settle:
             return None
         steady, recursion = steady_from(self, belief)
         return steady & ~jnp.isnan(y.sum()), recursion
@@ -106,11 +121,15 @@ class KalmanRecursion(Recursion):
             flag((lost if report.doubtful is None else lost | report.doubtful).any(), Fault.PRECISION),
         )
 
+    def record(self, belief: Gaussian) -> Gaussian:
+        # Here, and not in `state_law`, which can then overwrite the records and save a copy of them all.
+        return belief._replace(cov=linalg.symmetric(belief.cov))
+
     def state_law(self, belief: Gaussian) -> Distribution:
         return _law(belief, self.state_shape)
 
     def observation_law(self, belief: Gaussian, tick: Tick) -> Distribution:
-        return _law(steps.observe(belief, self.system(tick.now)), self.observation_shape)
+        return _law(self.record(steps.observe(belief, self.system(tick.now))), self.observation_shape)
 
     def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
         sweeps = forward.reports
@@ -118,22 +137,20 @@ class KalmanRecursion(Recursion):
         return jnp.where(sweeps.used, scores, jnp.nan).reshape(forward.ticks.y.shape)
 
     def smooth(self, forward: Forward) -> Distribution:
-        _, plain = disturbances.run_backward(
-            forward,
-            self.system,
-            lambda scores, _, __, filtered: disturbances.moments(filtered, scores.filtered),
-        )
+        plain = self._skipping_if_it_pays(settling.moments, _moments, forward, len(forward.ticks.y))
+
+        constant, recorded = stop_gradient((self, forward))
 
         def factored() -> tuple[Array, Array]:
-            recursion, record = self._factored(forward)
+            recursion, record = constant._factored(recorded)
             return whitened.moments(record, recursion.system)
 
         if self.factored:
             accurate = factored()
         else:
             kept = stop_gradient(plain)
-            sound = _MOST_CANCELLATION * linalg.diagonal(kept[1]) >= linalg.diagonal(forward.filtered.cov)
-            accurate = shortcut_if(sound.all(), lambda: kept, factored)
+            before, after = (jnp.diagonal(cov, axis1=1, axis2=2) for cov in (forward.filtered.cov, kept[1]))
+            accurate = kept_if((_MOST_CANCELLATION * after >= before).all(), kept, factored)
         mean, cov = with_value(plain, accurate)
         return jax.vmap(self.state_law)(Gaussian(mean, cov, None, _unresolved(forward)))
 
@@ -150,10 +167,37 @@ class KalmanRecursion(Recursion):
         )
         return paths.reshape(count, -1, *self.state_shape)
 
+    def _skipping_if_it_pays(
+        self, skipping: Callable[..., Out], plain: Callable[..., Out], given: Any, length: int
+    ) -> Out:
+        """`skipping(self, given)` or `plain(self, given)`, which agree. Derivatives follow the second."""
+        if (
+            not self.may_settle
+            or len(self.initial.mean) < _LEAST_STATES_TO_SKIP
+            or length < _LEAST_STEPS_TO_SKIP
+        ):
+            return plain(self, given)
+
+        def value(arguments: Any) -> Out:
+            # On a GPU, a loop of unknown length waits for the host at every step.
+            return jax.lax.platform_dependent(*arguments, cpu=skipping, default=plain)
+
+        return with_derivative(value, lambda _, jvp: jvp(lambda pair: plain(*pair)), (self, given))
+
     def _factored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
         """The factored recursion and its forward pass, as constants."""
         recursion, forward = stop_gradient((dataclasses.replace(self, factored=True), forward))
         return recursion, forward if self.factored else run_forward(recursion, forward.ticks)
+
+
+def _moments(
+    recursion: KalmanRecursion, forward: Forward
+) -> tuple[Float[Array, "time n"], Float[Array, "time n n"]]:
+    return disturbances.run_backward(
+        forward,
+        recursion.system,
+        lambda scores, _, __, filtered: disturbances.moments(filtered, scores.filtered),
+    )[1]
 
 
 def _unresolved(forward: Forward) -> Float[Array, "time n d"] | None:
@@ -167,7 +211,7 @@ def _unresolved(forward: Forward) -> Float[Array, "time n d"] | None:
 
 
 def _law(belief: Gaussian, shape: tuple[int, ...]) -> Distribution:
-    cov = linalg.symmetric(belief.cov)
+    cov = belief.cov
     rounded_below_zero = jnp.eye(len(cov), dtype=bool) & (cov < 0)
     cov = with_value(cov, jnp.where(rounded_below_zero, 0, cov))
     if belief.diffuse is not None:

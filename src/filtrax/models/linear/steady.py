@@ -10,17 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon, take
+from filtrax.core.arrays import shortcut_if, take
+from filtrax.core.batching import map_rows
 from filtrax.core.distribution import Distribution
-from filtrax.core.driver import run_forward, ticks_of
+from filtrax.core.driver import run_forward, run_in_blocks, ticks_of
 from filtrax.core.linalg import matmul
-from filtrax.core.recursion import Evidence, Recursion, Tick
+from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.distributions.normal import LOG_2PI
 from filtrax.models.linear import steps
+from filtrax.models.linear.settling import unmoved
 from filtrax.models.linear.steps import Gaussian, Sweep, System
-
-# The full recursion itself wanders by a few roundings from step to step.
-_ROUNDINGS = 16
 
 
 class Gains(NamedTuple):
@@ -83,20 +82,28 @@ def steady_from(general: Any, belief: Gaussian) -> tuple[Bool[Array, ""], KnownG
     """Whether a complete observation leaves the belief's covariance as it is, and the recursion if so."""
     system = general.system(take(general.varying, 0))
     filtered, sweeps = steps.correct(belief, system, jnp.zeros(len(system.observation), belief.mean.dtype))
-    std = jnp.sqrt(linalg.diagonal(belief.cov))
-    change = jnp.abs(steps.predict(filtered, system).cov - belief.cov)
-    steady = (change <= _ROUNDINGS * epsilon(std) * linalg.outer(std, std)).all() & sweeps.used.all()
+    steady = unmoved(belief.cov, steps.predict(filtered, system).cov) & sweeps.used.all()
     if belief.diffuse is not None:
         steady &= ~belief.diffuse.any()
     return steady, KnownGains(general, Gains.of(system, sweeps))
 
 
-def shared_by_complete_series(
-    general: Any, like: Float[Array, "time ..."]
-) -> tuple[Bool[Array, ""], KnownGains]:
-    """The gains of every complete series shaped as `like`, and whether all its steps are ordinary ones."""
-    forward = run_forward(general, ticks_of(general, jnp.zeros_like(like)))
+def shared_logliks(general: Any, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"]:
+    """The likelihoods of series that share their gains: NaN unless every step is complete and ordinary."""
+    forward = run_forward(general, ticks_of(general, jnp.zeros_like(ys[0])))
     gains = jax.vmap(lambda now, sweeps: Gains.of(general.system(now), sweeps))(
         forward.ticks.now, forward.reports
     )
-    return forward.reports.used.all(), KnownGains(general, gains)
+
+    def loglik(y: Array) -> Array:
+        def absorb(total: Array, block: Forward) -> Array:
+            return total + block.evidence.loglik.sum()
+
+        return run_in_blocks(KnownGains(general, gains), y, absorb, jnp.zeros((), y.dtype))[1]
+
+    return shortcut_if(
+        forward.reports.used.all() & ~jnp.isnan(ys.sum()),
+        # A step is so small that eight of them still make one kernel.
+        lambda: map_rows(loglik, ys, abreast=8),
+        lambda: jnp.full(len(ys), jnp.nan, ys.dtype),
+    )

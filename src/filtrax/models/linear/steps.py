@@ -73,7 +73,7 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
     size, observation = len(y), system.observation
     cross = matmul(observation, belief.cov)
     rows = jnp.concatenate([matmul(cross, observation.T) + system.observation_cov, cross], 1)
-    mean = jnp.concatenate([matvec(observation, belief.mean) + system.observation_offset, belief.mean])
+    mean = _joint_mean(belief.mean, system)
     factor = diffuse = None
     if belief.factor is not None:
         factor = stop_gradient(joint_factor(belief.factor, system))
@@ -128,8 +128,25 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
     return Gaussian(mean[size:], cov, factor, diffuse), sweeps
 
 
+def correct_mean(
+    mean: Float[Array, " n"], system: System, y: Float[Array, " p"], gains: Float[Array, "p joint"]
+) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
+    """The mean and the errors that `correct` would give, from its gains."""
+
+    def sweep(joint: Array, i: Any) -> tuple[Array, Array]:
+        error = jnp.where(jnp.isnan(y[i]), 0, y[i] - joint[i])
+        return joint + gains[i] * error, error
+
+    joint, errors = linalg.over_rows(sweep, _joint_mean(mean, system), len(y))
+    return joint[len(y) :], errors
+
+
+def predict_mean(mean: Float[Array, " n"], system: System) -> Float[Array, " n"]:
+    return matvec(system.transition, mean) + system.transition_offset
+
+
 def predict(belief: Gaussian, system: System) -> Gaussian:
-    mean = matvec(system.transition, belief.mean) + system.transition_offset
+    mean = predict_mean(belief.mean, system)
     cov = linalg.symmetric(linalg.congruence(system.transition, belief.cov)) + system.process_cov
     factor = diffuse = None
     if belief.factor is not None:
@@ -167,6 +184,10 @@ def map_diffuse(matrix: Float[Array, "m n"], diffuse: Float[Array, "n d"]) -> Fl
 
 def keep_diffuse(diffuse: Float[Array, "n d"], projector: Float[Array, "d d"]) -> Float[Array, "n d"]:
     return _drop_residue(matmul(diffuse, projector), (diffuse**2).sum(-1))
+
+
+def _joint_mean(mean: Float[Array, " n"], system: System) -> Float[Array, " p+n"]:
+    return jnp.concatenate([matvec(system.observation, mean) + system.observation_offset, mean])
 
 
 def _product_scale(matrix: Float[Array, "m n"], diffuse: Float[Array, "n d"]) -> Float[Array, " m"]:
