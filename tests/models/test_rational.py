@@ -73,6 +73,13 @@ def test_smoother_against_quadrature():
         )
 
 
+def test_the_smoother_keeps_a_far_mode_that_carries_the_variance():
+    """The mode has weight 1e-15. The answers are from quadrature on panels that double in width."""
+    model = fx.Rational(0.9, 1, cauchy(), cauchy(), cauchy())
+    result = fx.smooth(model, [0.2, 1e8, -0.3], method=ORDER)
+    close((result.smoothed.mean[1], result.smoothed.var[1]), (-0.0642873, 10.24966), 1e-5)
+
+
 def built(values):
     a, h, *rest = values
     return fx.Rational(a, h, cauchy(*rest[:2]), cauchy(*rest[2:4]), student_t(3, *rest[4:]))
@@ -90,6 +97,10 @@ def test_every_gradient_against_finite_differences():
             [(function(at + step, y) - function(at - step, y)) / 2e-5 for step in 1e-5 * np.eye(8)],
             1e-5,
         )
+    # A nearly known start still has a slope in its place, whether or not it is observed.
+    for y in (np.nan_to_num(gappy), gappy):
+        at, step = np.array([0.9, 1.3, 0.2, 1e-10, 0.1, 0.4, -0.3, 0.7]), 1e-5 * np.eye(8)[2]
+        close(gradient(at, y)[2], (function(at + step, y) - function(at - step, y)) / 2e-5, 1e-5)
 
 
 def test_other_derivatives_raise():
@@ -111,10 +122,30 @@ def test_a_long_series_is_settled_in_the_order_and_ignores_an_offset():
     assert abs(fx.loglik(walk(1e6), y + 1e6, method=ORDER) - value) < 1e-6
 
 
+LIGHT = fx.Rational(1, 1, student_t(7), student_t(7, 0, 0.3), student_t(3))
+
+
+def test_a_change_of_level_is_right_or_fails():
+    def on_a_grid(y):
+        x, total = np.arange(-20, 30, 0.1), 0
+        kernel, weights = stats.t.pdf(x, 7, x[:, None], 0.3) * 0.1, stats.t.pdf(x, 7) * 0.1
+        for value in y:
+            weights = weights * (stats.t.pdf(value - x, 3) if value == value else 1)
+            total, weights = total + np.log(weights.sum()), weights / weights.sum() @ kernel
+        return total
+
+    for y in ([0] * 3 + [8] * 9, np.asarray(fx.simulate(LIGHT, jax.random.key(0), 12)[1])):
+        assert abs(fx.filter(LIGHT, y, method=ORDER).loglik - on_a_grid(y)) < 1e-6
+    assert fx.filter(LIGHT, [0] * 3 + [100] + [0] * 8, method=ORDER).status.ok
+    # Neither a gap nor a stray value may hide the error as it grows.
+    for later in ([100] * 9, [100, np.nan] * 4 + [100], [100, -150] * 4 + [100]):
+        with pytest.raises(fx.FilterError, match="change of level"):
+            fx.filter(LIGHT, [0] * 3 + later, method=ORDER)
+
+
 def test_losses_reach_the_status():
-    model = fx.Rational(0.9, 1, student_t(5), student_t(5, 0, 0.3), student_t(5))
     with pytest.raises(fx.FilterError, match=r"step 2.*light tail"):
-        fx.filter(model, [0.0, 0.3, 1e5], method=fx.Exact(12))
+        fx.filter(LIGHT, [0.0, 0.3, 1e5] + [0.0] * 9, method=ORDER)
     with pytest.raises(fx.FilterError, match="the order is 2"):
         fx.filter(built([1, 1, 0, 1, 0, 0.1, 0, 1]), [0.0, 1.0, -1.0], method=fx.Exact(2))
 

@@ -13,7 +13,8 @@ NEGLIGIBLE = 1e-14
 def reduced(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
     """`f` at the given order, and the sum of the Hankel values dropped, as a share of the largest.
 
-    The function changes nowhere by more than about twice that share of its peak. Not differentiable.
+    The function changes nowhere by more than twice that share of its peak, since no Hankel value of a
+    function that is never negative exceeds the peak. Not differentiable.
     """
     f = padded(f, max(order, len(f.a)))
     controllable, observable = gramian_factors(f.a, f.b, f.c)
@@ -31,6 +32,6 @@ def reduced(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
     g = reframed(
         f._replace(a=a, b=inward @ f.b, c=f.c @ outward),
         f.loc + f.scale * a[0, 0].imag,
-        -f.scale * a[0, 0].real,
+        f.scale * jnp.abs(a[0, 0].real),  # beside a very far mode, rounding can flip its sign
     )
     return g._replace(a=jnp.where(inert != 0, -1, g.a)), jnp.where(kept, 0, values).sum() / values[0]

@@ -5,21 +5,21 @@ rational function too, which a backward filter gives. With the two messages held
 gradient is the sum of each single step's, and their product is the smoother.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import select, take, with_no_derivative
+from filtrax.core.arrays import ratio, select, take, with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
-from filtrax.core.status import Advice, Fault, first_of, flag
+from filtrax.core.status import Advice, Fault
 from filtrax.distributions.rational import RationalDensity, calculus
 from filtrax.distributions.rational.calculus import Realisation
-from filtrax.distributions.rational.reduction import NEGLIGIBLE, reduced
+from filtrax.distributions.rational.reduction import reduced
+from filtrax.models.rational.accuracy import Doubts, Loss, tail_loss
 
 _ONLY_LOGLIK = (
     "of the rational filter's results, only loglik(model, y) has a derivative, and only a first one"
@@ -35,11 +35,12 @@ class Coefficients(NamedTuple):
     observation_noise: Realisation
 
 
-class Reduced(NamedTuple):
-    """A prediction, and what cutting its order cost."""
+class Belief(NamedTuple):
+    """A law of the state, what its last cut dropped, and the errors that later data could multiply."""
 
     law: Realisation
     dropped: Float[Array, ""]
+    doubts: Doubts
 
 
 class Later(NamedTuple):
@@ -47,6 +48,8 @@ class Later(NamedTuple):
 
     law: Realisation
     flat: Bool[Array, ""]
+    dropped: Float[Array, ""]
+    loss: Loss
 
 
 class RationalRecursion(Recursion):
@@ -63,7 +66,8 @@ class RationalRecursion(Recursion):
             (Fault.CAPACITY, f"the order is {self.order}; raise it with method=Exact(capacity=...)"),
             (
                 Fault.PRECISION,
-                "the observation is too far into a light tail; use fewer degrees of freedom, or mark it NaN",
+                "an outlier or a change of level is too far into a light tail; "
+                "use fewer degrees of freedom, or mark an outlier NaN",
             ),
         )
 
@@ -82,61 +86,62 @@ class RationalRecursion(Recursion):
     def schedule(self) -> PyTree:
         return self.varying
 
-    def start(self) -> Reduced:
-        return _cut(self.initial, self.order)
+    def start(self) -> Belief:
+        noise = self._at(take(self.varying, 0)).process_noise
+        return Belief(*_cut(self.initial, self.order), Doubts.none(noise))
 
-    def correct(self, belief: Reduced, digest: Tick) -> tuple[Realisation, Evidence]:
-        prior, now, observed = belief.law, self._at(digest.now), ~jnp.isnan(digest.y)
+    def correct(self, belief: Belief, digest: Tick) -> tuple[Belief, Evidence]:
+        (prior, dropped, doubts), now, observed = belief, self._at(digest.now), ~jnp.isnan(digest.y)
         likelihood = _likelihood(now, digest.y, prior)
         joint = _weighed(prior, likelihood, observed)
         evidence = calculus.mass(joint)
         loglik = jnp.where(observed, jnp.log(evidence / jnp.abs(now.observation)), 0)
-        error = jnp.where(observed, _tail_error(prior, likelihood, evidence, belief.dropped), 0)
-        cramped, lost = belief.dropped > self.tolerance, ~(error <= self.tail_tolerance)
-        # A tail that the cut has spoilt is mended by a higher order; one that rounding has, is not.
-        cramped |= lost & (belief.dropped > 10 * NEGLIGIBLE)
-        fault = first_of(flag(cramped, Fault.CAPACITY), flag(lost, Fault.PRECISION))
+        weighed, loss = doubts.corrected(
+            likelihood, evidence, tail_loss(prior, likelihood, evidence, dropped)
+        )
+        filtered = Belief(calculus.normalised(joint), dropped, select(observed, weighed, doubts))
         return with_no_derivative(
-            (calculus.normalised(joint), Evidence(loglik, fault, jnp.maximum(belief.dropped, error))),
-            None,
-            _ONLY_LOGLIK,
+            (filtered, Evidence(loglik, *self._verdict(dropped, loss.only_if(observed)))), None, _ONLY_LOGLIK
         )
 
-    def predict(self, belief: Realisation, tick: Tick) -> Reduced:
-        return _cut(_advanced(belief, self._at(tick.now)), self.order)
+    def predict(self, belief: Belief, tick: Tick) -> Belief:
+        now = self._at(tick.now)
+        doubts = belief.doubts.advanced(now.transition, now.process_noise)
+        return Belief(*_cut(_advanced(belief.law, now), self.order), doubts)
 
-    def state_law(self, belief: Reduced | Realisation) -> Distribution:
-        return RationalDensity.of(belief.law if isinstance(belief, Reduced) else belief)
+    def state_law(self, belief: Belief) -> Distribution:
+        return RationalDensity.of(belief.law)
 
-    def observation_law(self, belief: Reduced, tick: Tick) -> Distribution:
+    def observation_law(self, belief: Belief, tick: Tick) -> Distribution:
         now = self._at(tick.now)
         return RationalDensity.of(
             calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
         )
 
     def smooth(self, forward: Forward) -> Smoothed:
-        def combine(record: tuple[Realisation, Later, Tick]) -> tuple[Realisation, Array]:
+        def combine(record: tuple[Realisation, Later, Tick]) -> tuple[Realisation, Array, Array]:
             filtered, later, tick = record
-            ahead = _pulled_back(later, self._at(tick.now), filtered)
-            joint = _weighed(filtered, ahead.law, ~ahead.flat)
-            law, dropped = _cut(joint, len(filtered.a))
-            return law, jnp.maximum(
-                dropped,
-                jnp.where(ahead.flat, 0, _tail_error(filtered, ahead.law, calculus.mass(joint), 0.0))
-                * self.tolerance
-                / self.tail_tolerance,
-            )
+            ahead, flat = _pulled_back(later, self._at(tick.now), filtered, filtered.scale)
+            ahead, cut = _cut(ahead, self.order) if len(ahead.a) > self.order else (ahead, jnp.zeros(()))
+            # The product stays whole: a far mode too light to survive a cut can carry the variance.
+            joint, cut = _weighed(filtered, ahead, ~flat), jnp.where(flat, 0, cut)
+            loss = tail_loss(filtered, ahead, calculus.mass(joint), cut + later.dropped)
+            loss = loss.or_worse(later.loss).only_if(~flat)
+            return calculus.normalised(joint), *self._verdict(jnp.maximum(cut, later.dropped), loss)
 
-        later, dropped = self._backward(forward)
-        laws, cuts = jax.lax.map(combine, (forward.filtered, later, forward.ticks))
-        dropped = jnp.maximum(dropped, cuts)
-        return Smoothed(
-            jax.vmap(self.state_law)(laws), flag(~(dropped <= self.tolerance), Fault.CAPACITY), dropped
-        )
+        records = forward.filtered.law, self._backward(forward)[1], forward.ticks
+        laws, faults, errors = jax.lax.map(combine, records)
+        return Smoothed(RationalDensity.of(laws), faults, errors)
 
     def messages(self, forward: Forward) -> tuple[Realisation, Later, Array]:
-        later, dropped = self._backward(forward)
-        return forward.predicted.law, later, jnp.where((dropped <= 1e3 * self.tolerance).all(), 1, jnp.nan)
+        def is_sound(later: Later) -> Array:
+            # With room to spare, so that a likelihood that only just passes still has a gradient.
+            return (
+                (later.dropped <= 1e3 * self.tolerance) & (later.loss.error <= 10 * self.tail_tolerance)
+            ).all()
+
+        first, later = self._backward(forward)
+        return forward.predicted.law, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
 
     def surrogate(
         self, messages: tuple[Realisation, Later, Array], y: Float[Array, " time"]
@@ -152,38 +157,52 @@ class RationalRecursion(Recursion):
         predicted, later, sound = messages
         schedule = take(self.varying, slice(len(y)))
         steps = jax.lax.map(jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
-        first, _ = jax.lax.stop_gradient(
-            self._absorb(take(later, 0), self._at(take(schedule, 0)), y[0], self.initial)
+        first = jax.lax.stop_gradient(
+            self._absorb(take(later, 0), self._at(take(schedule, 0)), y[0], self.initial, 0.0)
         )
         return sound * (steps.sum() + jnp.log(_meeting(self.initial, first)))
 
-    def _backward(self, forward: Forward) -> tuple[Later, Float[Array, " time"]]:
-        """For each time, the message from the next time on; and what cutting it cost."""
+    def _backward(self, forward: Forward) -> tuple[Later, Later]:
+        """The message from the first time on; and for each time, that from the next."""
 
-        def retreat(
-            state: tuple[Later, Array], record: tuple[Tick, Realisation]
-        ) -> tuple[tuple[Later, Array], tuple[Later, Array]]:
-            tick, frame = record
-            return self._absorb(state[0], self._at(tick.now), tick.y, frame), state
+        def retreat(later: Later, record: tuple[Tick, Belief]) -> tuple[Later, Later]:
+            tick, predicted = record
+            return self._absorb(later, self._at(tick.now), tick.y, predicted.law, predicted.dropped), later
 
-        nothing = Later(forward.final.law, jnp.array(True)), jnp.zeros(())
-        return jax.lax.scan(retreat, nothing, (forward.ticks, forward.predicted.law), reverse=True)[1]
+        zero = jnp.zeros(())
+        nothing = Later(forward.final.law, jnp.array(True), zero, Loss(zero, zero))
+        return jax.lax.scan(retreat, nothing, (forward.ticks, forward.predicted), reverse=True)
 
-    def _absorb(self, later: Later, now: Coefficients, y: Array, frame: Realisation) -> tuple[Later, Array]:
+    def _absorb(
+        self, later: Later, now: Coefficients, y: Array, prior: Realisation, prior_cut: Array | float
+    ) -> Later:
         """The message one time earlier."""
-        later, now, y, frame = jax.lax.stop_gradient((later, now, y, frame))
-        ahead, likelihood, missing = _pulled_back(later, now, frame), _likelihood(now, y, frame), jnp.isnan(y)
-        both = _weighed(likelihood, ahead.law, ~ahead.flat)
-        law, dropped = _cut(select(missing, calculus.padded(ahead.law, len(both.a)), both), self.order)
-        return Later(law, missing & ahead.flat), dropped
+        later, now, y, prior = jax.lax.stop_gradient((later, now, y, prior))
+        likelihood, missing = _likelihood(now, y, prior), jnp.isnan(y)
+        # However narrow the prior, the gradient in its place needs the slope of all that `y` does not swamp.
+        seen = ratio(now.observation_noise.scale, jnp.abs(now.observation))
+        width = jnp.maximum(prior.scale, jnp.where(missing, later.law.scale + now.process_noise.scale, seen))
+        ahead, flat = _pulled_back(later, now, prior, width)
+        both = _weighed(likelihood, ahead, ~flat)
+        law, dropped = _cut(select(missing, calculus.padded(ahead, len(both.a)), both), self.order)
+        # An error in either message counts by what the other makes of it.
+        loss = tail_loss(prior, law, calculus.overlap(prior, law), dropped + prior_cut).or_worse(
+            tail_loss(likelihood, ahead, calculus.mass(both), later.dropped).only_if(~missing & ~flat)
+        )
+        flat &= missing
+        return Later(law, flat, jnp.where(flat, 0, dropped), loss.only_if(~flat))
+
+    def _verdict(self, dropped: Float[Array, ""], loss: Loss) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        """The fault, and the error to report."""
+        return loss.fault(dropped, self.tolerance, self.tail_tolerance), jnp.maximum(dropped, loss.error)
 
     def _at(self, now: PyTree) -> Coefficients:
         return Coefficients(**self.constant, **now)
 
 
-def _cut(f: Realisation, order: int) -> Reduced:
+def _cut(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
     law, dropped = reduced(with_no_derivative(f, None, _ONLY_LOGLIK), order)
-    return Reduced(calculus.normalised(law), dropped)
+    return calculus.normalised(law), dropped
 
 
 def _advanced(f: Realisation, now: Coefficients) -> Realisation:
@@ -202,14 +221,17 @@ def _weighed(f: Realisation, g: Realisation, applies: Array) -> Realisation:
     return select(applies, joint, calculus.padded(f, len(joint.a)))
 
 
-def _pulled_back(later: Later, now: Coefficients, frame: Realisation) -> Later:
-    """A message about the next state, as one about this state. A flat one gets a harmless stand-in."""
+def _pulled_back(
+    later: Later, now: Coefficients, frame: Realisation, width: Float[Array, ""]
+) -> tuple[Realisation, Bool[Array, ""]]:
+    """A message about the next state, as one about this state; and whether it is flat over `width`.
+
+    A flat one gets a harmless stand-in.
+    """
     blurred = calculus.convolution(later.law, calculus.affine(now.process_noise, -1.0))
-    flat = later.flat | (jnp.abs(now.transition) * frame.scale <= _FORGOTTEN * blurred.scale)
+    flat = later.flat | (jnp.abs(now.transition) * width <= _FORGOTTEN * blurred.scale)
     stand_in = blurred._replace(loc=frame.loc, scale=frame.scale)
-    return Later(
-        select(flat, stand_in, calculus.affine(blurred, 1 / jnp.where(flat, 1, now.transition))), flat
-    )
+    return select(flat, stand_in, calculus.affine(blurred, 1 / jnp.where(flat, 1, now.transition))), flat
 
 
 def _meeting(f: Realisation, later: Later) -> Float[Array, ""]:
@@ -217,13 +239,3 @@ def _meeting(f: Realisation, later: Later) -> Float[Array, ""]:
     return jnp.where(
         later.flat, calculus.mass(f), calculus.overlap(f, select(later.flat, stand_in, later.law))
     )
-
-
-def _tail_error(f: Realisation, g: Realisation, evidence: Array, dropped: Array | float) -> Float[Array, ""]:
-    """An estimate of the relative error in the integral of `f * g`.
-
-    Far out, a density is the small real part of a summand that falls only as `1 / x`. Whatever share
-    of the summand is in error, that share of its size is the density's error.
-    """
-    distance = jnp.abs(f.loc - g.loc) + f.scale + g.scale
-    return (dropped + NEGLIGIBLE / 10) / (math.pi * distance * jnp.where(evidence > 0, evidence, 0))

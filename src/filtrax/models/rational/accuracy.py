@@ -1,0 +1,95 @@
+"""How much of the rational filter's answer is rounding, or the work of its cuts.
+
+An observation far in a tail raises a mode there whose weight is in error. It may be too light to matter,
+until later observations agree with it and multiply it up. So each step's error is followed as a rough
+filter of its own, started at that step's observation and weighed against the real one.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from filtrax.core.arrays import ratio, select
+from filtrax.core.status import Fault, first_of, flag
+from filtrax.distributions.rational import calculus
+from filtrax.distributions.rational.calculus import Realisation
+from filtrax.distributions.rational.reduction import NEGLIGIBLE
+
+_FOLLOWED = 8
+# A rough filter predicts worse than the mode it stands for, so its weight runs low.
+_SAFETY = 10.0
+
+
+class Loss(NamedTuple):
+    """A relative error, and the size of the cut that went into it."""
+
+    error: Float[Array, "*batch"]
+    cut: Float[Array, "*batch"]
+
+    def or_worse(self, other: "Loss") -> "Loss":
+        return select((other.error > self.error) | jnp.isnan(other.error), other, self)
+
+    def only_if(self, applies: Bool[Array, ""]) -> "Loss":
+        return self._replace(error=jnp.where(applies, self.error, 0))
+
+    def fault(
+        self, dropped: Float[Array, "*batch"], tolerance: float, tail_tolerance: float
+    ) -> Int[Array, "*batch"]:
+        lost = ~(self.error <= tail_tolerance)
+        # A tail that the cut has spoilt is mended by a higher order; one that rounding has, is not.
+        cramped = (dropped > tolerance) | (lost & (self.cut > 10 * NEGLIGIBLE))
+        return first_of(flag(cramped, Fault.CAPACITY), flag(lost, Fault.PRECISION))
+
+
+def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: Float[Array, ""]) -> Loss:
+    """An estimate of the error in the `integral` of `f * g`.
+
+    Far out, a density is the small real part of a summand that falls only as `1 / x`. Whatever share
+    of the summand is in error, that share of its size is the density's error.
+    """
+    distance = jnp.abs(f.loc - g.loc) + f.scale + g.scale
+    return Loss((cut + NEGLIGIBLE / 10) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
+
+
+class Doubts(NamedTuple):
+    """The heaviest errors so far. Each lies as the last process `noise` would, at its own place and width."""
+
+    losses: Loss
+    loc: Float[Array, " followed"]
+    scale: Float[Array, " followed"]
+    noise: Realisation
+
+    @classmethod
+    def none(cls, noise: Realisation) -> "Doubts":
+        zeros = jnp.zeros(_FOLLOWED)
+        return cls(Loss(zeros, zeros), zeros, zeros + 1, noise)
+
+    def advanced(self, transition: Float[Array, ""], noise: Realisation) -> "Doubts":
+        loc, scale = transition * self.loc + noise.loc, jnp.hypot(transition * self.scale, noise.scale)
+        return Doubts(self.losses, loc, scale, noise)
+
+    def corrected(
+        self, likelihood: Realisation, evidence: Float[Array, ""], fresh: Loss
+    ) -> tuple["Doubts", Loss]:
+        """Weigh each by an observation, whose own error replaces the lightest. Also gives the total."""
+
+        def update(loc: Array, scale: Array) -> tuple[Array, Array, Array]:
+            joint = calculus.product(self.noise._replace(loc=loc, scale=scale), likelihood)
+            mass = calculus.mass(joint)
+            shift = ratio((joint.c @ joint.a @ joint.b).imag, mass)
+            spread = -ratio((joint.c @ joint.a @ joint.a @ joint.b).real, mass) - shift**2
+            # Between two modes, or in rounding, the variance is no guide to the width.
+            return jnp.abs(mass), loc + scale * shift, scale * jnp.sqrt(jnp.clip(spread, 0, 1))
+
+        masses, loc, scale = jax.vmap(update)(self.loc, self.scale)
+        errors, cuts = self.losses.error * masses / jnp.abs(evidence), self.losses.cut
+        carried = Loss(_SAFETY * errors.sum(), cuts[errors.argmax()])
+        following = select(
+            jnp.arange(_FOLLOWED) == errors.argmin(),
+            (fresh, likelihood.loc, likelihood.scale),
+            (Loss(errors, cuts), loc, scale),
+        )
+        return Doubts(*following, self.noise), fresh.or_worse(carried)
