@@ -94,6 +94,31 @@ def test_reduction_keeps_within_its_bound():
         assert small.order == order and gap <= 2 * error + 1e-13 and error < 10.0 ** (2 - order)
 
 
+def test_a_real_cut_leaves_no_moments():
+    law = RationalDensity.student_t(5)
+    assert np.isnan(law.reduce(1)[0].var)
+    close(law.reduce(3)[0].var, 5 / 3)
+
+
+def test_far_tails_are_right_or_nan():
+    f, p = RationalDensity.student_t(3), stats.t(3)
+    g, q = RationalDensity.student_t(5), stats.t(5)
+    x = np.array([-1e9, -1e3, 0.0, 50.0, 1e5, 1e20])
+    close(f.product(g).log_prob(x) + np.log(f.product(g).mass), p.logpdf(x) + q.logpdf(x))
+    # Far out, a sum is large because its heavier-tailed term is.
+    close(f.convolve(g).log_prob(x)[np.array([0, 5])], p.logpdf(x[[0, 5]]))
+    law = f.product(g)
+    assert np.isnan(law.log_tails(1e3)[1]) and abs(law.cdf(1e3) - 1) < 1e-14
+    apart = f.product(g.translate(1e7))
+    assert np.isnan([apart.mass, apart.mean, apart.var, *apart.quantile([0.1, 0.5, 0.9])]).all()
+    between = RationalDensity.mixture([0.5, 0.5], [f, g.translate(2e5)])
+    assert np.isnan(between.log_prob(x)[4]) and between.density(x)[4] == 0
+
+
+def test_a_root_of_the_density_is_not_lost():
+    assert RationalDensity.from_polynomials([1, 0, 0], [1, 0, 2, 0, 1]).log_prob(0.0) < -30
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

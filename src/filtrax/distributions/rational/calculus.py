@@ -35,11 +35,6 @@ def normalised(f: Realisation) -> Realisation:
     return f._replace(b=f.b / mass(f))
 
 
-def value(f: Realisation, x: ArrayLike) -> Float[Array, ""]:
-    shifted = 1j * (x - f.loc) / f.scale * jnp.eye(len(f.a)) - f.a
-    return (f.c @ jnp.linalg.solve(shifted, f.b)).real / (math.pi * f.scale)
-
-
 def affine(f: Realisation, factor: Array | float, shift: ArrayLike = 0.0) -> Realisation:
     """The law of `factor * x + shift`. With `factor = 0` it can only be convolved."""
     a, b, c = (jnp.where(factor < 0, part.conj(), part) for part in f[:3])

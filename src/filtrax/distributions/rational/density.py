@@ -16,12 +16,14 @@ from filtrax.core.constraints import BY_NAME, require
 from filtrax.core.distribution import Distribution
 from filtrax.core.parameters import Parametric, parameter, require_count, require_shape
 from filtrax.core.series import ENABLE_FLOAT64
-from filtrax.distributions.rational import calculus, construction, reduction, tails
+from filtrax.distributions.rational import calculus, construction, reduction, rounding, tails
 from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.student_t import StudentT
 
 _NO_DERIVATIVE = "this part of the rational calculus has no derivative"
 _MOST_DEGREES = 41
+# The distribution function's error is absolute, so a tail that is smaller or more scales out is lost.
+_LEAST_TAIL, _FURTHEST = 1e-12, 1e16
 
 
 class RationalDensity(Distribution, Parametric):
@@ -31,7 +33,7 @@ class RationalDensity(Distribution, Parametric):
 
     A product, or a ratio given outright, need not have mass one. `density` and `mass` describe the
     function itself; everything probabilistic describes it divided by its mass. A moment that does
-    not exist is NaN. A fit moves `loc` and `scale`.
+    not exist is NaN, as is a value lost in rounding. A fit moves `loc` and `scale`.
     """
 
     a: Complex[Array, "*batch n n"]
@@ -157,18 +159,28 @@ class RationalDensity(Distribution, Parametric):
         return _each(at, self, as_float(t, "t"))
 
     def density(self, x: ArrayLike) -> Float[Array, "..."]:
-        return self.mass * jnp.exp(self.log_prob(x))
+        """Zero where `log_prob` is lost, which is right to a rounding of the peak."""
+        logs = self.log_prob(x := as_float(x, "x"))
+        return self.mass * jnp.exp(jnp.where(jnp.isnan(logs) & ~jnp.isnan(x), -jnp.inf, logs))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         if self.df:
             return self._student().log_prob(x)
-        return log(jnp.maximum(_each(calculus.value, self, as_float(x, "x")) / self.mass, 0))
+        return log(jnp.maximum(_value(self, as_float(x, "x")) / self.mass, 0))
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return super().cdf(x) if self.df else 0.5 + _at_points(tails.centred_cdf, self, as_float(x, "x"))
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         if self.df:
             return self._student().log_tails(x)
-        centred = _at_points(tails.centred_cdf, self, as_float(x, "x"))
-        return log(0.5 + centred), log(0.5 - centred)
+        centred = _at_points(tails.centred_cdf, self, x := as_float(x, "x"))
+        least = jnp.where(jnp.abs(x - self.loc) > _FURTHEST * self.scale, 0.5, _LEAST_TAIL)
+        below, above = (
+            jnp.where((tail < least) & jnp.isfinite(x), jnp.nan, log(tail))
+            for tail in (0.5 + centred, 0.5 - centred)
+        )
+        return below, above
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         size = shape + self.loc.shape
@@ -190,8 +202,8 @@ class RationalDensity(Distribution, Parametric):
         return self.of(_each(calculus.affine, self, factor), self.df)
 
     def product(self, other: "RationalDensity") -> Self:
-        """The pointwise product, as in Bayes' rule. Its `mass` is the evidence."""
-        return self.of(_each(calculus.product, self, other))
+        """The pointwise product, as in Bayes' rule. Its `mass` is the evidence, or NaN if that is lost."""
+        return self.of(_each(rounding.product, self, other))
 
     def convolve(self, other: "RationalDensity") -> Self:
         """The law of the sum of independent variables."""
@@ -201,9 +213,13 @@ class RationalDensity(Distribution, Parametric):
         return self.of(_each(calculus.normalised, self), self.df)
 
     def reduce(self, order: int) -> tuple[Self, Float[Array, "*batch"]]:
-        """The truncation, and its error: the density moves by at most twice that share of its peak."""
+        """The truncation, and its error: `density` moves by at most twice that share of its peak.
+
+        Unless the error is mere rounding, the tails become Cauchy's, and the moments cease to exist.
+        """
         f, error = _reduce(with_no_derivative(self, None, _NO_DERIVATIVE), require_count("order", order))
-        return self.of(f), error
+        codegree = jnp.where(error <= 10 * reduction.NEGLIGIBLE, f.codegree, 2)
+        return self.of(f._replace(codegree=codegree)), error
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         lower, median, upper = self.quantile(np.array([0.25, 0.5, 0.75]))
@@ -262,8 +278,13 @@ def _each(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @eqx.filter_jit
+def _value(law: RationalDensity, x: Array) -> Array:
+    return _each(rounding.value, law, x)
+
+
+@eqx.filter_jit
 def _moment(law: RationalDensity, order: int, about: Array) -> Array:
-    return _each(lambda f, about: calculus.moment(f, order, about), law, about)
+    return _each(lambda f, about: rounding.moment(f, order, about), law, about)
 
 
 @eqx.filter_jit

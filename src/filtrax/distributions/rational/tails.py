@@ -15,7 +15,8 @@ from jaxtyping import Array, Complex, Float
 
 from filtrax.distributions.rational.calculus import Realisation, normalised
 
-_NODES, _REACH = 200, 34.0
+# Far out the rule's error is `exp(-pi ** 2 / step)`: with these, under 1e-13 as far as 1e16 scales.
+_NODES, _REACH = 320, 34.0
 _MOST_STEPS = 100
 
 
@@ -40,9 +41,10 @@ def quantile(f: Realisation, levels: Float[Array, " points"]) -> Float[Array, " 
 
         edge = jnp.full_like(level, math.pi / 2)
         start: tuple[Array, ...] = jnp.int32(0), -edge, edge, math.pi * (level - 0.5), edge
-        angle = jax.lax.while_loop(
+        *_, angle, miss = jax.lax.while_loop(
             lambda state: (state[0] < _MOST_STEPS) & (state[4] > 1e-13), improve, start
-        )[3]
+        )
+        angle = jnp.where(jnp.isnan(miss), jnp.nan, angle)
         return jnp.where(
             level == 0, -jnp.inf, jnp.where(level == 1, jnp.inf, f.loc + f.scale * jnp.tan(angle))
         )
