@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from filtrax.core.arrays import as_float, cast, float_type, select, take
-from filtrax.core.distribution import Distribution
 from filtrax.core.driver import Cursor, run_forward
 from filtrax.core.inference import start_status, steps_status
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import require_count, require_shape
-from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.recursion import Forward, Recursion, Smoothed
 from filtrax.core.results import FilterResult, SmoothResult
 from filtrax.core.series import require_model
-from filtrax.core.status import Fault, Status, flag
+from filtrax.core.status import Fault, Status, first_of, flag
 from filtrax.core.verbs import checked, describe, smoothed_by
 
 
@@ -88,14 +87,16 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
     if model.horizon is not None:
         status = status.then(Status.at(flag(cursor.time >= model.horizon, Fault.PAST_HORIZON), 0))
     status = status.then(steps_status(model, forward))
-    status = state.status.then(Status.at(status.code, cursor.time))
 
     fields = describe(recursion, forward)
     dropped = jnp.maximum(state._dropped, fields.pop("truncation_error"))
-    row = take(fields, 0)
-    loglik, window = status.settle(state.loglik + row["step_loglik"]), state._window
+    row, code, window = take(fields, 0), status.code, state._window
     if window is not None:
-        window, row["smoothed"] = _slide(recursion, window, cursor.time, y[0])
+        window, (laws, faults, cuts) = _slide(recursion, window, cursor.time, y[0])
+        row["smoothed"], dropped = laws[0], jnp.maximum(dropped, cuts.max())
+        code = first_of(code, faults[(faults != 0).argmax()])
+    status = state.status.then(Status.at(code, cursor.time))
+    loglik = status.settle(state.loglik + row["step_loglik"])
     kind = FilterResult if window is None else SmoothResult
     return (
         StreamState(loglik, status, cursor.after(y, forward.final), dropped, window, state._method),
@@ -108,13 +109,11 @@ def _resume(recursion: Recursion, cursor: Cursor, y: Float[Array, "time ..."]) -
     return run_forward(recursion, cursor.ticks(y, schedule), cursor.belief)
 
 
-def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tuple[_Window, Distribution]:
+def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tuple[_Window, Smoothed]:
     """Smooth the window with `y_t` in it, then drop its oldest time if it is full."""
     place = time - window.cursor.time
     y = window.y.at[place].set(y_t)
     forward = _resume(recursion, window.cursor, y)
     moved = window.cursor.after(y[:1], _resume(recursion, window.cursor, y[:1]).final)
     slid = _Window(moved, jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)]))
-    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), smoothed_by(recursion, forward).law[
-        0
-    ]
+    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), smoothed_by(recursion, forward)
