@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import filtrax as fx
 from filtrax.distributions import ChiMixture
@@ -146,6 +146,37 @@ def test_extreme_observations_stay_finite(k):
     close((zero.loglik, zero.smoothed.mean), (nearly.loglik, nearly.smoothed.mean))
 
 
+def test_weights_that_underflow_fail_the_status():
+    """From a known start the predicted weights are Poisson, and with a mean over 708 the first underflows."""
+
+    def second_step(start, y):
+        model = fx.Multiplicative(0.5, 0.2, 0.5, 2, initial=start)
+        return fx.filter(model, [start, y], method=fx.Exact(1026)).step_loglik[1]
+
+    x, noise = np.linspace(0, 0.02, 2001)[1:], np.sqrt(0.04 * -np.expm1(-0.5))
+    logs = np.logaddexp(*(stats.norm.logpdf(side, 5.5 * np.exp(-0.25), noise) for side in (x, -x)))
+    logs += stats.gamma.logpdf((x / 1e-3) ** 2, 2, scale=1 / float(PAPER.rate)) + np.log(2 * x**2 / 1e-9)
+    close(second_step(5.5, 1e-3), special.logsumexp(logs) + np.log(1e-5))
+    for y in (1e-3, 0.0):
+        with pytest.raises(fx.FilterError, match=r"step 1.*underflowed"):
+            second_step(6.3, y)
+
+
+def test_underflow_in_either_pass_reaches_the_smoother_and_a_stream(float32):
+    model, method = fx.Multiplicative(0.005, 0.2, 1.0, 20), fx.Exact(276)
+    # The answers are those of float64, in which nothing here underflows.
+    close(fx.smooth(model, [5.0] * 32, method=method).loglik, -20.655053, 2e-5)
+    close(fx.smooth(model, [0.0] + [5.0] * 31, method=method).loglik, -125.202968, 2e-5)
+    rising = [1e-3] + [5.0] * 31
+    for y, step in (([5.0] * 30 + [1e-3, 5.0], 30), ([5.0] * 20 + [0.2] * 12, 20), (rising, 0)):
+        with pytest.raises(fx.FilterError, match=rf"step {step},.*underflowed"):
+            fx.smooth(model, y, method=method)
+    state = fx.init(model, lag=15, method=method)
+    with pytest.raises(fx.FilterError, match="underflowed"):
+        for value in rising[:16]:
+            state, _ = fx.step(model, state, value)
+
+
 def test_a_million_steps():
     _, y = fx.simulate(PAPER, jax.random.key(0), 10**6)
     value, gradient = jax.value_and_grad(fx.loglik)(PAPER, y, method=fx.Exact(24))
@@ -187,6 +218,9 @@ def test_general_methods_agree():
         (lambda: fx.Multiplicative(0.5, 0.2, [0.5, 0], 2), r"dt\[1\] is 0"),
         (lambda: fx.Multiplicative(0.5, 0.2, 0.5, 2, "mean"), "unit_mean"),
         (lambda: fx.Multiplicative(0.5, 0.2, 0.5, 2, initial=-1), "initial_point is -1"),
+        (lambda: ChiMixture([1.0], -1), "scale is -1"),
+        (lambda: ChiMixture([1, 1], 1), "weights sums to 2"),
+        (lambda: ChiMixture([2, -1], 1), r"weights\[1\] is -1"),
         (lambda: fx.filter(PAPER, [0.1], method=fx.Exact(2)), "capacity is 2"),
     ],
 )

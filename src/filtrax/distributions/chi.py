@@ -14,7 +14,8 @@ import numpy as np
 from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln, polygamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, log, logsumexp, quick_log, ratio, sqrt
+from filtrax.core.arrays import as_float, is_concrete, log, logsumexp, quick_log, ratio, sqrt
+from filtrax.core.constraints import BY_NAME
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.inversion import continuous_quantile
@@ -43,6 +44,15 @@ class ChiMixture(Distribution):
     weights: Float[Array, "*batch parts"] = eqx.field(converter=as_leaf)
     scale: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     point: Float[Array, "*batch"] = eqx.field(converter=as_leaf, default=0.0)
+
+    def __check_init__(self) -> None:
+        for name, kind in (
+            ("weights", "probabilities"),
+            ("scale", "non_negative"),
+            ("point", "non_negative"),
+        ):
+            if is_concrete(value := getattr(self, name)):
+                BY_NAME[kind].check(name, np.asarray(value))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

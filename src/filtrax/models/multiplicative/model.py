@@ -17,6 +17,7 @@ from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
 from filtrax.models.multiplicative.recursion import Mixed, MultiplicativeRecursion, Step
+from filtrax.models.multiplicative.underflow import nothing_hidden
 
 _CALIBRATIONS = {
     "unit_mean": lambda k: math.exp(2 * (math.lgamma(k) - math.lgamma(k - 0.5))),
@@ -120,7 +121,8 @@ class Multiplicative(MarkovModel):
         size = self._least_capacity + _SPARE_PLACES_WHEN_TRACED if capacity is None else capacity
         require_count("capacity", size, self._least_capacity + 2)
         law = self.initial_law()
-        initial = Mixed(jnp.pad(law.weights, (0, size - len(law.weights))), law.scale**2, self.initial_point)
+        weights = jnp.pad(law.weights, (0, size - len(law.weights)))
+        initial = Mixed(weights, law.scale**2, self.initial_point, nothing_hidden(size, weights.dtype))
         # The step out of the last time leads nowhere, so any filler will do.
         step = self._step(jnp.append(self.dt, self.dt[-1]) if self.dt.ndim else self.dt)
         tolerance = max(_TOLERANCE, jnp.finfo(self.rate.dtype).eps / 100) if tolerance is None else tolerance

@@ -2,7 +2,7 @@
 
 Every law of the state is a chi mixture. An observation shrinks the scale, reweights the components and moves
 each one `k` places up. A prediction grows the scale and thins each index binomially. The only approximation
-is the weight that an observation moves past the capacity, and that is reported.
+is the weight that an observation moves past the capacity, and that is reported, as is harmful underflow.
 
 The likelihood of later data is, as a function of the state, a chi mixture too, and obeys the same two steps
 backwards. The smoother multiplies the two.
@@ -14,12 +14,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import log, quick_log, ratio, reweighed, sqrt, take, with_no_derivative
+from filtrax.core.arrays import (
+    log,
+    logsumexp,
+    quick_log,
+    ratio,
+    reweighed,
+    shortcut_if,
+    sqrt,
+    take,
+    with_no_derivative,
+)
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
-from filtrax.core.status import Advice, Fault, flag
+from filtrax.core.status import Advice, Fault, first_of, flag
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.chi import (
     ChiMixture,
@@ -30,6 +40,7 @@ from filtrax.distributions.chi import (
     log_power,
     reweighting,
 )
+from filtrax.models.multiplicative import underflow
 
 
 class Mixed(NamedTuple):
@@ -38,6 +49,15 @@ class Mixed(NamedTuple):
     weights: Float[Array, " capacity"]
     var: Float[Array, ""]
     point: Float[Array, ""] | None
+    hidden: Float[Array, " capacity"] | None = None
+    """A bound on the weights that have underflowed."""
+
+
+class Report(NamedTuple):
+    loglik: Float[Array, ""]
+    dropped: Float[Array, ""]
+    witness: Float[Array, ""]
+    """The hidden total, or without one, the lowest component's predicted weight."""
 
 
 class Step(NamedTuple):
@@ -63,6 +83,11 @@ class MultiplicativeRecursion(Recursion):
         size = len(self.initial.weights)
         return (
             (Fault.CAPACITY, f"the mixture's capacity is {size}; raise it with method=Exact(capacity=...)"),
+            (
+                Fault.PRECISION,
+                "the data changes size so sharply that the weights it needs have underflowed; "
+                "use float64 or a smaller k, or mark a stray observation NaN",
+            ),
         )
 
     def schedule(self) -> PyTree:
@@ -71,8 +96,8 @@ class MultiplicativeRecursion(Recursion):
     def start(self) -> Mixed:
         return self.initial
 
-    def correct(self, belief: Mixed, digest: Tick) -> tuple[Mixed, Evidence]:
-        (weights, var, point), observed = belief, ~jnp.isnan(digest.y)
+    def correct(self, belief: Mixed, digest: Tick) -> tuple[Mixed, Report]:
+        (weights, var, point, hidden), observed = belief, ~jnp.isnan(digest.y)
         uncertain, y = observed & (var > 0), jnp.where(observed, digest.y, 1)
         share, common, parts = evidence_terms(jnp.where(var > 0, var, 1), y, self.rate, self.k, len(weights))
         weights, total, dropped = self._absorb(weights, parts, uncertain)
@@ -81,23 +106,34 @@ class MultiplicativeRecursion(Recursion):
             loglik = jnp.where(observed & (var == 0), Perturbed(point, self.rate, self.k).log_prob(y), loglik)
             # What a known start's first step could not hold shows as missing mass.
             dropped = jnp.maximum(dropped, jnp.where(digest.time == 1, _poisson_excess(belief.weights), 0))
-        return Mixed(weights, jnp.where(uncertain, var * share, var), point), Evidence(loglik, None, dropped)
+        if hidden is not None:
+            hidden = jnp.where(uncertain, underflow.absorbed(hidden, parts - total, self.k), hidden)
+        report = Report(loglik, dropped, belief.weights[0] if hidden is None else hidden.sum())
+        return Mixed(weights, jnp.where(uncertain, var * share, var), point, hidden), report
 
-    def assess(self, report: Evidence, digest: Tick) -> Evidence:
-        assert report.dropped is not None
-        return report._replace(fault=flag(report.dropped > self.tolerance, Fault.CAPACITY))
+    def assess(self, report: Report, digest: Tick) -> Evidence:
+        (loglik, dropped, witness), later = report, digest.time > 0
+        if self.initial.hidden is None:
+            lost = later & underflow.is_faint(witness)
+        else:
+            lost = underflow.matters(jnp.log(witness), self.tolerance)
+        # Only the start can rule an observation out: by being known, or by having no density at zero.
+        lost |= jnp.isneginf(loglik) & (later | ((self.initial.var > 0) & (digest.y > 0)))
+        return Evidence(loglik, self._fault(dropped, lost), dropped)
 
     def predict(self, belief: Mixed, tick: Tick) -> Mixed:
-        (slope, noise), (weights, var, point) = tick.now or self.step, belief
+        (slope, noise), (weights, var, point, hidden) = tick.now or self.step, belief
         carried = slope**2 * var
-        weights = thinned(weights, carried / (carried + noise), noise / (carried + noise))
-        if point is None:
-            return Mixed(weights, carried + noise, None)
-        index = np.arange(len(weights))
-        counts = log_power((slope * point) ** 2 / (2 * noise), index) - log_gamma(index + 1).astype(var.dtype)
-        return Mixed(
-            jnp.where(var == 0, jax.nn.softmax(counts), weights), carried + noise, jnp.zeros_like(point)
+        weights, hidden = _both_thinned(
+            weights, hidden, carried / (carried + noise), noise / (carried + noise)
         )
+        if point is not None:
+            index = np.arange(len(weights))
+            counts = log_power((slope * point) ** 2 / (2 * noise), index) - log_gamma(index + 1).astype(
+                var.dtype
+            )
+            weights, point = jnp.where(var == 0, jax.nn.softmax(counts), weights), jnp.zeros_like(point)
+        return Mixed(weights, carried + noise, point, underflow.topped_up(hidden, weights))
 
     def state_law(self, belief: Mixed) -> ChiMixture:
         return ChiMixture(
@@ -108,32 +144,33 @@ class MultiplicativeRecursion(Recursion):
         return Perturbed(self.state_law(belief), self.rate, self.k)
 
     def smooth(self, forward: Forward) -> Smoothed:
-        def retreat(
-            later: tuple[Array, Array], record: Any
-        ) -> tuple[tuple[Array, Array], tuple[Mixed, Array]]:
-            """`later` is what later data says of the state: its weights and `1 / scale ** 2`."""
-            (weights, precision), (filtered, y, (slope, noise)) = later, record
+        def retreat(later: tuple[Array, Any, Array], record: Any) -> tuple[Any, tuple[Mixed, Array, Array]]:
+            """`later` is what later data says of the state: weights, hidden weights and `1 / scale ** 2`."""
+            (weights, hidden, precision), (filtered, y, (slope, noise)) = later, record
+            law, lost = _product(filtered, weights, hidden, precision, self.tolerance)
             observed = ~jnp.isnan(y)
             # The squared scale is `top / bottom`, which is zero after `y = 0` and infinite with no data.
             top = jnp.where(observed, y, 1) ** 2
             bottom = precision * top + jnp.where(observed, 2 * self.rate, 0)
-            earlier, _, dropped = self._absorb(
-                weights, reweighting(ratio(precision * top, bottom), self.k, len(weights)), observed
-            )
+            parts = reweighting(ratio(precision * top, bottom), self.k, len(weights))
+            weights, log_total, dropped = self._absorb(weights, parts, observed)
+            if hidden is not None:
+                hidden = jnp.where(observed, underflow.absorbed(hidden, parts - log_total, self.k), hidden)
+                hidden = jnp.where(top == 0, 0, hidden)  # a known state leaves later data nothing to say
             total = top + noise * bottom
-            earlier = thinned(earlier, top / total, noise * bottom / total)
-            return (earlier, slope**2 * bottom / total), (_product(filtered, weights, precision), dropped)
+            weights, hidden = _both_thinned(weights, hidden, top / total, noise * bottom / total)
+            earlier = weights, underflow.topped_up(hidden, weights), slope**2 * bottom / total
+            return earlier, (law, dropped, lost)
 
         y, dtype = forward.ticks.y, self.rate.dtype
         arrivals = jax.tree.map(
             lambda part: jnp.roll(jnp.broadcast_to(part, y.shape), 1), forward.ticks.now or self.step
         )
-        nothing = jnp.eye(1, len(self.initial.weights), dtype=dtype)[0], jnp.zeros((), dtype)
-        laws, dropped = jax.lax.scan(retreat, nothing, (forward.filtered, y, arrivals), reverse=True)[1]
+        flat = jnp.eye(1, len(self.initial.weights), dtype=dtype)[0]
+        nothing = flat, self.initial.hidden, jnp.zeros((), dtype)
+        laws, dropped, lost = jax.lax.scan(retreat, nothing, (forward.filtered, y, arrivals), reverse=True)[1]
         dropped = dropped.at[0].set(0)  # nothing precedes the first time
-        return Smoothed(
-            jax.vmap(self.state_law)(laws), flag(dropped > self.tolerance, Fault.CAPACITY), dropped
-        )
+        return Smoothed(jax.vmap(self.state_law)(laws), self._fault(dropped, lost), dropped)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
         """Draw the next state's index, then this one's; the state's square is then noncentral chi-square."""
@@ -141,7 +178,7 @@ class MultiplicativeRecursion(Recursion):
         index = np.arange(size)
 
         def retreat(following: Array, record: Any) -> tuple[Array, Array]:
-            (weights, var, point), now, key = record
+            (weights, var, point, _), now, key = record
             (slope, noise), keys = now or self.step, jax.random.split(key, 3)
             total, uniform = slope**2 * var + noise, jax.random.uniform(keys[0], (2, count), dtype)
             joint = weights[:, None] * _thinning(size, slope**2 * var / total, noise / total)
@@ -164,6 +201,9 @@ class MultiplicativeRecursion(Recursion):
         return with_no_derivative(
             jnp.concatenate([paths, last[None]]).T, None, "sample_paths has no derivative"
         )
+
+    def _fault(self, dropped: Float[Array, "*time"], lost: Bool[Array, "*time"]) -> Int[Array, "*time"]:
+        return first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(lost, Fault.PRECISION))
 
     def _absorb(self, weights: Array, parts: Array, applies: Bool[Array, ""]) -> tuple[Array, Array, Array]:
         """Reweight and move up; gives the weights, the log of their total before, and the share dropped."""
@@ -189,6 +229,15 @@ def thinned(weights: Float[Array, " size"], keep: Array, lose: Array) -> Float[A
     )
 
 
+def _both_thinned(
+    weights: Float[Array, " size"], hidden: Float[Array, " size"] | None, keep: Array, lose: Array
+) -> tuple[Float[Array, " size"], Float[Array, " size"] | None]:
+    if hidden is not None:
+        given = jax.lax.stop_gradient((hidden, keep, lose))
+        hidden = shortcut_if((hidden == 0).all(), lambda: given[0], lambda: thinned(*given))
+    return thinned(weights, keep, lose), hidden
+
+
 def _thinning(size: int, keep: Array, lose: Array) -> Float[Array, "size size"]:
     """Row `i` is the binomial law of `i` trials. `lose` is `1 - keep`, computed without cancellation."""
     i, j = np.indices((size, size))
@@ -200,20 +249,40 @@ def _thinning(size: int, keep: Array, lose: Array) -> Float[Array, "size size"]:
     )
 
 
-def _product(filtered: Mixed, later: Float[Array, " size"], precision: Array) -> Mixed:
-    """Multiplying two chi mixtures adds their indices and their precisions."""
+def _product(
+    filtered: Mixed,
+    later: Float[Array, " size"],
+    hidden: Float[Array, " size"] | None,
+    precision: Float[Array, ""],
+    tolerance: float,
+) -> tuple[Mixed, Bool[Array, ""]]:
+    """Multiplying two chi mixtures adds their indices and their precisions.
+
+    Also gives whether underflow in `later` has spoilt the product.
+    """
     size, dtype = len(later), later.dtype
     index, total = np.arange(size), np.arange(2 * size - 1)
-    share = 1 / (1 + filtered.var * precision)
-    first, second = (
-        log(weights) + log_power(part, index.astype(dtype)) - log_even_moment(index).astype(dtype)
-        for weights, part in ((filtered.weights, share), (later, filtered.var * precision * share))
-    )
-    partner = total[:, None] - index
-    terms = jnp.where((partner >= 0) & (partner < size), first + second[partner % size], -jnp.inf)
-    terms += log_even_moment(total).astype(dtype)[:, None]
+    share, partner = 1 / (1 + filtered.var * precision), total[:, None] - index
+
+    def log_terms(later: Float[Array, " size"]) -> Float[Array, "total size"]:
+        first, second = (
+            log(weights) + log_power(part, index.astype(dtype)) - log_even_moment(index).astype(dtype)
+            for weights, part in ((filtered.weights, share), (later, filtered.var * precision * share))
+        )
+        terms = jnp.where((partner >= 0) & (partner < size), first + second[partner % size], -jnp.inf)
+        return terms + log_even_moment(total).astype(dtype)[:, None]
+
+    def hidden_matters() -> Bool[Array, ""]:
+        assert hidden is not None
+        return underflow.matters(logsumexp(log_terms(hidden).ravel()) - logsumexp(terms.ravel()), tolerance)
+
+    terms = log_terms(later)
     weights = jax.nn.softmax(jnp.where(filtered.var == 0, 0, terms), (0, 1)).sum(1)
-    return Mixed(weights, filtered.var * share, filtered.point)
+    if hidden is None:
+        lost = underflow.is_faint(later[0])
+    else:
+        lost = shortcut_if((hidden == 0).all(), lambda: jnp.array(False), hidden_matters)
+    return Mixed(weights, filtered.var * share, filtered.point), lost & (filtered.var > 0)
 
 
 def _poisson_excess(weights: Float[Array, " size"]) -> Float[Array, ""]:
