@@ -23,13 +23,14 @@ class Identity(NamedTuple):
     """A hash of the compiled experiment, which holds only while `versions` do."""
     versions: str
     probe: np.ndarray
-    """The first runs' results, by which the experiment is recognised after an upgrade."""
+    """The first runs' results, which must agree even after an upgrade."""
 
 
 def write(path: Path, identity: Identity, share: Share) -> None:
     header: dict[str, Any] = {"format": FORMAT, "done": share.done, "succeeded": share.summary.succeeded}
     header |= {"settings": identity.settings, "program": identity.program, "versions": identity.versions}
     kept = np.concatenate(share.kept) if share.kept else np.zeros((0, len(share.summary.mean)))
+    kept = kept[: share.done]  # an interrupt can fall between keeping a chunk and counting it
     arrays: dict[str, Any] = {
         "mean": share.summary.mean,
         "squares": share.summary.squares,
@@ -74,11 +75,11 @@ def _difference(saved: Identity, now: Identity) -> str | None:
     for name, value in now.settings.items():
         if saved.settings.get(name) != value:
             return f"a call that differs in {name}"
-    if saved.versions == now.versions:
-        return None if saved.program == now.program else "another experiment"
     alike = saved.probe.shape == now.probe.shape and np.allclose(
         saved.probe, now.probe, 1e-4, 0, equal_nan=True
     )
+    if saved.versions == now.versions:
+        return None if alike and saved.program == now.program else "another experiment"
     return (
         None if alike else f"another experiment, or of one whose results have changed since {saved.versions}"
     )

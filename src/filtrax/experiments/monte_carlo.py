@@ -111,7 +111,9 @@ def _work(
                 rows, ok = runner.run(first, min(size, len(span) - share.done), size)
                 failures = np.r_[share.failures, first + np.flatnonzero(~ok)][:_LISTED_FAILURES]
                 summary = share.summary.merged(Summary.of(rows[ok]))
-                share = Share(share.done + len(rows), summary, failures, [*share.kept, rows] if keep else [])
+                if keep:
+                    share.kept.append(rows)
+                share = Share(share.done + len(rows), summary, failures, share.kept)
                 progress.update(share.done, f"{share.done - summary.succeeded} failed")
                 if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
                     save(share)

@@ -2,13 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
@@ -47,7 +47,12 @@ class Runner:
         return sum(math.prod(shape.shape) for shape in self.shapes)
 
     def program(self) -> str:
-        return hashlib.sha256(self.traced.lower().as_text().encode()).hexdigest()
+        """A hash of the code, and of the arrays that it closes over, which its text may leave out."""
+        digest = hashlib.sha256(self.traced.lower().as_text().encode())
+        for constant in _constants(self.traced.jaxpr):
+            is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return digest.hexdigest()
 
     def chunk_for(self, runs: int, asked: int | None) -> int:
         """How many runs to take at once: a multiple of the devices, that fits their memory."""
@@ -100,6 +105,18 @@ def _judged(result: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
     return numbers, jnp.array(
         [*checks, *(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers))], bool
     ).all()
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """Those of a jaxpr, open or closed, and of every jaxpr inside it."""
+    if isinstance(node, tuple | list):
+        for part in node:
+            yield from _constants(part)
+    elif hasattr(node, "eqns"):
+        yield from getattr(node, "consts", ())
+        for equation in node.eqns:
+            yield from (var.val for var in equation.invars if isinstance(var, Literal))
+            yield from _constants(list(equation.params.values()))
 
 
 def _largest_array(jaxpr: Any) -> int:
