@@ -15,6 +15,7 @@ from filtrax.io.text import read_text
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Runs = Annotated[int, Field(ge=2, le=10**7)]
 Steps = Annotated[int, Field(ge=1, le=10**7)]
+_NEEDS_SIMULATION = "a study simulates its data, so it needs [simulate] in place of [data]"
 
 
 class Data(Layout):
@@ -80,13 +81,15 @@ class Config(Section):
     @property
     def simulation(self) -> Simulate:
         if self.simulate is None:
-            raise ValueError("a study simulates its data, so it needs [simulate] in place of [data]")
+            raise ValueError(_NEEDS_SIMULATION)
         return self.simulate
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.data is None) == (self.simulate is None):
             raise ValueError("give exactly one of [data] and [simulate]")
+        if self.study is not None and self.simulate is None:
+            raise ValueError(_NEEDS_SIMULATION)
         return self
 
 

@@ -37,13 +37,22 @@ class FilterErrors(Section):
                 learned[f"K={k} refined"] = fx.Switching.approximate(truth, k, learn_key, refine=self.refine)
             experiment = functools.partial(_errors, truth, learned, self.particles, config.simulation.steps)
             found = report.monte_carlo(experiment, run_key, self.runs)
-            name = ", ".join(
-                f"{key}={value:.3g}" if isinstance(value, float) else key for key, value in case.items()
-            )
+            name = _label(case, self.cases)
             for figure, values in (("error", found.mean), ("stderr", found.stderr)):
                 rows[name, figure] = {method: values[method] for method in (*learned, "particle", "optimum")}
         report.say(f"Mean squared error of the filtered mean, over {self.runs} fresh trajectories:")
         report.table("errors", pd.DataFrame(rows).T.rename_axis(["case", "figure"]), show=True)
+
+
+def _label(case: dict[str, Any], cases: list[dict[str, Any]]) -> str:
+    """Rounded, unless that would merge two cases."""
+
+    def rounded(one: dict[str, Any]) -> str:
+        return ", ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in one.items())
+
+    if sum(rounded(other) == rounded(case) for other in cases) == 1:
+        return rounded(case)
+    return ", ".join(f"{key}={value}" for key, value in case.items())
 
 
 def _errors(truth: Any, learned: dict[str, Any], particles: int, steps: int, key: Array) -> dict[str, Array]:

@@ -1,7 +1,6 @@
 """Simulate, fit, and compare the estimates with the truth."""
 
 import functools
-import itertools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from pydantic import Field
+from scipy.optimize import linear_sum_assignment  # type: ignore[import-untyped, unused-ignore]
 
 import filtrax as fx
 from filtrax.cli import models
@@ -20,7 +20,8 @@ from filtrax.core.parameters import entries
 from filtrax.io import specs
 from filtrax.io.schema import Section
 
-_MOST_RELABELLED_STATES = 5
+# Parameters with a state on each of their last two axes. Any other has its states on the first.
+_BETWEEN_STATES = ("transition", "generator")
 
 
 class Recovery(Section):
@@ -31,13 +32,16 @@ class Recovery(Section):
 
     def run(self, config: Config, report: Report) -> None:
         truth, key, tables = models.true_model(config), jax.random.key(config.simulation.seed), {}
-        for spec in (config.method, *self.methods):
-            method, name = specs.build_method(spec), spec["name"] if spec else "default"
+        compared = [config.method, *self.methods]
+        for name, method in zip(_names(compared), list(map(specs.build_method, compared)), strict=True):
             experiment = functools.partial(self._once, config, truth, method)
-            outcome = report.monte_carlo(experiment, key, self.runs, keep=True).values
+            outcome = _succeeded(report.monte_carlo(experiment, key, self.runs, keep=True).values, name)
             tables[name] = _estimates(truth, outcome)
-            lines = [f"{name} method: {outcome['converged'].sum()} of {self.runs} fits converged"]
-            for law, shares in outcome.get("accuracy", {}).items():
+            lines = [
+                f"{name} method: {outcome['converged'].sum()} of {len(outcome['loglik'])} fits converged"
+            ]
+            for law, counts in outcome.get("matches", {}).items():
+                shares = np.array([one[linear_sum_assignment(-one)].sum() / one.sum() for one in counts])
                 lines.append(f"states right, {law}: mean {shares.mean():.1%}, least {shares.min():.1%}")
             report.say("\n".join(lines))
         report.table("recovery", pd.concat(tables, names=["method"]), show=True)
@@ -56,29 +60,60 @@ class Recovery(Section):
                 "smoothed": result.smoothed,
                 "filtered, true model": known.filtered,
             }
-            outcome["accuracy"] = {name: _accuracy(law, states) for name, law in laws.items()}
+            actual = jax.nn.one_hot(states, known.filtered.probs.shape[1]).T
+            outcome["overlap"] = actual @ result.smoothed.probs
+            outcome["matches"] = {
+                name: actual @ jax.nn.one_hot(law.mode, law.probs.shape[1]) for name, law in laws.items()
+            }
         return outcome
 
 
-def _accuracy(law: Any, states: Array) -> Array:
-    """The share of times whose likeliest state is the true one, under the best naming of the states."""
-    count = law.probs.shape[1]
-    namings = (
-        list(itertools.permutations(range(count)))
-        if count <= _MOST_RELABELLED_STATES
-        else [tuple(range(count))]
-    )
-    return (jnp.array(namings)[:, law.mode] == states).mean(1).max()
+def _names(methods: list[Any]) -> list[str]:
+    names = [spec.get("name", "") if spec else "default" for spec in methods]
+    return [
+        f"{name} {names[: i + 1].count(name)}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
+
+
+def _succeeded(outcome: dict[str, Any], name: str) -> dict[str, Any]:
+    """The runs with finite results, converged or not: leaving out the slow ones would bias the study."""
+    ok = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(outcome)], 0)
+    if not ok.any():
+        raise ValueError(f"every fit by the {name} method failed")
+    return dict(jax.tree.map(lambda leaf: leaf[ok], outcome))
+
+
+def _relabelled(models: Any, orders: np.ndarray) -> Any:
+    """Each run's parameters with its states in that run's order. Shared ones have no axis of states."""
+
+    def reorder(path: Any, leaf: np.ndarray) -> np.ndarray:
+        if path[0].name in _BETWEEN_STATES:
+            return np.stack([one[..., order, :][..., order] for one, order in zip(leaf, orders, strict=True)])
+        if path[0].name == "intervals" or leaf.shape[:2] != orders.shape:
+            return leaf
+        return leaf[np.arange(len(leaf))[:, None], orders]
+
+    return jax.tree.map_with_path(reorder, models)
 
 
 def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
-    """Over the fits with a finite likelihood, converged or not: leaving out the slow ones would bias it."""
-    usable = np.isfinite(outcome["loglik"])
-    estimates = pd.DataFrame(entries(outcome["model"], 1))[usable]
-    true = pd.Series(entries(truth), dtype=float).reindex(estimates.columns)
+    fits, known = {part: outcome[part] for part in ("model", "stderr") if part in outcome}, entries(truth)
+    if "overlap" in outcome:
+        _, true_states, fitted_states = outcome["overlap"].shape
+        if true_states == fitted_states:
+            # A fit numbers its states arbitrarily, so each takes the name of the true state it most shares.
+            orders = np.array([linear_sum_assignment(-one)[1] for one in outcome["overlap"]])
+            fits = {part: _relabelled(values, orders) for part, values in fits.items()}
+        else:
+            known = {}
+    estimates = pd.DataFrame(entries(fits["model"], 1))
+    true = pd.Series(known, dtype=float).reindex(estimates.columns)
     table = pd.DataFrame({"truth": true, "mean": estimates.mean(), "bias": estimates.mean() - true})
     table["bias_stderr"], table["spread"] = estimates.sem(), estimates.std()
     if "stderr" in outcome:
-        errors = pd.DataFrame(entries(outcome["stderr"], 1))[usable]
-        table["coverage95"] = ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any())
+        errors = pd.DataFrame(entries(fits["stderr"], 1))
+        table["coverage95"] = (
+            ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any() & true.notna())
+        )
     return table.rename_axis("parameter")
