@@ -1,5 +1,6 @@
 """Series with their times and names, and the transforms applied before modelling."""
 
+import warnings
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -58,4 +59,9 @@ def _log_returns(series: Series) -> Series:
     if (bad := np.argwhere(series.y <= 0)).size:
         where, value = series.times[bad[0, 0]], series.y[tuple(bad[0])]
         raise ValueError(f"log returns need positive values, but at {where} there is {value:g}")
-    return series._replace(y=np.diff(np.log(series.y), axis=0), times=series.times[1:])
+    # Each return is from the last price known, so that the move across a holiday is not lost.
+    logs = np.log(series.y)
+    returns = logs[1:] - pd.DataFrame(logs).ffill().to_numpy().reshape(logs.shape)[:-1]
+    if spanning := int((np.isnan(logs[:-1]) & ~np.isnan(returns)).sum()):
+        warnings.warn(f"{spanning} log returns span missing values, and count as one step each", stacklevel=2)
+    return series._replace(y=returns, times=series.times[1:])

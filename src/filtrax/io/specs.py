@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -103,11 +104,16 @@ def call(function: Callable[..., Any], arguments: Mapping[str, Any], where: str)
     for key, value in arguments.items():
         if isinstance(value, int) and value > _LIMITS.get(key, value):
             raise ValueError(f"{where}.{key} is {value:,}, past the limit of {_LIMITS[key]:,}")
+        if key in _LIMITS and isinstance(value, int) and value < 1 and key != "lags":
+            raise ValueError(f"{where}.{key} is {value}, but it must be at least 1")
     if missing := [name for name, p in named.items() if p.default is p.empty and name not in arguments]:
         raise ValueError(f"{where} lacks {', '.join(missing)}")
     try:
         return function(**arguments)
     except (ValueError, TypeError) as error:
+        # Options that are passed on to a part are checked only there.
+        if unknown := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+            raise ValueError(f"{where}.{unknown[1]} is not a known key for this model") from None
         raise ValueError(f"in {where}: {error}") from None
 
 
@@ -121,6 +127,11 @@ def guess_model(family: str, y: Any, options: Mapping[str, Any], where: str = "m
     owner = getattr(constructor, "__self__", constructor)
     if not hasattr(owner, "from_data"):
         raise ValueError(f"the {family} family cannot be guessed from data; give its parameters")
+    if owner is not constructor and options:
+        raise ValueError(
+            f"{where}.guess.{next(iter(options))} is not a known key; {family} takes no options, "
+            "and linear_gaussian takes states"
+        )
     return call(owner.from_data, {**options, "y": y}, f"{where}.guess")
 
 

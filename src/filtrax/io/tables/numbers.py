@@ -52,6 +52,15 @@ def is_missing(cell: str, extra: Collection[str] = ()) -> bool:
     return cell in extra or cell.translate(_DASHES).lower() in _MISSING
 
 
+def is_quantity(cell: str) -> bool:
+    """A number, perhaps with a currency or a unit: meant as data, whether or not it can be read."""
+    return is_number(cell) or bool(re.fullmatch(r"(\W{0,3}|[A-Z]{3} )\d[\d.,' ]*\D{0,4}", cell))
+
+
+def has_decimal_comma(column: Column) -> bool:
+    return any(as_number(cell, ".") is None and is_number(cell) for cell in column.cells[:200])
+
+
 def as_number(cell: str, decimal: str) -> float | None:
     if isinstance(cell, Stored):
         return float(cell)
@@ -68,16 +77,18 @@ def is_number(cell: str) -> bool:
 
 
 def read_numbers(
-    column: Column, delimiter: str, decimal: str | None, missing: Collection[str] = ()
+    column: Column, delimiter: str, decimal: str | None, missing: Collection[str] = (), commas: bool = False
 ) -> np.ndarray:
+    """`commas` says that other columns of the table have decimal commas."""
     present = [i for i, cell in enumerate(column.cells) if not is_missing(cell, missing)]
     readings = {mark: [as_number(column.cells[i], mark) for i in present] for mark in decimal or _PATTERNS}
     mark = min(readings, key=lambda mark: readings[mark].count(None))
     if None in readings[mark]:
         cell = column.cells[bad := present[readings[mark].index(None)]]
-        raise column.complaint(
-            bad, "does not use the decimal mark of the others" if is_number(cell) else "is not a number"
-        )
+        problem = "does not use the decimal mark of the others" if is_number(cell) else "is not a number"
+        if bad == 0 and not is_quantity(cell):
+            problem += "; if it is the header, under a title, give it as the column option"
+        raise column.complaint(bad, problem)
     if (
         decimal is None
         and None not in readings[","]
@@ -87,12 +98,14 @@ def read_numbers(
         doubtful = next(i for i, a, b in zip(present, *readings.values(), strict=True) if a != b)
         # Three decimals after a point are ordinary, unless the file or the other cells suggest thousands.
         whole = any(re.fullmatch(r"-?\d{3}", column.cells[i]) for i in present)
-        if "," in column.cells[doubtful] or delimiter == ";" or (whole and delimiter != ","):
+        if "," in column.cells[doubtful] or commas or delimiter == ";" or (whole and delimiter != ","):
             raise column.complaint(
                 doubtful, "could hold a decimal mark or a thousands mark; give the decimal option"
             )
     values = np.full(len(column.cells), np.nan)
     values[present] = readings[mark]
+    codes = [as_number(code, mark) or as_number(code, ".") for code in missing]
+    values[np.isin(values, [code for code in codes if code is not None])] = np.nan
     if np.isinf(values).any():
         raise column.complaint(int(np.isinf(values).argmax()), "is too large")
     if (odd := np.isin(values, _SENTINELS)).any() and np.abs(values[odd]).min() > 2 * np.nanmax(
