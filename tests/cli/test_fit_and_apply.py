@@ -52,6 +52,21 @@ def test_fit_then_apply_with_the_same_transform(tmp_path):
     close(ahead.observation_mean.to_numpy(), np.asarray(expected.observation.mean))
 
 
+def test_apply_repeats_the_options_and_method_and_spares_the_fit(tmp_path):
+    (data := tmp_path / "t.csv").write_text("n,y\n3,1\n2,-999\n1,0.5\n")
+    (tmp_path / "c.toml").write_text(
+        'data = {path = "t.csv", time = "n", missing = "-999"}\nmethod = {name = "max_product"}\n'
+        '[model]\nfamily = "hmm"\ntransition = [[0.6, 0.4], [0.4, 0.6]]\n'
+        'emission = {family = "gaussian", mean = [0, 1], scale = 1}'
+    )
+    first = succeeds("run", tmp_path / "c.toml", "--out", out := tmp_path / "a")
+    again = command("apply", out / "model.json", data, "--out", tmp_path / "b").stdout
+    assert f"{first['loglik']:.4f}" in again and "3 rows of 'y' (1 missing), by 'n' from 1 to 3" in again
+    assert (out / "states.csv").read_text() == (tmp_path / "b/states.csv").read_text()
+    assert "holds a fit" in command("apply", out / "model.json", data, "--out", out).stderr
+    assert "would be lost" in command("fit", NILE, "--model", "local_level", "--out", out).stderr
+
+
 def test_copied_text_cannot_be_a_formula(tmp_path):
     rows = [f"{name},{value}" for name in ("=1+1", "@x") for value in (-1.5, 2, 0.5)]
     (tmp_path / "t.csv").write_text("\n".join(["id,+y$^$", *rows]))
@@ -71,6 +86,11 @@ def test_copied_text_cannot_be_a_formula(tmp_path):
         (["--model", "local_level", "--lags", 2], "lags is not a known key"),
         (["--model", "hmm", "--column", "flo"], "did you mean 'flow'?"),
         (["--model", "hmm", "--anomaly"], "needs dates"),
+        (["--model", "hmm", "--k", 3], "k is not a known key"),
+        (["--model", "hmm", "--states", 0], "at least 1"),
+        (["--model", "hmm", "--states", "x"], "'--states'"),
+        (["--model", "local_level", "--states", 3], "takes no options"),
+        (["--model", "continuous_time_hmm", "--forecast", 3], "cannot forecast"),
     ],
 )
 def test_bad_input_gets_one_plain_line(arguments, message, tmp_path):

@@ -1,11 +1,15 @@
 """What the commands share: get the data, fit the model, estimate the states, and write them out."""
 
+import contextlib
+import json
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import figures, models
@@ -18,43 +22,87 @@ from filtrax.core.series import as_panel
 from filtrax.io import bundled, specs, storage
 from filtrax.io.dataset import Dataset, Series, transformed
 from filtrax.io.schema import Section
-from filtrax.io.tables import read_dataset, times
+from filtrax.io.tables import calendars, read_dataset
+
+# The encoding and the sheet belong to one file. The other options say what a table means.
+_LASTING_OPTIONS = {"time", "series", "gaps", "dates", "decimal", "missing"}
 
 
 class Preparation(Section):
-    """How a saved model's data was prepared, so that new data can be treated alike."""
+    """How a saved model's data was read, prepared and filtered, so that new data can be treated alike."""
 
-    column: list[str]
-    transform: list[str]
-    centres: list[list[list[float]] | None]
+    column: list[str] | None = None
+    table: dict[str, Any] = Field(default_factory=dict)
+    transform: list[str] = Field(default_factory=list)
+    centres: list[list[list[float]] | None] = Field(default_factory=list)
+    family: str | None = None
+    method: dict[str, Any] | None = None
 
 
 def run(config: Config, home: Path, report: Report) -> None:
     """Carry out `config`, whose paths are relative to `home`."""
     study, method = read_study(config.study) if config.study else None, specs.build_method(config.method)
-    dataset, preparation = load(config.data, home) if config.data else (simulated(config), None)
-    model = models.starting_model(models.with_intervals(config.model, dataset), dataset.values)
+    family = specs.lookup(specs.FAMILIES, config.model.get("family"), "model.family")
     if config.title:
         report.say(config.title)
+    if config.data:
+        dataset, preparation = load(models.with_gaps_for(family, config.data), home, report)
+    else:
+        dataset, preparation = simulated(config), Preparation()
+    model = models.starting_model(models.with_intervals(config.model, dataset), dataset.values)
+    models.require_horizon(model, dataset, config.output.forecast)
+    name = next(name for name, one in specs.FAMILIES.items() if one is family)
+    _refuse_other_family(report.directory / "model.json", name)
     if config.online:
         learn_online(config, model, method, dataset, report)
     if config.fit:
         fit = models.fitted(model, dataset.values, config.fit, method)
         model = fit.model
         report.fit(fit)
-    storage.write(model, report.path("model.json"), preparation.model_dump() if preparation else None)
+    record = preparation.model_dump() | {"family": name, "method": config.method}
+    before = path.read_bytes() if (path := report.path("model.json")).is_file() else None
+    storage.write(model, path, record)
+    if before not in (None, path.read_bytes()):
+        warnings.warn(f"{path} held an earlier model, which has been replaced", stacklevel=2)
     estimate_states(model, method, dataset, config.title, config.output, report)
     if study:
         study.run(config, report)
 
 
-def load(data: Data, home: Path, centres: list[Any] | None = None) -> tuple[Dataset, Preparation]:
+def _refuse_other_family(path: Path, family: str) -> None:
+    earlier = None
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        earlier = json.loads(path.read_bytes())["data"]["family"]
+    if earlier not in (None, family):
+        raise ValueError(
+            f"{path} holds a {earlier} model, which would be lost; give another --out, or delete it"
+        )
+
+
+def load(
+    data: Data, home: Path, report: Report, centres: list[Any] | None = None
+) -> tuple[Dataset, Preparation]:
     path = bundled.path(data.bundled) if data.bundled else home / Path(data.path or "").expanduser()
     dataset, removed = read_dataset(path, data), []
+    report.say(_summary(dataset))
     for i, transform in enumerate(data.transform):
         dataset, means = transformed(dataset, transform, centres[i] if centres else None)
         removed.append(means)
-    return dataset, Preparation(column=dataset.columns, transform=list(data.transform), centres=removed)
+    table = data.model_dump(include=_LASTING_OPTIONS, exclude_unset=True, exclude_none=True)
+    return dataset, Preparation(
+        column=dataset.columns, table=table, transform=list(data.transform), centres=removed
+    )
+
+
+def _summary(dataset: Dataset) -> str:
+    y, times, count = np.concatenate(dataset.values), dataset.series[0].times, len(dataset.series)
+    rows = f"{len(y)} rows of {', '.join(map(repr, dataset.columns))}"
+    rows += f" ({absent} missing)" if (absent := np.isnan(y).sum()) else ""
+    rows += f" in {count} series" if count > 1 else ""
+    if isinstance(times, pd.RangeIndex):
+        return f"Read {rows}, in the order given."
+    ends = times[:0].append([one.times[[0, -1]] for one in dataset.series]).sort_values().astype(str)
+    return f"Read {rows}, by {times.name or 'the unnamed column'!r} from {ends[0]} to {ends[-1]}."
 
 
 def simulated(config: Config) -> Dataset:
@@ -91,9 +139,11 @@ def estimate_states(
     ]
     report.table("states", _stacked(dataset, frames))
     report.figure("states", figures.overview(dataset, results, title, output))
+    if not output.forecast and (stale := report.directory / "forecast.csv").exists():
+        warnings.warn(f"{stale} is from an earlier run, and does not belong to these states", stacklevel=2)
     if output.forecast:
         aheads = [fx.forecast(model, y, output.forecast, method=method) for y in dataset.values]
-        indices = [times.following(one.times, output.forecast) for one in dataset.series]
+        indices = [calendars.following(one.times, output.forecast) for one in dataset.series]
         table = _stacked(
             dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
         )

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import jax
 import typer
+from typer.core import TyperGroup
 
 from filtrax.cli import analysis, models
 from filtrax.cli.config import Config, Data, Output, find_config, read_config
@@ -32,14 +33,18 @@ def _option(text: str, panel: str | None = None, *names: str) -> Any:
 
 _TABLE, _FIT = "Reading the table", "Fitting"
 Table = Annotated[Path, typer.Argument(metavar="DATA", help="A table: delimited text, or .xlsx.")]
-Out = Annotated[Path | None, _option("The folder to write in; by default out/ and the input's name.")]
+Out = Annotated[
+    Path | None, _option("The folder to write in; by default one in out/, named after the input.")
+]
 AsJson = Annotated[bool, _option("Print the results as JSON.", None, "--json")]
 Ahead = Annotated[int, _option("Also forecast this many steps.")]
 Columns = Annotated[
     list[str] | None, _option("The data's column, if there are several. Repeat it for vectors.", _TABLE)
 ]
 Time = Annotated[str | None, _option("The time column, if it is not obvious; or 'none'.", _TABLE)]
-Ids = Annotated[str | None, _option("A column that says which series each row belongs to.", _TABLE)]
+Ids = Annotated[
+    str | None, _option("A column that says which series each row belongs to; or 'none'.", _TABLE)
+]
 Gaps = Annotated[
     str | None, _option("'fill' absent times with missing values (the default), or 'close' them up.", _TABLE)
 ]
@@ -51,7 +56,18 @@ Encoding = Annotated[
 ]
 Sheet = Annotated[str | None, _option("The workbook's sheet, if several hold data.", _TABLE)]
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """An option's bad value gets one line, like any other bad input."""
+        try:
+            return super().invoke(ctx)
+        except typer.BadParameter as error:
+            print(f"error: {error.format_message()}", file=sys.stderr)
+            raise typer.Exit(2) from None
+
+
+app = typer.Typer(cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 @app.callback()
@@ -112,8 +128,7 @@ def fit(
 ) -> None:
     """Fit a model to a table. Writes model.json, states.csv and states.png."""
     with plain_messages():
-        constructor = specs.lookup(specs.FAMILIES, model, "--model")
-        gaps = gaps or models.gaps_for(constructor)
+        specs.lookup(specs.FAMILIES, model, "--model")
         layout = _given(
             column=column,
             time=time,
@@ -165,27 +180,29 @@ def apply(
     encoding: Encoding = None,
     sheet: Sheet = None,
 ) -> None:
-    """Estimate a table's states under a saved model, transforming it as the fitted data was."""
+    """Estimate a table's states under a saved model, reading and transforming it as the fitted data was."""
     with plain_messages():
         output = validated(Output, {"forecast": forecast, "smooth": smooth}, "in the options")
         loaded, saved = storage.read(model)
-        before = saved and validated(analysis.Preparation, saved, f"in {model.name}")
-        layout = _given(
-            column=column or (before and before.column),
-            time=time,
-            series=series,
-            gaps=gaps or models.gaps_for(type(loaded)),
-        )
-        layout |= _given(dates=dates, decimal=decimal, missing=missing, encoding=encoding, sheet=sheet)
+        before = validated(analysis.Preparation, saved or {}, f"in {model.name}")
+        given = _given(time=time, series=series, gaps=gaps, dates=dates, decimal=decimal, missing=missing)
+        layout = before.table | given | _given(column=column or before.column, encoding=encoding, sheet=sheet)
         source = validated(
-            Data,
-            {"path": str(data), "transform": before.transform if before else [], **layout},
-            "in the options",
+            Data, {**layout, "path": str(data), "transform": before.transform}, "in the options"
         )
-        dataset, _ = analysis.load(source, Path(), before.centres if before else None)
-        report = Report(out or Path("out") / data.stem, data, model)
+        report = Report(out or Path("out") / f"{data.stem}-applied", data, model)
+        if (report.directory / "model.json").exists() and (report.directory / "states.csv").exists():
+            raise ValueError(
+                f"{report.directory} holds a fit, whose states would be lost; give another --out"
+            )
+        kept = {name: value for name, value in before.table.items() if name not in given}
+        if kept := kept | _given(method=before.method):
+            report.say(f"As in the fit: {', '.join(f'{name} {value!r}' for name, value in kept.items())}.")
+        dataset, _ = analysis.load(models.with_gaps_for(type(loaded), source), Path(), report, before.centres)
+        loaded = models.at_times_of(loaded, dataset)
+        models.require_horizon(loaded, dataset, forecast)
         analysis.estimate_states(
-            models.at_times_of(loaded, dataset), None, dataset, data.name, output, report
+            loaded, specs.build_method(before.method), dataset, data.name, output, report
         )
         _finish(report, as_json)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import filtrax as fx
-from filtrax.cli.config import Config, Fit
+from filtrax.cli.config import Config, Data, Fit
 from filtrax.core.model import Method, Model
 from filtrax.io import specs
 from filtrax.io.dataset import Dataset
@@ -44,9 +44,19 @@ def fitted(model: Model, y: Any, settings: Fit, method: Method | None) -> fx.Fit
     )
 
 
-def gaps_for(family: Any) -> str | None:
-    """A chain in continuous time takes its rows as they come."""
-    return "close" if family is fx.ContinuousTimeHMM else None
+def with_gaps_for(family: Any, data: Data) -> Data:
+    """A chain in continuous time takes its rows as they come, unless told otherwise."""
+    if family is fx.ContinuousTimeHMM and "gaps" not in data.model_fields_set:
+        return data.model_copy(update={"gaps": "close"})
+    return data
+
+
+def require_horizon(model: Model, dataset: Dataset, ahead: int) -> None:
+    if ahead and model.horizon is not None and max(map(len, dataset.values)) + ahead > model.horizon:
+        raise ValueError(
+            f"this model holds intervals or parameters for only {model.horizon} times, "
+            "so it cannot forecast past them; leave out the forecast"
+        )
 
 
 def with_intervals(spec: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
