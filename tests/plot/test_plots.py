@@ -52,3 +52,13 @@ def test_the_diagnostics_p_values(ax):
         stats.chi2.sf(200 * 202 * np.sum(correlations**2 / (200 - np.arange(1, 6))), 5),
     )
     assert fx.plot.residuals(values, lags=5)[2].get_title() == f"Ljung-Box p = {ljung_box(values, 5)[1]:.2g}"
+
+
+def test_a_forecast_continues_a_pandas_index(ax):
+    fx.plot.forecast(fx.forecast(MODEL, Y, 2), Y, ax=ax)
+    assert list(ax.lines[-1].get_xdata()) == list(pd.to_datetime(["2003-05-01", "2003-06-01"]))
+
+
+def test_an_infinite_residual_is_not_dropped():
+    with pytest.raises(ValueError, match="infinite at position 40"):
+        fx.plot.residuals(np.r_[Y, np.inf])

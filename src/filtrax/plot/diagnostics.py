@@ -32,6 +32,11 @@ def residuals(
     Neither allows for parameters having been fitted.
     """
     values = style.column(scores, component)
+    if (infinite := np.isinf(np.asarray(scores, float).reshape(len(values), -1)[:, component])).any():
+        raise ValueError(
+            f"scores is infinite at position {infinite.argmax()}: the model gives that observation no "
+            "probability, so it fails any test. Set it to NaN to see the rest"
+        )
     present = values[~np.isnan(values)]
     if len(present) < 8:
         raise ValueError(f"scores has {len(present)} values that are not NaN, but the tests need at least 8")

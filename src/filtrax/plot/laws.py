@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
 from filtrax.core.distribution import Distribution
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
+from filtrax.io.tables import calendars
 from filtrax.plot import style
 
 
@@ -34,8 +36,13 @@ def states(
     if y is not None:
         observed = style.column(y, component if np.ndim(y) > 1 and np.shape(y)[1] > 1 else 0)
         ax.plot(x, observed, ".", color=style.DATA, markersize=4 if len(x) < 300 else 2, label="data")
-    ax.fill_between(x, low, high, color=color, alpha=0.22, linewidth=0, label=f"{level:.0%} band")
-    ax.plot(x, middle, color=color, linewidth=1.4, label=label)
+    # Joined up, a long series that leaps across its range at every step would fill the axes.
+    if len(x) > 200 and np.nanmean(np.abs(np.diff(middle))) > (np.nanmax(middle) - np.nanmin(middle)) / 4:
+        ax.vlines(x, low, high, color=color, alpha=0.22, linewidth=1, label=f"{level:.0%} band")
+        ax.plot(x, middle, ".", color=color, markersize=2.5, label=label)
+    else:
+        ax.fill_between(x, low, high, color=color, alpha=0.22, linewidth=0, label=f"{level:.0%} band")
+        ax.plot(x, middle, color=color, linewidth=1.4, label=label)
     ax.margins(x=0.005)
     style.legend(ax)
     return ax
@@ -97,6 +104,8 @@ def forecast(
         [0.5, *((1 + sign * level) / 2 for level in widths for sign in (-1, 1))]
     )
     middle, *bands = (style.column(end, component) for end in ends)
+    if index is None and hasattr(y, "iloc"):
+        index = _continued(y.index, len(middle))
     x = style.times(index, past + len(middle))
     if y is not None:
         ax.plot(x[:past], style.column(y, component), color=style.DATA, linewidth=1, label="data")
@@ -157,6 +166,17 @@ def best_law(law: Distribution | FilterResult) -> Distribution:
     if isinstance(law, FilterResult):
         return law.smoothed if isinstance(law, SmoothResult) else law.filtered
     return law
+
+
+def _continued(index: Any, count: int) -> Any:
+    """`index` and its next times; `None` if it has no regular step."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype.kind not in "iufM" or not (index.is_monotonic_increasing and index.is_unique):
+        return None
+    index = (index.tz_localize(None) if index.dtype.kind == "M" else index).rename("time")
+    ahead = calendars.following(index, count)
+    return index.append(ahead) if ahead.name == index.name else None
 
 
 def _edges(ax: Axes | None, x: np.ndarray) -> np.ndarray:
