@@ -54,7 +54,8 @@ class Recovery(Section):
             # With no standard error there is no interval, and that counts as a miss.
             outcome["stderr"] = jax.tree.map(jnp.nan_to_num, fit.stderr)
         if jnp.issubdtype(states.dtype, jnp.integer):
-            result, known = fx.smooth(fit.model, y, method=method), fx.filter(truth, y, method=method)
+            result: Any = fx.smooth(fit.model, y, method=method)
+            known: Any = fx.filter(truth, y, method=method)
             laws = {
                 "filtered": result.filtered,
                 "smoothed": result.smoothed,

@@ -107,7 +107,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         start = next(i for i, row in enumerate(rows) if len(row) > 1)
         number = re.compile(rf"[-+\u2212]?[\d.,]+({re.escape(delimiter)}[\d.,eE+-]+)*")
         numeric = all(number.fullmatch(line.strip()) for line in sample[start:] if delimiter in line.strip())
-        if not (delimiter in ", " and start > 0 and numeric):
+        if not (delimiter in ", " and (start > 0 or delimiter == decimal) and numeric):
             return delimiter
         if decimal is None and _counts_off([row for row in rows if len(row) > 1]):
             return delimiter

@@ -91,9 +91,7 @@ def _without_units(body: list[Row]) -> list[Row]:
         return body
     if any(is_quantity(cell) for row in units for cell in row.cells):
         return body
-    warnings.warn(
-        f"the rows from {units[0].number} to {units[-1].number} are taken as part of the header", stacklevel=2
-    )
+    warnings.warn(f"the words down to row {units[-1].number} are taken as part of the header", stacklevel=2)
     return body[first:]
 
 
