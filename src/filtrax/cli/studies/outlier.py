@@ -1,6 +1,6 @@
 """The posterior's density around an outlier, beside a Kalman filter's."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def _gaussian_twin(model: fx.Rational) -> fx.LinearGaussian:
         low, centre, high = law.quantile([0.25, 0.5, 0.75])
         centres.append(centre)
         variances.append((_SCALE_PER_QUARTILE * (high - low) / 2) ** 2)
-    offsets = {"transition_offset": centres[1], "observation_offset": centres[2]}
+    offsets: dict[str, Any] = {"transition_offset": centres[1], "observation_offset": centres[2]}
     return fx.LinearGaussian(
         model.transition, variances[1], model.observation, variances[2], centres[0], variances[0], **offsets
     )
