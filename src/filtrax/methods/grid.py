@@ -5,6 +5,7 @@ than any power of the spacing. So a grid is either very accurate or plainly inad
 says which way: mass leaves its range, or a density is narrower than its spacing.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -37,6 +38,9 @@ from filtrax.distributions.weighted import Gridded, trapezoid_widths
 
 # The squared weights of a Gaussian two thirds of the spacing wide sum to this; the rule then errs by 3e-4.
 _MOST_CONCENTRATION = 0.42
+# The same width, as the second difference of its logarithm and as its overlap with itself one point along.
+_MOST_CURVATURE = 2.25
+_LEAST_OVERLAP = 0.75
 
 
 class Grid(Method):
@@ -78,10 +82,24 @@ class Grid(Method):
 
 
 def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
-    """The probability of moving from each point to each point's cell, and each row's distance from mass 1."""
+    """The probability of moving from each point to each point's cell, and the share each row gets wrong."""
     densities = jax.vmap(lambda x: _log_densities(model.transition_law(x, t), points))(points)
     kernel = jnp.exp(densities) * trapezoid_widths(points)
-    return kernel, jnp.abs(1 - jax.lax.stop_gradient(kernel).sum(1))
+    rows = jax.lax.stop_gradient(kernel)
+    mass = rows.sum(1)
+    # Where the transition is steep, the laws of neighbouring points leave gaps between them.
+    apart = jnp.sqrt(rows[1:] * rows[:-1]).sum(1) < _LEAST_OVERLAP * jnp.sqrt(mass[1:] * mass[:-1])
+    alone = jnp.pad(apart[1:] & apart[:-1], 1)
+    return kernel, jnp.where(alone, 1, jnp.abs(1 - mass))
+
+
+def _unresolved(predicted: Float[Array, " points"], filtered: Float[Array, " points"]) -> Float[Array, ""]:
+    """The weight on peaks narrower than the spacing, and where the prediction was about to underflow."""
+    left, middle, right = filtered[:-2], filtered[1:-1], filtered[2:]
+    peak = (middle >= left) & (middle >= right) & ((left > 0) == (right > 0))  # not the edge of a support
+    sharp = jnp.pad(peak & (middle**2 > math.exp(_MOST_CURVATURE) * left * right), 1)
+    limits = jnp.finfo(predicted.dtype)
+    return jnp.where(sharp | (predicted < limits.tiny / limits.eps), filtered, 0).sum()
 
 
 def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:
@@ -105,9 +123,14 @@ class GridRecursion(Recursion):
         return (
             (
                 Fault.CAPACITY,
-                "the state has left the grid, or moves less than its spacing; give Grid wider or more points",
+                "the state has left the grid, or its transition is too narrow or too steep for the spacing; "
+                "give Grid wider or more points",
             ),
-            (Fault.PRECISION, "the posterior is narrower than the grid's spacing; give Grid more points"),
+            (
+                Fault.PRECISION,
+                "the posterior is narrower than the grid's spacing, so give Grid more points; "
+                "or it lies so far from the prediction that the weights underflow",
+            ),
             (Fault.IMPOSSIBLE, "at least, it has at every point of the grid"),
         )
 
@@ -128,7 +151,9 @@ class GridRecursion(Recursion):
         filtered = ratio(joint, joint.sum())
         # Weight on an end point shows data pulling the state beyond it, unless the state cannot go there.
         dropped = jnp.maximum(lost, (filtered[jnp.array([0, -1])] * self._open_ends(time)).sum())
-        narrow = (filtered**2).sum() > _MOST_CONCENTRATION
+        narrow = ((filtered**2).sum() > _MOST_CONCENTRATION) | (
+            _unresolved(weights, filtered) > self.tolerance
+        )
         fault = first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(narrow, Fault.PRECISION))
         return (filtered, lost), Evidence(top + jnp.log(joint.sum()), fault, jax.lax.stop_gradient(dropped))
 

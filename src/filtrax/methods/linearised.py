@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import float_type, ratio, sqrt
+from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, kind_of, state_template, varies_with
 from filtrax.core.model import Method
@@ -87,8 +87,11 @@ class Unscented(_Linearising, Method):
 
 
 def _moments(law: Any) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    mean = law.mean.ravel()
-    return mean, linalg.symmetric(law.cov) if isinstance(law, MultivariateNormal) else law.var.reshape(1, 1)
+    """NaN for a covariance that is not positive semi-definite, which a factorisation would quietly mend."""
+    cov = linalg.symmetric(law.cov) if isinstance(law, MultivariateNormal) else law.var.reshape(1, 1)
+    given = jax.lax.stop_gradient(cov)
+    mended = jnp.abs(linalg.gram(linalg.cholesky(given)) - given).max()
+    return law.mean.ravel(), jnp.where(mended > epsilon(cov) ** (1 / 3) * jnp.abs(given).max(), jnp.nan, cov)
 
 
 class LinearisedRecursion(Recursion):

@@ -44,6 +44,11 @@ class StateSpace(MarkovModel):
             raise ValueError(
                 f"transition_law draws shape {following.shape}, but initial_law draws {state.shape}"
             )
+        if state.dtype.kind != "f" and following.dtype.kind == "f":
+            raise ValueError(
+                f"initial_law draws {state.dtype}, which would truncate transition_law's real draws; "
+                "make it draw floats"
+            )
         for name in ("transition_law", "observation_law"):
             law_of = getattr(self, name)
             density = jax.eval_shape(

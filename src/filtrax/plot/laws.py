@@ -150,7 +150,7 @@ def density(
     ax.pcolormesh(
         _edges(ax, x),
         _edges(None, points),
-        np.exp(logs - np.nan_to_num(logs.max(0))),
+        np.exp(logs - np.nan_to_num(np.fmax.reduce(logs))),
         cmap="Blues",
         vmin=0,
         vmax=1.15,

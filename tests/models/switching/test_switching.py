@@ -109,3 +109,12 @@ def test_learning_from_a_sample_with_absent_pairs_and_any_units():
     close(fx.filter(scaled, 1e-6 * y[::-1]).filtered.mean * 1e6, means, 1e-6)
     with pytest.raises(ValueError, match=r"observations\[3\] is nan"):
         fx.Switching.approximate((x, np.where(np.arange(200) == 3, np.nan, y)), 2)
+
+
+def test_an_observation_that_needs_no_lag_counts_after_a_gap():
+    chain, means, y = np.array([[0.9, 0.1], [0.1, 0.9]]), np.array([0.0, 5.0]), np.array([0, np.nan, 5])
+    both, zeros, covs = np.c_[means, means], np.zeros((2, 2, 1, 1)), np.tile(np.eye(2), (2, 2, 1, 1))
+    model = fx.Switching([0.5, 0.5], chain, both, covs[0], zeros, zeros, np.stack([both, both]), covs)
+    twin = fx.filter(fx.HMM([0.5, 0.5], chain, fx.emissions.Gaussian(means, 1.0)), y)
+    result = fx.filter(model, y[:, None])
+    close((result.loglik, result.filtered.mean[:, 0]), (twin.loglik, twin.filtered.probs @ means))

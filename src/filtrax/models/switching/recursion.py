@@ -102,8 +102,9 @@ class SwitchingRecursion(Recursion):
         if self.complete:
             taken = select(first, *self.complete)
         else:
-            # With its lag missing, an observation carries no evidence.
-            usable, lag = present & ~jnp.isnan(lag).any(), jnp.nan_to_num(lag)
+            # A component that depends on a missing lag carries no evidence.
+            depends = (moves.matrix[..., n:, n:] != 0).any((0, 1))
+            usable, lag = present & ~(depends & jnp.isnan(lag)).any(-1), jnp.nan_to_num(lag)
             taken, y = _conditioning(moves, usable), jnp.where(present, y, 0)
         error = y - linalg.matvec(moves.matrix[..., n:, n:], lag) - moves.offset[..., n:]
         density = taken.log_norm - (linalg.matvec(taken.whitener, error[..., None, :]) ** 2).sum(-1) / 2
