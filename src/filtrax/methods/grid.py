@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import (
@@ -93,13 +93,19 @@ def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
     return kernel, jnp.where(alone, 1, jnp.abs(1 - mass))
 
 
-def _unresolved(predicted: Float[Array, " points"], filtered: Float[Array, " points"]) -> Float[Array, ""]:
-    """The weight on peaks narrower than the spacing, and where the prediction was about to underflow."""
-    left, middle, right = filtered[:-2], filtered[1:-1], filtered[2:]
+def _on_sharp_peaks(weights: Float[Array, " points"]) -> Float[Array, ""]:
+    """The weight on peaks narrower than the spacing."""
+    left, middle, right = weights[:-2], weights[1:-1], weights[2:]
     peak = (middle >= left) & (middle >= right) & ((left > 0) == (right > 0))  # not the edge of a support
-    sharp = jnp.pad(peak & (middle**2 > math.exp(_MOST_CURVATURE) * left * right), 1)
+    return jnp.where(peak & (middle**2 > math.exp(_MOST_CURVATURE) * left * right), middle, 0).sum()
+
+
+def _nears_underflow(
+    predicted: Float[Array, " points"], filtered: Float[Array, " points"]
+) -> Bool[Array, ""]:
+    """Whether the posterior reaches where the prediction is cut off. Later data may need the rest."""
     limits = jnp.finfo(predicted.dtype)
-    return jnp.where(sharp | (predicted < limits.tiny / limits.eps), filtered, 0).sum()
+    return jnp.where(predicted < limits.tiny / limits.eps, filtered, 0).sum() > limits.eps
 
 
 def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:
@@ -151,10 +157,9 @@ class GridRecursion(Recursion):
         filtered = ratio(joint, joint.sum())
         # Weight on an end point shows data pulling the state beyond it, unless the state cannot go there.
         dropped = jnp.maximum(lost, (filtered[jnp.array([0, -1])] * self._open_ends(time)).sum())
-        narrow = ((filtered**2).sum() > _MOST_CONCENTRATION) | (
-            _unresolved(weights, filtered) > self.tolerance
-        )
-        fault = first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(narrow, Fault.PRECISION))
+        narrow = ((filtered**2).sum() > _MOST_CONCENTRATION) | (_on_sharp_peaks(filtered) > self.tolerance)
+        spoilt = narrow | _nears_underflow(weights, filtered)
+        fault = first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(spoilt, Fault.PRECISION))
         return (filtered, lost), Evidence(top + jnp.log(joint.sum()), fault, jax.lax.stop_gradient(dropped))
 
     def predict(self, belief: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
