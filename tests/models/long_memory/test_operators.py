@@ -36,3 +36,12 @@ def test_bad_arguments_are_named():
         fx.FractionalLinear.noise(1, 1.2)
     with pytest.raises(ValueError, match=r"y\[1\] is nan"):
         fx.fractional.difference([1, np.nan], 0.3)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_traced_order_keeps_the_early_times():
+    w, integrate = np.random.default_rng(0).normal(size=2000), jax.jit(fx.fractional.integrate)
+    for order in (4.4, -3.6, 26.3):
+        close(integrate(w, order)[:5], operator(order, 5) @ w[:5])
+    assert np.isnan(integrate(w, 1e9)).all()
+    close(jax.grad(lambda y: integrate(y, 2.4)[-1, 0])(Y)[:, 0], operator(2.4, 40)[-1])

@@ -1,18 +1,20 @@
 """The operator `(1 - B) ** -order`, on series that are zero before their first time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete
 from filtrax.core.constraints import require
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.verbs import require_key
 
-_MOST_WHOLE_STEPS = 20
+# Not far past this, the weights overflow even a float64.
+_GREATEST_ORDER = 1000
 
 
 def weights(order: Any, count: int) -> Float[Array, " count"]:
@@ -34,18 +36,7 @@ def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
             np.asarray(series),
             "every later value depends on it, so it must be finite",
         )
-    # An FFT's rounding is relative to the largest term, so whole orders are taken directly when known.
-    whole = (
-        int(np.clip(np.round(float(order)), -_MOST_WHOLE_STEPS, _MOST_WHOLE_STEPS))
-        if is_concrete(order)
-        else 0
-    )
-    for _ in range(-whole):
-        series = jnp.diff(series, axis=0, prepend=0)
-    series = _convolve(series, order - whole)
-    for _ in range(whole):
-        series = series.cumsum(0)
-    return series
+    return _integrate(series, order)
 
 
 def difference(y: Any, order: Any) -> Float[Array, "time ..."]:
@@ -64,7 +55,7 @@ def noise(key: PRNGKeyArray, steps: int, memory: Any) -> Float[Array, " steps"]:
 def guess_memory(y: Float[Array, " time"]) -> tuple[Array, Array]:
     """The memory, from a coarse scan, whose differences are least; and their scale."""
     series, memories = jnp.nan_to_num(y), jnp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
-    squares = jax.vmap(lambda memory: jnp.nanmean(difference(series, memory) ** 2 + 0 * y))(memories)
+    squares = jax.vmap(lambda memory: jnp.nanmean(_convolve(series, -memory) ** 2 + 0 * y))(memories)
     return memories[squares.argmin()], jnp.sqrt(jnp.where(squares.min() > 0, squares.min(), 1))
 
 
@@ -72,8 +63,49 @@ def _order(order: Any, name: str = "order") -> Float[Array, ""]:
     value = as_float(order, name)
     require_shape(name, value, ())
     if is_concrete(value):
-        require(np.isfinite(value), name, np.asarray(value), "it must be finite")
+        given = np.asarray(value)
+        require(
+            abs(given) <= _GREATEST_ORDER, name, given, f"it must be finite, within {_GREATEST_ORDER} of 0"
+        )
     return value
+
+
+@jax.jit
+def _integrate(series: Float[Array, "time ..."], order: Float[Array, ""]) -> Float[Array, "time ..."]:
+    """An FFT's rounding is relative to the largest term, so whole orders are taken directly."""
+    allowed = jnp.abs(order) <= _GREATEST_ORDER
+    whole = jnp.where(allowed, jnp.round(order), 0).astype(jnp.int32)
+    series = _repeated(_differences, _sums, series, -whole)
+    series = _convolve(series, jnp.where(allowed, order - whole, jnp.nan))
+    return _repeated(_sums, _differences, series, whole)
+
+
+def _sums(series: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    return series.cumsum(0)
+
+
+def _differences(series: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    return jnp.diff(series, axis=0, prepend=0)
+
+
+def _repeated(
+    step: Callable[[Array], Array],
+    inverse: Callable[[Array], Array],
+    series: Float[Array, "time ..."],
+    count: Int[Array, ""],
+) -> Float[Array, "time ..."]:
+    """`step`, `count` times if that is positive. Posed as a solve, a loop of traced length has a gradient."""
+
+    def loop(once: Callable[[Array], Array], values: Array) -> Array:
+        return jax.lax.fori_loop(0, count, lambda _, values: once(values), values)
+
+    # With time reversed the system is symmetric, which spares JAX transposing the loop.
+    return jax.lax.custom_linear_solve(
+        lambda values: loop(inverse, values)[::-1],
+        series[::-1],
+        lambda _, values: loop(step, values[::-1]),
+        symmetric=True,
+    )
 
 
 @jax.jit
