@@ -117,3 +117,48 @@ def test_exact_em_climbs_to_the_maximum_and_gradients_recover_the_memory():
     fit = fx.fit(fx.FractionalLinear.from_data(noise, signal=False), noise)
     close(fit.stderr.memory, np.sqrt(6 / 400) / np.pi, 0.005)
     assert abs(fit.model.memory - 0.35) < 3 * fit.stderr.memory
+
+
+def by_precisions(model, y):
+    """The states' mean and covariance, by a route in which no wide prior cancels."""
+    a, b, c, d, memory, _, var = map(float, jax.tree.leaves(model))
+    steps, seen, noise = np.eye(len(y)) - a * np.eye(len(y), k=-1), ~np.isnan(y), d * operator(memory, len(y))
+    loading, precision = c * np.eye(len(y))[seen], np.linalg.inv(noise[seen] @ noise[seen].T)
+    prior = steps.T / np.r_[var, np.full(len(y) - 1, b**2)] @ steps
+    cov = np.linalg.inv(prior + loading.T @ precision @ loading)
+    return cov @ loading.T @ precision @ y[seen], cov
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-4)])
+def test_a_wide_prior_or_state_costs_no_accuracy(dtype, tolerance):
+    for gap, shock, scale, var in (
+        (2, 0.5, 1, 1e12),
+        (2, 0.5, 1, 1e4),
+        (0, 0.005, 0.01, 1e4),
+        (5, 1e4, 1, 1),
+    ):
+        y = np.where(np.arange(30) < gap, np.nan, scale * Y).astype(dtype)
+        wide = fx.FractionalLinear(*np.array([0.9, shock, 1, scale, 0.3, 0, var], dtype))
+        result, (mean, cov) = fx.smooth(wide, y), by_precisions(wide, y)
+        assert result.loglik.dtype == dtype
+        close(result.smoothed.mean / scale, mean / scale, tolerance)
+        close(result.smoothed.var / np.diag(cov), 1.0, tolerance)
+        close(result.filtered.var[gap] / by_precisions(wide, y[: gap + 1])[1][-1, -1], 1.0, tolerance)
+
+
+def test_a_smoothed_variance_lost_in_a_gap_is_reported():
+    y = np.where(np.arange(30) < 25, np.nan, Y)
+    for dtype in (np.float32, np.float64):
+        explosive = fx.FractionalLinear(*np.array([3, B, C, D, 0.6, 0, VAR], dtype))
+        with pytest.raises(fx.FilterError, match="too uncertain in a gap"):
+            fx.smooth(explosive, y.astype(dtype))
+
+
+@pytest.mark.parametrize(("method", "memory"), [(None, 0.7), (fx.PlugIn(), 0)], ids=["exact", "plug-in"])
+@pytest.mark.usefixtures("unoptimised")
+def test_sampled_paths_have_the_joint_posterior(method, memory):
+    noise = D * operator(memory, 30)
+    _, mean, cov = condition(GAPPY, noise @ noise.T)
+    paths = np.asarray(fx.sample_paths(model(memory), GAPPY, jax.random.key(0), 20_000, method=method))
+    white = np.linalg.solve(np.linalg.cholesky(cov), (paths - mean).T)
+    close((white.mean(1), np.cov(white)), (0, np.eye(30)), 0.035)

@@ -73,8 +73,9 @@ class BankSystem(NamedTuple):
         """The states that the white noise moves into."""
         return jnp.asarray(np.arange(len(self.decay)) >= 2, self.decay.dtype)
 
-    def start_cov(self, state_var: Any = 0.0) -> Float[Array, "n n"]:
-        return jnp.diag(self.shock_var.at[0].set(state_var))
+    def start_cov(self) -> Float[Array, "n n"]:
+        """With `x` known."""
+        return jnp.diag(self.shock_var.at[0].set(0))
 
     def advance(self, states: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return self.decay * states + self.feeds * states[..., 1:2]
@@ -96,10 +97,16 @@ class BankSystem(NamedTuple):
 
     def correct_cov(self, cov: Float[Array, "n n"], observed: Bool[Array, ""]) -> tuple[Array, Array, Array]:
         """The gain (zero if not observed), the observation's variance, and the corrected covariance."""
-        column = (cov * self.loading[:, None]).sum(0)
-        var = (column * self.loading).sum()
+        first, slope = jnp.arange(len(cov)) == 0, self.loading[0]
+        noise_loading = jnp.where(first, 0, self.loading)
+        noise = (cov * noise_loading[:, None]).sum(0)
+        column = slope * cov[0] + noise
+        rest = (column * noise_loading).sum()
+        var = slope * column[0] + rest
         root = jnp.where(observed, column / jnp.sqrt(var), 0)
-        return root / jnp.sqrt(var), var, cov - linalg.outer(root, root)
+        # The row of `x`, with the terms that would cancel when `x` is far wider than the noise left out.
+        row = jnp.where(observed, cov[0] * (rest / var) - noise * (column[0] / var), cov[0])
+        return root / jnp.sqrt(var), var, (cov - linalg.outer(root, root)).at[0].set(row).at[:, 0].set(row)
 
     def forecast(self, states: Float[Array, "... n"]) -> Float[Array, "..."]:
         return (states * self.loading).sum(-1)

@@ -1,4 +1,9 @@
-"""The exact filter and smoother of an autoregression in fractional noise: Kalman's, with the bank."""
+"""The exact filter and smoother of an autoregression in fractional noise: Kalman's, with the bank.
+
+A wide prior would swamp the covariance, so the filter runs as if `x[0]` were known. What is unknown of it
+rides along as one scalar, the offset: the states are `mean + response * offset`, plus an error of covariance
+`cov`. Each correction shifts and rescales the offset so that its law stays `N(0, initial_var)`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,22 +12,43 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import linalg
+from filtrax.core.arrays import epsilon, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
+from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions.normal import Normal, normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
+
+# A smoothed variance must exceed this many roundings of the filtered one that it was subtracted from.
+_LEAST_ROUNDINGS = 100
 
 
 class Innovation(NamedTuple):
     error: Float[Array, "..."]
     var: Float[Array, "..."]
-    gain: Float[Array, "..."]
+
+
+class Correction(NamedTuple):
+    """An innovation; then its gain and variance given the offset, and its slope in the offset."""
+
+    error: Float[Array, "..."]
+    var: Float[Array, "..."]
+    gain: Float[Array, "... n"]
+    known_var: Float[Array, "..."]
+    slope: Float[Array, "..."]
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, " n"]
+    response: Float[Array, " n"]
+    cov: Float[Array, "n n"]
 
 
 class Scalar(NamedTuple):
-    """The mean of `x`, and its covariance with every state."""
+    """The part of the moments that concerns `x`."""
 
     mean: Float[Array, "..."]
+    response: Float[Array, "..."]
     row: Float[Array, "... n"]
 
 
@@ -39,7 +65,7 @@ class Posterior(NamedTuple):
 class InnovationsRecursion(Recursion):
     """What the exact and plug-in filters share: a Gaussian forecast of each observation."""
 
-    def assess(self, report: Innovation, digest: Tick) -> Evidence:
+    def assess(self, report: Innovation | Correction, digest: Tick) -> Evidence:
         return Evidence(jnp.where(jnp.isnan(digest.y), 0, normal_log_prob(report.error, report.var)))
 
     def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
@@ -47,68 +73,156 @@ class InnovationsRecursion(Recursion):
             jnp.isnan(forward.ticks.y), jnp.nan, forward.reports.error / jnp.sqrt(forward.reports.var)
         )
 
-    def viterbi(self, forward: Forward) -> Array:
-        law: Any = self.smooth(forward)
-        return law.mean
-
 
 class ExactRecursion(InnovationsRecursion):
     system: BankSystem
     initial_mean: Float[Array, ""]
     initial_var: Float[Array, ""]
 
-    def start(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.system.decay).at[0].set(self.initial_mean), self.system.start_cov(
-            self.initial_var
+    @property
+    def advice(self) -> Advice:
+        return (
+            (Fault.PRECISION, "the state grows too uncertain in a gap; use float64, or split the series"),
         )
 
-    def correct(self, belief: tuple[Array, Array], digest: Tick) -> tuple[tuple[Array, Array], Innovation]:
-        (mean, cov), observed = belief, ~jnp.isnan(digest.y)
-        gain, var, cov = self.system.correct_cov(cov, observed)
-        error = jnp.where(observed, digest.y - self.system.forecast(mean), 0)
-        return (mean + gain * error, cov), Innovation(error, var, gain)
+    def start(self) -> Moments:
+        first = jnp.zeros_like(self.system.decay).at[0].set(1)
+        return Moments(self.initial_mean * first, first, self.system.start_cov())
 
-    def predict(self, belief: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
-        return self.system.advance(belief[0]), self.system.advance_cov(belief[1])
+    def correct(self, belief: Moments, digest: Tick) -> tuple[Moments, Correction]:
+        observed = ~jnp.isnan(digest.y)
+        gain, known_var, cov = self.system.correct_cov(belief.cov, observed)
+        error = jnp.where(observed, digest.y - self.system.forecast(belief.mean), 0)
+        slope = jnp.where(observed, self.system.forecast(belief.response), 0)
+        report = Correction(error, known_var + self.initial_var * slope**2, gain, known_var, slope)
+        response, (shift, shrink) = belief.response - gain * slope, self._offset_step(report)
+        return Moments(belief.mean + gain * error + response * shift, response * shrink, cov), report
 
-    def record(self, belief: tuple[Array, Array]) -> Scalar:
-        return Scalar(belief[0][0], belief[1][0])
+    def predict(self, belief: Moments, tick: Tick) -> Moments:
+        advance = self.system.advance
+        return Moments(advance(belief.mean), advance(belief.response), self.system.advance_cov(belief.cov))
+
+    def record(self, belief: Moments) -> Scalar:
+        return Scalar(belief.mean[0], belief.response[0], belief.cov[0])
 
     def state_law(self, belief: Scalar) -> Distribution:
-        return Normal(belief.mean, belief.row[0])
+        return Normal(belief.mean, belief.row[0] + self.initial_var * belief.response**2)
 
-    def observation_law(self, belief: tuple[Array, Array], tick: Tick) -> Distribution:
-        return Normal(
-            self.system.forecast(belief[0]), self.system.correct_cov(belief[1], jnp.array(False))[1]
-        )
+    def observation_law(self, belief: Moments, tick: Tick) -> Distribution:
+        known_var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
+        var = known_var + self.initial_var * self.system.forecast(belief.response) ** 2
+        return Normal(self.system.forecast(belief.mean), var)
 
-    def smooth(self, forward: Forward) -> Distribution:
-        return Normal(*self.posterior(forward)[:2])
+    def smooth(self, forward: Forward) -> Smoothed:
+        mean, var = self.posterior(forward)[:2]
+        least = _LEAST_ROUNDINGS * epsilon(var)
+        predicted, filtered = forward.predicted.row[:, 0], forward.filtered.row[:, 0]
+        # The second test needs no smoothed variance, which once lost can come out at any size.
+        lost = (var < least * filtered) | (filtered + self.system.shock_var[0] < least * predicted)
+        return Smoothed(Normal(mean, var), flag(lost, Fault.PRECISION), jnp.zeros_like(var))
+
+    def viterbi(self, forward: Forward) -> Float[Array, " time"]:
+        return self._smoothed_lines(forward)[0][:, 0]
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
+        """The smoothed mean given a drawn offset, plus the smoother's error on a simulated series."""
+        system, (offset_key, shock_key), dtype = self.system, jax.random.split(key), self.initial_var.dtype
+
+        # The filter's errors stay bounded where the simulated series itself would not.
+        def advance(errors: Array, given: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            shocks, scales, gain = given
+            errors = system.advance(errors).at[:, :2].add(shocks * scales)
+            innovations = system.forecast(errors)
+            errors -= innovations[:, None] * gain
+            return errors, (errors[:, 0], innovations)
+
+        steps = len(forward.ticks.y)
+        shocks = jax.random.normal(shock_key, (steps, count, 2), dtype)
+        scales = jnp.tile(sqrt(system.shock_var[:2]), (steps, 1)).at[0, 0].set(0)
+        start = jnp.zeros((count, len(system.decay)), dtype)
+        errors, innovations = jax.lax.scan(advance, start, (shocks, scales, forward.reports.gain))[1]
+        offsets = sqrt(self.initial_var) * jax.random.normal(offset_key, (count,), dtype)
+        x = self._smoothed_lines(forward)[0]
+        return (x[:, :1] + x[:, 1:] * offsets + errors - self._revisions(forward, innovations)[0]).T
 
     def posterior(self, forward: Forward) -> Posterior:
         """Bryson and Frazier's backward pass, which needs only one row of each covariance."""
-        system, outer = self.system, linalg.outer
+        system, outer, shock_var = self.system, linalg.outer, self.system.shock_var[0]
 
-        def retreat(later: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Posterior]:
-            (score, information), ((mean, row), (error, var, gain), observed) = later, record
-            reach, shock_var = system.advance(row), system.shock_var[0]
+        def retreat(information: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+            row, gain, precision = record
+            reach = system.advance(row)
             weighted = (information * reach[:, None]).sum(0)
-            mean, shock = mean + (reach * score).sum(), shock_var * score[0]
-            state = mean, row[0] - (weighted * reach).sum()
-            shocks = (
-                shock * mean - shock_var * weighted[0],
-                shock**2 + shock_var - shock_var**2 * information[0, 0],
-            )
+            var, shock = row[0] - (weighted * reach).sum(), shock_var - shock_var**2 * information[0, 0]
 
-            score, information = system.pull_back(score), system.pull_back(system.pull_back(information).T)
-            precision, crossed = jnp.where(observed, 1 / var, 0), (information * gain[:, None]).sum(0)
-            score += system.loading * (precision * error - (gain * score).sum())
+            information = system.pull_back(system.pull_back(information).T)
+            crossed = (information * gain[:, None]).sum(0)
+            # The row of `x` apart, because it cancels below when an observation ends a long gap.
+            share = (gain[1:] * system.loading[1:]).sum()
+            kept = (-system.loading[0] * gain).at[0].set(jnp.where(precision > 0, share, 1))
+            top = (information * kept[:, None]).sum(0)
+            corner = (top * kept).sum() + precision * system.loading[0] ** 2
+            top = (
+                (top + system.loading * (precision * system.loading[0] - (top * gain).sum()))
+                .at[0]
+                .set(corner)
+            )
             half = system.loading * (precision + (crossed * gain).sum()) / 2 - crossed
             information += outer(half, system.loading) + outer(system.loading, half)
-            return (score, information), Posterior(*state, *shocks, score[1] ** 2 + 1 - information[1, 1])
+            information = information.at[0].set(top).at[:, 0].set(top)
+            return information, (var, -shock_var * weighted[0], shock, 1 - information[1, 1])
 
-        zeros = jnp.zeros_like(system.decay)
-        records = forward.filtered, forward.reports, ~jnp.isnan(forward.ticks.y)
-        return jax.lax.scan(
-            jax.checkpoint(retreat, prevent_cse=False), (zeros, outer(zeros, zeros)), records, reverse=True
+        def product(a: Float[Array, "time 2"], b: Float[Array, "time 2"]) -> Float[Array, " time"]:
+            return a[:, 0] * b[:, 0] + self.initial_var * a[:, 1] * b[:, 1]
+
+        records = forward.filtered.row, forward.reports.gain, _precisions(forward)
+        var, crossed, shock_left, noise_left = jax.lax.scan(
+            jax.checkpoint(retreat, prevent_cse=False), 0 * system.start_cov(), records, reverse=True
         )[1]
+        x, shock, noise = self._smoothed_lines(forward)
+        return Posterior(
+            x[:, 0],
+            var + self.initial_var * x[:, 1] ** 2,
+            crossed + product(shock, x),
+            shock_left + product(shock, shock),
+            noise_left + product(noise, noise),
+        )
+
+    def _offset_step(self, report: Correction) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The offset before a correction is `shift + shrink *` the offset after it."""
+        shift = self.initial_var * report.slope / report.var * report.error
+        return shift, jnp.sqrt(report.known_var / report.var)
+
+    def _smoothed_lines(self, forward: Forward) -> tuple[Float[Array, "time 2"], ...]:
+        """The smoothed `x`, next shock and white noise, as intercepts and slopes in the last offset."""
+
+        def retreat(line: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (step[1] * line).at[0].add(step[0]), line
+
+        report, filtered = forward.reports, forward.filtered
+        shift, shrink = self._offset_step(report)
+        offsets = jax.lax.scan(retreat, jnp.arange(2, dtype=shift.dtype), (shift, shrink), reverse=True)[1]
+        innovations = (-(report.slope * shrink)[:, None] * offsets).at[:, 0].add(report.error * shrink**2)
+        x, shock, noise = self._revisions(forward, innovations)
+        return (x + filtered.response[:, None] * offsets).at[:, 0].add(filtered.mean), shock, noise
+
+    def _revisions(
+        self, forward: Forward, innovations: Float[Array, "time columns"]
+    ) -> tuple[Float[Array, "time columns"], ...]:
+        """Given the offset: what later innovations add to `x`; the means of the next shock and the noise."""
+        system = self.system
+
+        def retreat(scores: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+            row, gain, scaled = record
+            x, shock = (scores * system.advance(row)).sum(1), system.shock_var[0] * scores[:, 0]
+            scores = system.pull_back(scores)
+            scores += (scaled - (scores * gain).sum(1))[:, None] * system.loading
+            return scores, (x, shock, scores[:, 1])
+
+        zeros = jnp.zeros((innovations.shape[1], len(system.decay)), innovations.dtype)
+        records = forward.filtered.row, forward.reports.gain, innovations * _precisions(forward)[:, None]
+        return jax.lax.scan(retreat, zeros, records, reverse=True)[1]
+
+
+def _precisions(forward: Forward) -> Float[Array, " time"]:
+    return jnp.where(jnp.isnan(forward.ticks.y), 0, 1 / forward.reports.known_var)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core.arrays import ratio, select
+from filtrax.core.arrays import ratio, select, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Forward, Tally, Tick
 from filtrax.distributions.normal import Normal
@@ -86,18 +86,13 @@ class PlugInRecursion(InnovationsRecursion, Tally):
                 .add(jnp.where(observed, terms, 0))
             )
             latest = select(observed, polynomials[:, 0] + var * polynomials[:, 2], latest)
-        return Plugged(mean, var, banks, polynomials, latest), Innovation(error, law.var, gain)
+        return Plugged(mean, var, banks, polynomials, latest), Innovation(error, law.var)
 
     def predict(self, belief: Plugged, tick: Tick) -> Plugged:
         a, shock_var, polynomials = self.model.transition, self.model.process_scale**2, belief.polynomials
         var = a**2 * belief.var + shock_var
         if polynomials is not None:
-            # Given the next state's deviation `u`, this one's is `back * u` plus noise of variance `left`.
-            back, left, one = (
-                ratio(a * belief.var, var),
-                ratio(belief.var * shock_var, var, belief.var),
-                jnp.ones_like(var),
-            )
+            (back, left), one = self._backward(belief.var), jnp.ones_like(var)
             state, shock, unit = (belief.mean, back), (0 * one, 1 - a * back), (one, 0 * one)
             terms = jnp.stack(
                 [_times(*pair) for pair in ((unit, unit), (state, state), (shock, state), (shock, shock))]
@@ -126,15 +121,34 @@ class PlugInRecursion(InnovationsRecursion, Tally):
             "PlugIn takes past states for known, so its forecasts would be too sure; use the default method"
         )
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Normal:
         def retreat(later: tuple[Array, Array], filtered: tuple[Array, Array]) -> tuple[Any, Any]:
-            (mean, var), a = filtered, self.model.transition
-            ahead = a**2 * var + self.model.process_scale**2
-            back = ratio(a * var, ahead)
-            law = mean + back * (later[0] - a * mean), var + back**2 * (later[1] - ahead)
+            mean, (back, left) = filtered[0], self._backward(filtered[1])
+            law = mean + back * (later[0] - self.model.transition * mean), left + back**2 * later[1]
             return law, law
 
         return Normal(*jax.lax.scan(retreat, self.record(forward.final), forward.filtered, reverse=True)[1])
+
+    def viterbi(self, forward: Forward) -> Float[Array, " time"]:
+        return self.smooth(forward).mean
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
+        def retreat(later: Array, given: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
+            (mean, var), draws = given
+            back, left = self._backward(var)
+            x = mean + back * (later - self.model.transition * mean) + sqrt(left) * draws
+            return x, x
+
+        mean, var = self.record(forward.final)
+        draws = jax.random.normal(key, (len(forward.ticks.y) + 1, count), mean.dtype)
+        last = mean + sqrt(var) * draws[0]
+        return jax.lax.scan(retreat, last, (forward.filtered, draws[1:]), reverse=True)[1].T
+
+    def _backward(self, var: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Given the next state's deviation `u`, this one's is `back * u` plus noise of variance `left`."""
+        a, shock_var = self.model.transition, self.model.process_scale**2
+        ahead = a**2 * var + shock_var
+        return ratio(a * var, ahead), ratio(var * shock_var, ahead, var)
 
     def statistics(self, belief: Plugged) -> Sums:
         assert belief.latest is not None
