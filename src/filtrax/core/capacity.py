@@ -4,14 +4,20 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import is_concrete
-from filtrax.core.model import Method, Model
+from filtrax.core.inference import likelihood
+from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Recursion
 from filtrax.core.status import Fault, Status
 
 Out = TypeVar("Out")
+
+# A filter is cramped if it would fail at this share of its tolerance.
+_MARGIN = 0.1
 
 
 class Exact(Method):
@@ -45,6 +51,25 @@ def ladder(model: Model, method: Method | None) -> list[Exact]:
     if not isinstance(method, Exact) or method.capacity is not None:
         return []
     return [Exact(capacity, method.tolerance) for capacity in model.capacities]
+
+
+def is_cramped(model: Model, ys: Float[Array, "series time ..."], method: Any, rung: Exact) -> bool:
+    """Whether `method`, an `Exact` or none, is at or near the end of its capacity, and `rung` has more."""
+    now: Any = recursion_for(model, method)
+    if _belief_size(recursion_for(model, rung)) <= _belief_size(now):
+        return False
+    strict = Exact(None if method is None else method.capacity, _MARGIN * now.tolerance)
+    return bool(_runs_out(model, ys, strict))
+
+
+def _belief_size(recursion: Recursion) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: recursion.start())))
+
+
+@eqx.filter_jit
+def _runs_out(model: Model, ys: Float[Array, "series time ..."], method: Exact) -> Bool[Array, ""]:
+    recursion = recursion_for(model, method)
+    return (jax.lax.map(lambda y: likelihood(model, recursion, y).status.code, ys) == Fault.CAPACITY).any()
 
 
 def with_enough_capacity(

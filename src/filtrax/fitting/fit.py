@@ -13,8 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from filtrax.core import verbs
 from filtrax.core.arrays import as_float, cast, is_concrete, with_no_derivative
-from filtrax.core.capacity import Exact, ladder
-from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.capacity import is_cramped, ladder
+from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
 from filtrax.core.status import FilterError
@@ -85,25 +85,10 @@ def fit(
         return result
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
     for rung in ladder(model, method):
-        if int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN) and _is_cramped(result, rung):
+        stuck = int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN)
+        if stuck and is_cramped(result.model, y, result._problem.method, rung):
             result, on_floor = attempt(result.model, rung)
     return _reviewed(result, on_floor, seeks_top=tolerance > 0)
-
-
-def _is_cramped(result: FitResult, rung: Exact) -> bool:
-    """Whether the fit's filter drops nearly as much as it may, and `rung` would drop less."""
-
-    def dropped(method: Method | None) -> float:
-        return float(_most_dropped(result.model, result._problem.y, method))
-
-    now = dropped(result._problem.method)
-    recursion: Any = recursion_for(result.model, rung)
-    return now > recursion.tolerance / 10 and dropped(rung) < now / 2
-
-
-@eqx.filter_jit
-def _most_dropped(model: Model, y: Array, method: Method | None) -> Array:
-    return jax.vmap(lambda series: verbs.filter(model, series, method=method).truncation_error)(y).max()
 
 
 def _as_optimiser(using: Any) -> Optimiser:
