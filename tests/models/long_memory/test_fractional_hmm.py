@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import filtrax as fx
+from filtrax.core.capacity import is_cramped
 from tests import reference
 from tests.models.hmm.oracle import Paths
 from tests.models.long_memory.oracle import noise_loglik, operator
@@ -94,3 +95,43 @@ def test_gradient_fit_recovers_the_memory():
     _, y = fx.simulate(truth, jax.random.key(0), 400)
     fit = fx.fit(fx.FractionalHMM.from_data(y), y, method=fx.Exact(16, 0.1))
     assert fit.converged and fit.loglik > fx.loglik(truth, y) and abs(fit.model.memory - 0.35) < 0.1
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_max_product_forecasts_keep_their_mass():
+    ahead = fx.forecast(model(0), [-1, 0.3, 0.2], 8, method=fx.MaxProduct())
+    close(ahead.observation.weights.sum(-1), 1.0)
+    close(ahead.observation.mean, ahead.state.probs @ MEAN)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_likeliest_and_sampled_paths_are_those_of_enumeration():
+    for seed, memory in enumerate((0, 0, -0.4, 0.6, 0.6, 0.6)):
+        y = np.where(np.arange(8) == 2, np.nan, np.random.default_rng(seed).normal(size=8))
+        _, posterior, visits = enumerate_paths(y, memory)
+        assert fx.viterbi(model(memory), y).tolist() == visits[posterior.argmax(), :, 1].tolist()
+    paths = np.asarray(fx.sample_paths(model(0.6), y, jax.random.key(0), 10_000))
+    close((paths[:, None] == visits[..., 1]).all(-1).mean(0), posterior, 0.01)
+    with pytest.raises(NotImplementedError, match="MaxProduct has no law on paths"):
+        fx.sample_paths(model(0.6), y, jax.random.key(0), 1, method=fx.MaxProduct())
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_alarm_bounds_the_error_of_the_filter():
+    traced = jax.jit(lambda model, y: fx.filter(model, y, method=fx.Exact(4)))
+    errors = {True: [], False: []}
+    for memory in (-0.8, 0.4, 0.7):
+        for y in np.random.default_rng(0).normal(size=(12, 10)) * 1.5:
+            result, (_, posterior, visits) = traced(model(memory), y), enumerate_paths(y, memory)
+            error = abs(np.asarray(result.filtered.probs)[-1, 1] - posterior @ visits[:, -1, 1])
+            errors[bool(result.status.ok)].append(error)
+    assert len(errors[True]) > 12 and max(errors[True]) < 0.03 < max(errors[False])
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_fit_is_cramped_by_what_fails_the_status():
+    y = np.random.default_rng(0).normal(size=(1, 10)) * 1.5
+    method = fx.Exact(4, 1e-3)
+    assert is_cramped(model(0.7), y, method, fx.Exact(5)) and not is_cramped(model(0.7), y, method, method)
+    # Just as much mass is folded at memory zero, but it does no harm.
+    assert not is_cramped(model(0), y, method, fx.Exact(5))

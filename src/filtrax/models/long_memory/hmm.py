@@ -19,7 +19,8 @@ from filtrax.models.long_memory.bank import BankSystem
 from filtrax.models.long_memory.lattice import LatticeRecursion, PathSums
 
 _PATHS_PER_STATE = (32, 128, 512)
-_TOLERANCE = 1e-2
+# The harm of a fold is about the error it leaves in a filtered probability.
+_TOLERANCE = 3e-2
 _GUESSED_MEMORY = 0.1
 
 
@@ -76,9 +77,8 @@ class FractionalHMM(Model, ForwardOnlyEM):
     def plug_in(self) -> LatticeRecursion:
         transition = chain.normalised(self.transition)
         initial = chain.stationary(transition) if self.initial is None else chain.normalised(self.initial)
-        return LatticeRecursion(
-            initial, transition, self.mean, BankSystem.of(self.memory, self.scale), "sum", len(self.mean)
-        )
+        system = BankSystem.of(self.memory, self.scale)
+        return LatticeRecursion(initial, transition, self.mean, system, self.memory, "sum", len(self.mean))
 
     def max_product(self) -> LatticeRecursion:
         return dataclasses.replace(self.plug_in(), rule="max")

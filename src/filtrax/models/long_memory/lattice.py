@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import log, logsumexp, select
@@ -24,6 +24,7 @@ from filtrax.core.recursion import Evidence, Forward, Tally, Tick
 from filtrax.core.scores import scores_from_tails
 from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions import Categorical, Mixture, Normal
+from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
 
@@ -73,6 +74,7 @@ class LatticeRecursion(Tally):
     transition: Float[Array, "k k"]
     mean: Float[Array, " k"]
     system: BankSystem
+    memory: Float[Array, ""]
     rule: Literal["best", "sum", "max"] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True, default=1.0)
@@ -138,7 +140,9 @@ class LatticeRecursion(Tally):
         evidence = Evidence(
             jnp.where(observed, loglik, 0), flag(harm > self.tolerance, Fault.CAPACITY), dropped
         )
-        tails = self._forecast_law(prior, paths.banks, var).log_tails(jnp.nan_to_num(digest.y))
+        tails = self._forecast_law(self._undominated(prior), paths.banks, var).log_tails(
+            jnp.nan_to_num(digest.y)
+        )
         return Paths(log_weights, states, banks, cov, sums, latest), Branching(
             evidence, targets, shares, jnp.exp(log_weights), tails
         )
@@ -193,6 +197,35 @@ class LatticeRecursion(Tally):
             jax.lax.scan(retreat, forward.reports.weights[-1], forward.reports, reverse=True)[1]
         )
 
+    def viterbi(self, forward: Forward) -> Int[Array, " time"]:
+        """A path's probability is its last survivor's weight times its shares along the way."""
+
+        def advance(best: Array, report: Branching) -> tuple[Array, Array]:
+            scores = best[:, None] + log(report.shares)
+            ways = jnp.where(report.targets == jnp.arange(self.size)[:, None, None], scores, -jnp.inf)
+            return ways.max((1, 2)) - scores.max(), ways.reshape(self.size, -1).argmax(1)
+
+        def retreat(survivor: Array, branches: Array) -> tuple[Array, Array]:
+            return jnp.divmod(branches[survivor], len(self.mean))
+
+        weights = forward.reports.weights[-1]
+        best, branches = jax.lax.scan(advance, jnp.zeros_like(weights), forward.reports)
+        last = (best + log(weights)).argmax()
+        return jax.lax.scan(retreat, last, branches, reverse=True)[1].astype(jnp.int32)
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
+        if self.rule == "max":
+            raise NotImplementedError("MaxProduct has no law on paths to draw from; use the default method")
+
+        def retreat(survivors: Array, given: tuple[Branching, Array]) -> tuple[Array, Array]:
+            report, uniform = given
+            ways = jnp.where(report.targets.ravel() == survivors[:, None], report.shares.ravel(), 0)
+            return jnp.divmod(draw_label(ways, uniform), len(self.mean))
+
+        uniforms = jax.random.uniform(key, (len(forward.ticks.y) + 1, count), self.mean.dtype)
+        last = draw_label(forward.reports.weights[-1], uniforms[0])
+        return jax.lax.scan(retreat, last, (forward.reports, uniforms[1:]), reverse=True)[1].T
+
     def statistics(self, belief: Ahead) -> PathSums:
         assert belief.paths.latest is not None
         return belief.paths.latest
@@ -211,7 +244,7 @@ class LatticeRecursion(Tally):
 
     def _forecast_law(self, branches: Float[Array, "paths k"], banks: Array, var: Array) -> Mixture:
         means = (self.system.forecast(banks[:, 0])[:, None] + self.mean).ravel()
-        return Mixture(jnp.exp(self._undominated(branches)).ravel(), Normal(means, jnp.full_like(means, var)))
+        return Mixture(jnp.exp(branches).ravel(), Normal(means, jnp.full_like(means, var)))
 
     def _survivors(
         self, branches: Array, banks: Array, gain: Array, errors: Array, var: Array
@@ -239,6 +272,8 @@ class LatticeRecursion(Tally):
         harm = (
             folded * (next_noise.ravel() - next_noise.ravel()[kept][targets.ravel()]) ** 2
         ).sum() / stop_gradient(var)
+        # Under negative memory an error in the noise's past lingers, and the next forecast understates it.
+        harm /= 1 + jnp.minimum(stop_gradient(self.memory), 0)
         # Weights are summed relative to the largest that reaches each survivor.
         top = jnp.where(jnp.isneginf(scores), 0, scores).ravel()[kept]
         top = top.at[targets].max(scores)
