@@ -1,6 +1,7 @@
 """Deterministic dynamics with an unknown parameter, seen in white or fractional noise."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -10,19 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, log
-from filtrax.core.inference import infer_in_blocks
+from filtrax.core.arrays import is_concrete, log
 from filtrax.core.model import Model
-from filtrax.core.parameters import parameter, replace, require_count, require_shape
+from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.series import as_series, in_common_precision, scalar_series, typical_variance
-from filtrax.core.verbs import checked
 from filtrax.distributions import Categorical
-from filtrax.models.long_memory import operators
+from filtrax.models.long_memory import operators, refining
 from filtrax.models.long_memory.bank import BankSystem
-from filtrax.models.long_memory.orbits import FEW_POINTS, OrbitRecursion
-
-_SPLIT_INTO = 6
-_RESOLVED = 2 * FEW_POINTS
+from filtrax.models.long_memory.orbits import OrbitRecursion
 
 
 def _logistic(theta: Array, x: Array) -> Array:
@@ -41,7 +37,7 @@ class Refinement(NamedTuple):
     model: Any
     rounds: int
     collapsed: bool
-    """Whether the posterior still rests on a few points, as it soon does for a chaotic orbit."""
+    """Whether the grid has still failed: the posterior rests on a few points, or no orbit fits the data."""
 
 
 class Deterministic(Model):
@@ -49,7 +45,8 @@ class Deterministic(Model):
 
     The parameter and the first state are unknown, with point masses on `thetas` by `states`; `prior` gives
     their probabilities, and is uniform by default. `dynamics` is a function of two scalars, or "logistic"
-    (`theta x (1 - x)`) or "cosine" (`theta cos(theta x)`). The state's laws have `.theta` and `.collapsed`.
+    (`theta x (1 - x)`) or "cosine" (`theta cos(theta x)`). The state's laws have `.theta`, `.collapsed` and
+    `.diverged`.
     """
 
     dynamics: str | Callable[[Array, Array], Array] = eqx.field(static=True)
@@ -83,11 +80,16 @@ class Deterministic(Model):
         }.items():
             if (value := getattr(self, name)) is not None:
                 require_shape(name, value, shape)
-        require_shape(
-            "dynamics(theta, x)",
-            jax.eval_shape(self._map, *[jax.ShapeDtypeStruct((), self.states.dtype)] * 2),
-            (),
-        )
+        if self.prior is not None and is_concrete(self.prior) and not np.asarray(self.prior).any():
+            raise ValueError("prior is zero everywhere, but it must give some point a positive weight")
+        try:
+            following = jax.eval_shape(self._map, *[jax.ShapeDtypeStruct((), self.states.dtype)] * 2)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "dynamics cannot be traced by JAX: use jax.numpy in place of numpy or math, "
+                "and jnp.where in place of if"
+            ) from error
+        require_shape("dynamics(theta, x)", following, ())
 
     def recursion(self) -> OrbitRecursion:
         system = BankSystem.of(self.memory, self.noise_scale)
@@ -107,29 +109,20 @@ class Deterministic(Model):
         return x, x + self.noise_scale * operators.noise(noise_key, steps, self.memory)
 
     def refine(self, y: Any, rounds: int = 6) -> Refinement:
-        """Add points wherever the posterior given `y` rests on a few, until it does not. Eager only.
+        """Add points where the posterior given `y` lies, until it rests on more than a few. Eager only.
 
         The prior is taken as a density sampled at the points, and keeps its mass in every region.
+        It warns if even the best orbit does not fit the data.
         """
         model, series = in_common_precision(self, as_series(self, y))
-        for done in range(require_count("rounds", rounds, 0) + 1):
-            found, status = _final_weights(model, series)
-            weights = np.asarray(checked(found, status, model, series)).reshape(len(model.thetas), -1)
-            grids = [np.asarray(points) for points in (model.thetas, model.states)]
-            finer = [_finer(points, weights.sum(1 - axis)) for axis, points in enumerate(grids)]
-            collapsed = any(len(new) > len(old) for new, old in zip(finer, grids, strict=True))
-            if done == rounds or not collapsed:
-                break
-            prior = np.asarray(model._prior)
-            for axis, (old, new) in enumerate(zip(grids, finer, strict=True)):
-                prior = np.apply_along_axis(_regridded, axis, prior, old, new)
-            model = replace(
-                model,
-                thetas=as_float(finer[0]),
-                states=as_float(finer[1]),
-                prior=as_float(prior.astype(series.dtype)),
+        model, done, collapsed, misfit = refining.refined(model, series, require_count("rounds", rounds, 0))
+        if misfit is not None:
+            warnings.warn(
+                f"no orbit fits the data: the best one's residuals are {misfit:.3g} times the noise. "
+                "The orbit may be chaotic or outside the grid, or dynamics, noise_scale or memory wrong",
+                stacklevel=2,
             )
-        return Refinement(model, done, collapsed)
+        return Refinement(model, done, collapsed or misfit is not None)
 
     @property
     def _map(self) -> Callable[[Array, Array], Array]:
@@ -149,34 +142,3 @@ def _known(dynamics: Any) -> Any:
     if not isinstance(dynamics, str) or dynamics not in MAPS:
         raise ValueError(f"dynamics is {dynamics!r}, but it must be a function or one of {', '.join(MAPS)}")
     return MAPS[dynamics]
-
-
-@eqx.filter_jit
-def _final_weights(model: Deterministic, y: Array) -> Any:
-    outcome = infer_in_blocks(
-        model, model.recursion(), y, lambda route, final: jax.nn.softmax(final.log_weights)
-    )
-    return outcome.reading, outcome.status
-
-
-def _finer(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The points, with the two cells on each side of the heaviest split, if the weight rests on a few."""
-    if len(points) == 1 or 1 / (weights**2).sum() >= _RESOLVED:
-        return points
-    if not (np.diff(points) > 0).all():
-        raise ValueError("refine needs thetas and states each in increasing order")
-    near = points[max(weights.argmax() - 2, 0) : weights.argmax() + 3]
-    return np.unique(
-        np.r_[points, np.linspace(near[:-1], near[1:], _SPLIT_INTO, endpoint=False).ravel()]
-    ).astype(points.dtype)
-
-
-def _regridded(masses: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Each old point's mass, spread over its cell and collected in the new points' cells."""
-    if len(new) == len(old):
-        return masses
-
-    def edges(points: np.ndarray) -> np.ndarray:
-        return np.r_[1.5 * old[0] - old[1] / 2, (points[1:] + points[:-1]) / 2, 1.5 * old[-1] - old[-2] / 2]
-
-    return np.maximum(np.diff(np.interp(edges(new), edges(old), np.r_[0, masses.cumsum()])), 0)

@@ -17,7 +17,7 @@ from filtrax.core.arrays import as_float, is_held_constant, log, logsumexp
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.scores import scores_from_tails
-from filtrax.core.status import Advice, Fault
+from filtrax.core.status import Advice, Fault, flag
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.distributions.weighted import Particles
@@ -32,32 +32,32 @@ class PointMasses(Particles):
 
 
 class Orbits(PointMasses):
-    """The law of the state. Its points run over the first states within each of `thetas`."""
+    """The law of the state, given that its orbit has not diverged; NaN if every one has.
 
-    thetas: Float[Array, "*batch thetas"]
+    Its points run over the first states within each parameter.
+    """
 
-    @property
-    def theta(self) -> PointMasses:
-        """The law of the parameter."""
-        return PointMasses(self.thetas, self.weights.reshape(*self.thetas.shape, -1).sum(-1))
-
-    @property
-    def collapsed(self) -> Bool[Array, "*batch"]:
-        """Whether the parameter's law rests on so few points that the grid, not the data, sets its spread."""
-        return (self.theta.effective_size < FEW_POINTS) & (self.thetas.shape[-1] > 1)
+    theta: PointMasses
+    """The law of the parameter."""
+    diverged: Float[Array, "*batch"]
+    """The probability of the orbits that have diverged since the last observation."""
+    collapsed: Bool[Array, "*batch"]
+    """Whether the parameter or the first state rests on so few points that the grid sets its spread."""
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         return super().columns() | {
             "theta_mean": self.theta.mean,
             "theta_std": self.theta.std,
             "collapsed": self.collapsed,
+            "diverged": self.diverged,
         }
 
 
 class Swarm(NamedTuple):
     x: Float[Array, " points"]
     log_weights: Float[Array, " points"]
-    """Short of summing to one by the orbits that have diverged since the last observation."""
+    """Only an observation changes them, so padding cannot move the posterior."""
+    alive: Bool[Array, " points"]
     banks: Float[Array, "rows n"] | None
     cov: Float[Array, "n n"] | None
     own: Float[Array, " points"] | None
@@ -75,45 +75,48 @@ class OrbitRecursion(Recursion):
 
     @property
     def advice(self) -> Advice:
-        return ((Fault.IMPOSSIBLE, "every orbit has diverged"),)
+        return tuple((fault, "every orbit has diverged") for fault in (Fault.IMPOSSIBLE, Fault.NOT_FINITE))
+
+    @property
+    def drops_mass(self) -> bool:
+        return True
 
     def shortcut(self, y: Float[Array, " time"]) -> tuple[Bool[Array, ""], Recursion]:
         return (self.memory == 0) & is_held_constant(self.memory), dataclasses.replace(self, noise="white")
 
     def start(self) -> Swarm:
         x, log_weights = jnp.tile(self.states, len(self.thetas)), self.log_prior.ravel()
+        alive = ~jnp.isneginf(log_weights)
         if self.noise == "white":
-            return Swarm(x, log_weights, None, None, None)
+            return Swarm(x, log_weights, alive, None, None, None)
         banks = jnp.zeros((len(x) if self.noise == "own" else 1, len(self.system.decay)), x.dtype)
-        return Swarm(x, log_weights, banks, self.system.start_cov(), None if self.noise == "own" else 0 * x)
+        own = None if self.noise == "own" else 0 * x
+        return Swarm(x, log_weights, alive, banks, self.system.start_cov(), own)
 
     def correct(self, belief: Swarm, digest: Tick) -> tuple[Swarm, tuple[Evidence, tuple[Array, Array]]]:
-        (x, log_weights, banks, cov, own), observed, y = (
-            belief,
-            ~jnp.isnan(digest.y),
-            jnp.nan_to_num(digest.y),
-        )
+        x, log_weights, alive, banks, cov, own = belief
+        observed, y = ~jnp.isnan(digest.y), jnp.nan_to_num(digest.y)
         law = self.observation_law(belief, digest)
         errors = y - law.components.mean
-        joint = log_weights + normal_log_prob(errors, law.components.var[0])
+        joint = jnp.where(alive, log_weights + normal_log_prob(errors, law.components.var[0]), -jnp.inf)
         loglik = jnp.where(observed, logsumexp(joint), 0)
         log_weights = jnp.where(observed & ~jnp.isneginf(loglik), joint - loglik, log_weights)
         if banks is not None and cov is not None:
             gain, _, cov = self.system.correct_cov(cov, observed)
             if own is not None:
-                estimate = (_weights(log_weights) * x).sum()
+                estimate = (_weights(log_weights, alive) * x).sum()
                 own = (estimate - x) * self.system.forecast(self.system.advance(gain))
                 errors = y - estimate - self.system.forecast(banks)
             banks = banks + errors[:, None] * gain
-        return Swarm(x, log_weights, banks, cov, own), (Evidence(loglik), law.log_tails(y))
+        evidence = Evidence(loglik, flag(~observed & ~alive.any(), Fault.NOT_FINITE))
+        return Swarm(x, log_weights, alive, banks, cov, own), (evidence, law.log_tails(y))
 
     def predict(self, belief: Swarm, tick: Tick) -> Swarm:
         x = jax.vmap(self.dynamics)(self.thetas.repeat(len(self.states)), belief.x).astype(belief.x.dtype)
         # Beyond this a square would soon overflow.
-        alive = (jnp.abs(x) < float(jnp.finfo(x.dtype).max) ** 0.25) & ~jnp.isneginf(belief.log_weights)
-        belief = belief._replace(
-            x=jnp.where(alive, x, self.states[0]), log_weights=jnp.where(alive, belief.log_weights, -jnp.inf)
-        )
+        bounded = jnp.abs(x) < float(jnp.finfo(x.dtype).max) ** 0.25
+        alive = belief.alive & bounded & ~jnp.isneginf(belief.log_weights)
+        belief = belief._replace(x=jnp.where(alive, x, self.states[0]), alive=alive)
         if belief.banks is None or belief.cov is None:
             return belief
         return belief._replace(
@@ -123,35 +126,41 @@ class OrbitRecursion(Recursion):
     def assess(self, report: tuple[Evidence, tuple[Array, Array]], digest: Tick) -> Evidence:
         return report[0]
 
-    def record(self, belief: Swarm) -> tuple[Array, Array]:
-        return belief.x, belief.log_weights
+    def record(self, belief: Swarm) -> tuple[Array, Array, Array]:
+        return belief.x, belief.log_weights, belief.alive
 
-    def state_law(self, belief: tuple[Array, Array]) -> Orbits:
-        return Orbits(belief[0], _weights(belief[1]), self.thetas)
+    def state_law(self, belief: tuple[Array, Array, Array]) -> Orbits:
+        x, log_weights, alive = belief
+        joint = jax.nn.softmax(log_weights).reshape(self.log_prior.shape)
+        theta, first = PointMasses(self.thetas, joint.sum(1)), PointMasses(self.states, joint.sum(0))
+        few = [(law.effective_size < FEW_POINTS) & (len(law.points) > 1) for law in (theta, first)]
+        diverged = jnp.where(alive, 0, joint.ravel()).sum()
+        return Orbits(x, _weights(log_weights, alive), theta, diverged, few[0] | few[1])
 
     def observation_law(self, belief: Swarm, tick: Tick) -> Mixture:
         mean, var = belief.x, self.system.loading[1] ** 2
         if belief.banks is not None and belief.cov is not None:
             mean += self.system.forecast(belief.banks) + (0 if belief.own is None else belief.own)
             var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
-        return Mixture(_weights(belief.log_weights), Normal(mean, jnp.full_like(mean, var)))
+        return Mixture(_weights(belief.log_weights, belief.alive), Normal(mean, jnp.full_like(mean, var)))
 
     def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
         return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports[1]))
 
     def smooth(self, forward: Forward) -> Distribution:
-        x, log_weights = forward.filtered
-        return jax.vmap(lambda x: self.state_law((x, log_weights[-1])))(x)
+        x, log_weights, alive = forward.filtered
+        return jax.vmap(lambda x, alive: self.state_law((x, log_weights[-1], alive)))(x, alive)
 
-    def viterbi(self, forward: Forward) -> Array:
-        x, log_weights = forward.filtered
-        return x[:, log_weights[-1].argmax()]
+    def viterbi(self, forward: Forward) -> Float[Array, " time"]:
+        x, log_weights, alive = forward.filtered
+        return jnp.where(alive, x, jnp.nan)[:, log_weights[-1].argmax()]
 
-    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
-        x, log_weights = forward.filtered
-        return x[:, Categorical(_weights(log_weights[-1])).sample(key, (count,))].T
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
+        x, log_weights, alive = forward.filtered
+        drawn = Categorical(jax.nn.softmax(log_weights[-1])).sample(key, (count,))
+        return jnp.where(alive, x, jnp.nan)[:, drawn].T
 
 
-def _weights(log_weights: Float[Array, " points"]) -> Float[Array, " points"]:
-    total = logsumexp(log_weights)
-    return jnp.exp(log_weights - jnp.where(jnp.isneginf(total), 0, total))
+def _weights(log_weights: Float[Array, " points"], alive: Bool[Array, " points"]) -> Float[Array, " points"]:
+    """Given that the orbit is alive, so NaN if none is."""
+    return jax.nn.softmax(jnp.where(alive, log_weights, -jnp.inf))
