@@ -58,7 +58,6 @@ def test_plug_in_is_theorem_eight_three():
     )
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_diverging_orbits_get_no_weight():
     y = np.r_[np.full(20, np.nan), Y]
     model = fx.Deterministic(lambda theta, x: theta * x * (1 - x), [3.2, 9.0], [0.3], 0.3, 0.2)
@@ -71,7 +70,6 @@ def test_diverging_orbits_get_no_weight():
         fx.filter(fx.Deterministic("logistic", [9.0], [0.3], 0.3, 0.2), y)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_refining_resolves_a_collapsed_posterior():
     _, y = fx.simulate(fx.Deterministic("cosine", [1.2], [0.3], 0.05), jax.random.key(0), 300)
     coarse = fx.Deterministic("cosine", jnp.linspace(0.5, 2, 30), jnp.linspace(0, 1, 21), 0.05)
@@ -126,7 +124,6 @@ def test_orbits_that_diverge_after_the_data_keep_their_weight():
     )
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_first_state_can_collapse_alone():
     model = fx.Deterministic("cosine", np.linspace(0.5, 2, 30), np.linspace(0, 1, 21), 0.01)
     result = on_host(fx.filter(model, np.r_[0.31, np.full(299, np.nan)]))

@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float, Int
@@ -38,7 +39,8 @@ def refined(model: Any, y: Float[Array, " time"], rounds: int) -> tuple[Any, int
     if rounds > 0 and model._prior.size > 1:
         model, done = _with_points(model, _search(model, y)), 1
     while True:
-        weights = np.asarray(verbs.checked(*_final_weights(model, y), model, y))
+        found, status = _final_weights(model, y)
+        weights = np.asarray(verbs.checked(found, status, model, y))
         splits = [_splits(points, weights.sum(1 - axis)) for axis, points in enumerate(_grids(model))]
         collapsed = any(map(len, splits))
         if done == rounds or not collapsed:
@@ -61,8 +63,12 @@ def _search(model: Any, y: Float[Array, " time"]) -> list[Points]:
         count = min(max(count + 1, int(count * _PREFIX_GROWTH)), len(seen))
         trial = _covering(grids, scores, _SEARCH_POINTS)
         cells = [np.searchsorted(ends[1:-1], points) for ends, points in zip(edges, trial, strict=True)]
-        fields = (as_float(values.astype(y.dtype)) for values in (*trial, log_density[np.ix_(*cells)]))
-        found = np.asarray(_prefix_scores(model, *fields, y, np.array(seen[count - 1] + 1, np.int32)))
+        thetas, states, log_prior = (
+            as_float(values.astype(y.dtype)) for values in (*trial, log_density[np.ix_(*cells)])
+        )
+        found = np.asarray(
+            _prefix_scores(model, thetas, states, log_prior, y, jnp.int32(seen[count - 1] + 1))
+        )
         if not np.isfinite(found.max()):
             break
         grids, scores = trial, found
