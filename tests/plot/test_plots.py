@@ -30,7 +30,8 @@ def test_states_draws_the_median_at_the_datas_dates(ax):
 
 def test_a_fan_starts_after_the_data(ax):
     fx.plot.forecast(fx.forecast(MODEL, Y, 3), Y, ax=ax)
-    assert ax.lines[1].get_xdata().tolist() == [40, 41, 42] and len(ax.collections) == 3
+    months = pd.date_range("2003-05", periods=3, freq="MS")
+    assert (pd.DatetimeIndex(ax.lines[1].get_xdata()) == months).all() and len(ax.collections) == 3
 
 
 def test_regimes_needs_probabilities(ax):
