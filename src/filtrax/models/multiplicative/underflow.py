@@ -50,7 +50,7 @@ def absorbed(
 def matters(log_hidden: Float[Array, ""], tolerance: float) -> Bool[Array, ""]:
     """Whether a hidden total, beside weights that sum to one, passes both `tolerance` and rounding."""
     dtype = log_hidden.dtype
-    return ~(log_hidden + _log_unit(dtype) <= math.log(max(tolerance, jnp.finfo(dtype).eps)))
+    return ~(log_hidden + _log_unit(dtype) <= math.log(max(tolerance, float(jnp.finfo(dtype).eps))))
 
 
 def _log_unit(dtype: DTypeLike) -> float:
