@@ -66,6 +66,12 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def is_faint(weights: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether underflow may have cost a weight more than rounding has."""
+    limits = jnp.finfo(weights.dtype)
+    return weights < limits.tiny / limits.eps
+
+
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

@@ -26,9 +26,14 @@ def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"
     if a.size * b.shape[1] <= _MOST_FUSED_MULTIPLICATIONS:
         return (a[:, :, None] * b[None]).sum(1)
     if len(b) <= _MOST_UNROLLED_ROWS:
-        return functools.reduce(jnp.add, map(outer, a.T, b))
+        return add_outers(a, b)
     # GPUs would otherwise round float32 factors to ten bits.
     return jnp.matmul(a, b, precision="highest")
+
+
+def add_outers(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    """`matmul` with no reduction, for a short `k`."""
+    return functools.reduce(jnp.add, map(outer, a.T, b))
 
 
 def matvec(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:

@@ -17,8 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from filtrax.core import linalg
 from filtrax.core.arrays import (
     as_float,
+    epsilon,
     float_type,
     is_concrete,
+    is_faint,
     log,
     ratio,
     reweighed,
@@ -104,8 +106,7 @@ def _nears_underflow(
     predicted: Float[Array, " points"], filtered: Float[Array, " points"]
 ) -> Bool[Array, ""]:
     """Whether the posterior reaches where the prediction is cut off. Later data may need the rest."""
-    limits = jnp.finfo(predicted.dtype)
-    return jnp.where(predicted < limits.tiny / limits.eps, filtered, 0).sum() > limits.eps
+    return jnp.where(is_faint(predicted), filtered, 0).sum() > epsilon(predicted)
 
 
 def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from filtrax.core.arrays import quick_log
 from filtrax.core.batching import map_rows
 from filtrax.core.driver import ticks_of
-from filtrax.core.linalg import matmul
+from filtrax.core.linalg import add_outers, matmul
 from filtrax.core.recursion import Tick
 
 LEAST_SERIES = 8
@@ -42,11 +42,12 @@ def _abreast(chain: Any, ys: Float[Array, "lanes time ..."]) -> Float[Array, " l
     # Above this total, whatever underflowed within a stride is a rounding of each predicted probability.
     limits = jnp.finfo(ys.dtype)
     least = float(limits.tiny / limits.eps) * math.exp(_STRIDE * _MOST_LOG_DENSITY) / chain.transition.min()
+    product = matmul if len(chain.initial) > _MOST_UNROLLED_STATES else add_outers
 
     def step(probs: Float[Array, "k lanes"], tick: Tick) -> tuple[Array, None]:
         logs = jax.vmap(chain.log_densities, out_axes=1)(tick)
         joint = probs * jnp.exp(jnp.where(logs > _MOST_LOG_DENSITY, jnp.nan, logs))
-        return _mixed(chain.transition, joint), None
+        return product(chain.transition.T, joint), None
 
     def stride(state: tuple[Array, Array], ticks: Tick) -> tuple[tuple[Array, Array], None]:
         probs, _ = jax.lax.scan(step, state[0], ticks)
@@ -56,11 +57,3 @@ def _abreast(chain: Any, ys: Float[Array, "lanes time ..."]) -> Float[Array, " l
     start = jnp.tile(chain.initial[:, None], (1, len(ys))), jnp.zeros(len(ys), ys.dtype)
     strides = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // _STRIDE, _STRIDE, *leaf.shape[1:]), ticks)
     return jax.lax.scan(stride, start, strides)[0][1]
-
-
-def _mixed(transition: Float[Array, "k k"], joint: Float[Array, "k lanes"]) -> Float[Array, "k lanes"]:
-    if len(joint) > _MOST_UNROLLED_STATES:
-        return matmul(transition.T, joint)
-    return functools.reduce(
-        jnp.add, [row[:, None] * part for row, part in zip(transition, joint, strict=True)]
-    )

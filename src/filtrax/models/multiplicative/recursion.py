@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import (
+    is_faint,
     log,
     logsumexp,
     quick_log,
@@ -114,7 +115,7 @@ class MultiplicativeRecursion(Recursion):
     def assess(self, report: Report, digest: Tick) -> Evidence:
         (loglik, dropped, witness), later = report, digest.time > 0
         if self.initial.hidden is None:
-            lost = later & underflow.is_faint(witness)
+            lost = later & is_faint(witness)
         else:
             lost = underflow.matters(jnp.log(witness), self.tolerance)
         # Only the start can rule an observation out: by being known, or by having no density at zero.
@@ -279,7 +280,7 @@ def _product(
     terms = log_terms(later)
     weights = jax.nn.softmax(jnp.where(filtered.var == 0, 0, terms), (0, 1)).sum(1)
     if hidden is None:
-        lost = underflow.is_faint(later[0])
+        lost = is_faint(later[0])
     else:
         lost = shortcut_if((hidden == 0).all(), lambda: jnp.array(False), hidden_matters)
     return Mixed(weights, filtered.var * share, filtered.point), lost & (filtered.var > 0)

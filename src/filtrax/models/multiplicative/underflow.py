@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core.arrays import log
+from filtrax.core.arrays import is_faint, log
 
 # The fall in log weight for each component that a mixture with no bound has room for.
 _STEEPEST = 8
@@ -21,12 +21,6 @@ _STEEPEST = 8
 def nothing_hidden(size: int, dtype: DTypeLike) -> Float[Array, " size"] | None:
     """`None` for a mixture so short that it hardly ever underflows, and simply fails if it does."""
     return jnp.zeros(size, dtype) if size * _STEEPEST > -2 * _log_unit(dtype) else None
-
-
-def is_faint(weights: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """Whether underflow may have cost a weight more than rounding has."""
-    limits = jnp.finfo(weights.dtype)
-    return weights < limits.tiny / limits.eps
 
 
 def topped_up(
