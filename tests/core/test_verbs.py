@@ -10,6 +10,7 @@ import pytest
 import filtrax as fx
 from filtrax.core.arrays import quick_log
 from filtrax.core.parameters import replace
+from tests.methods.examples import Boxed
 from tests.support import close
 
 WALK = fx.LinearGaussian(1, 1, 1, 1, 0, 1)
@@ -117,3 +118,15 @@ def test_quick_log_is_the_logarithm():
     x = np.r_[np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000)), 1 + np.linspace(-0.4, 0.5, 10_001)]
     np.testing.assert_allclose(quick_log(x), np.log(x), rtol=5e-16, atol=0)
     close(quick_log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_a_simulation_that_overflows_gives_its_step():
+    with pytest.raises(fx.FilterError, match="at step 4, the recursion overflowed") as caught:
+        fx.simulate(fx.LinearGaussian(1e100, 0, 1, 1, 1, 0), jax.random.key(0), 6)
+    close(caught.value.result[0][:4], [1, 1e100, 1e200, 1e300])
+
+
+def test_plain_numbers_take_the_default_precision():
+    model = Boxed(0.5)
+    assert fx.simulate(model, jax.random.key(0), 2)[0].dtype == fx.init(model).loglik.dtype == np.float64
+    close(fx.distributions.Normal(0, 1).quantile(0.975), 1.959963984540054, 1e-14)

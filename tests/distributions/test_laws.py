@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from filtrax.core.scores import normal_scores
 from filtrax.distributions import (
     Categorical,
     ChiMixture,
+    Gridded,
     Mixture,
     MultivariateNormal,
     Normal,
@@ -14,6 +16,7 @@ from filtrax.distributions import (
     StudentT,
 )
 from filtrax.distributions.chi import Perturbed
+from filtrax.distributions.gridded import trapezoid_widths
 from tests.support import close
 
 LEVELS = np.array([1e-12, 0.05, 0.5, 0.9, 1 - 1e-9])
@@ -104,3 +107,31 @@ def test_chi_mixtures_are_accurate_in_both_tails():
         Perturbed(law, jnp.array(1.5), 3).log_tails(x),
         [special.logsumexp(tail(squares), 1, weights) for tail in (peer.logcdf, peer.logsf)],
     )
+
+
+def gridded(peer, points):
+    weights = peer.pdf(points) * np.asarray(trapezoid_widths(points))
+    return Gridded(jnp.array(points), jnp.array(weights / weights.sum()))
+
+
+def test_a_gaussian_on_an_uneven_grid_is_exact_between_the_points():
+    peer, x = stats.norm(0.3, 1), np.array([-3.3, 0.1, 2.9])
+    law = gridded(peer, 3 * np.sinh(np.linspace(-2, 2, 31)))
+    close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
+    close(law.quantile([0.001, 0.5, 0.9]), peer.ppf([0.001, 0.5, 0.9]))
+    close(jax.grad(law.quantile)(0.9), 1 / peer.pdf(peer.ppf(0.9)))
+    assert law.cdf([-20, 20]).tolist() == [0, 1] and law.log_prob(20) == -np.inf
+
+
+@pytest.mark.parametrize("peer", [stats.laplace(0.1), stats.gumbel_r(), stats.gamma(4), stats.t(8)])
+def test_gridded_quantiles_with_kinks_edges_and_skew(peer):
+    levels = [0.025, 0.5, 0.975]
+    close(gridded(peer, np.linspace(-30, 30, 121)).quantile(levels), peer.ppf(levels), 0.01)
+
+
+def test_laws_take_integer_arrays_and_name_a_misshapen_covariance():
+    law = MultivariateNormal(jnp.array([1, 2]), jnp.eye(2, dtype=int))
+    close(law.log_prob([1, 2]), -np.log(2 * np.pi))
+    assert law.sample(jax.random.key(0)).dtype == float
+    with pytest.raises(ValueError, match="vector of variances"):
+        MultivariateNormal([0, 0], [1, 1])

@@ -264,3 +264,15 @@ def test_a_return_spans_a_holiday(read):
     with pytest.warns(UserWarning, match="1 log returns span"):
         returns, _ = transformed(read("t,y\n1,100\n2,\n3,80\n4,88\n"), "log_return")
     np.testing.assert_allclose(returns.values[0], np.log([np.nan, 0.8, 1.1]))
+
+
+@pytest.mark.parametrize("form", ["{}-{:02}", "{}/{:02}", "{}/20{:02}"])
+def test_fiscal_years_are_not_months(read, form):
+    rows = "".join(f"{form.format(2000 + i, i + 1)},{i}.5\n" for i in range(5))
+    (series,) = read("season,sales\n" + rows).series
+    assert list(series.times) == list(range(2000, 2005)) and series.y[-1] == 4.5
+
+
+def test_a_blank_among_spaces_cannot_shift_its_neighbour(read):
+    with pytest.raises(ValueError, match="row 3 has too few cells"):
+        read("year   a    b\n2001  1.5  7.5\n2002       8.5\n2003  2.5  9.5\n", column=["a"])

@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import filtrax as fx
-from filtrax.distributions import Normal
+from filtrax.distributions import Mixture, Normal
 from tests import reference
 from tests.methods.examples import Counts, Pendulum
 from tests.models.linear.oracle import random_model
@@ -36,8 +37,8 @@ def test_grid_equals_kalman():
             [getattr(grid, law).mean, getattr(grid, law).var],
             [getattr(exact, law).mean, getattr(exact, law).var],
         )
-    close(grid.smoothed.quantile(0.9), exact.smoothed.quantile(0.9), 3e-3)
-    close(grid.smoothed.log_prob(0.5), exact.smoothed.log_prob(0.5), 3e-3)
+    close(grid.smoothed.quantile(0.9), exact.smoothed.quantile(0.9))
+    close(grid.smoothed.log_prob(0.5), exact.smoothed.log_prob(0.5))
     close(fx.viterbi(SCALAR, Y, method=fx.Grid(400)), exact.smoothed.mean, 0.04)
     paths = fx.sample_paths(SCALAR, Y, jax.random.key(0), 5000, method=fx.Grid(400))
     close(np.var(paths, 0), exact.smoothed.var, 0.03)
@@ -110,3 +111,29 @@ def test_a_users_model_fits_by_default():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+class Contaminated(fx.StateSpace):
+    def initial_law(self):
+        return Normal(0, 1)
+
+    def transition_law(self, x, t):
+        return Mixture([0.5, 0.5], Normal(0.5 * x + jnp.array([-0.5, 0.5]), 0.5))
+
+    def observation_law(self, x, t):
+        return Mixture([0.9, 0.1], Normal(x, [1, 9]))
+
+
+def test_mixtures_whose_parts_share_a_field():
+    first = 0.9 * stats.norm.pdf(2, 0, 2**0.5) + 0.1 * stats.norm.pdf(2, 0, 10**0.5)
+    close(fx.loglik(Contaminated(), [2.0]), np.log(first))
+    close(fx.forecast(Contaminated(), [np.nan], 1).observation.var, [2.8])
+    x, y = fx.simulate(Contaminated(), jax.random.key(0), 20_000)
+    close([x.var(), y.var()], [1, 2.8], 0.05)
+
+
+def test_quantiles_of_a_coarse_grid():
+    """The posterior's standard deviation is about three quarters of the spacing."""
+    grid = fx.Grid(np.linspace(-9, 9, 25))
+    exact, coarse = (fx.filter(SCALAR, Y, method=method).filtered for method in (None, grid))
+    close(coarse.quantile([0.025, 0.5, 0.975]), exact.quantile([0.025, 0.5, 0.975]), 1e-3)

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import filtrax as fx
-from filtrax.distributions import Normal
+from filtrax.distributions import Custom, Normal
 from filtrax.methods.particle import systematic
 from tests.methods.examples import Boxed
 from tests.support import close
@@ -115,3 +115,40 @@ def test_fitting_needs_a_stochastic_optimiser():
 def test_numpy_scalars_are_settings_like_any_other():
     assert type(fx.Particle(np.int64(5), jax.random.key(0)).count) is int
     assert fx.Exact(np.int64(5), np.float64(0.5)) == fx.Exact(5, 0.5)
+
+
+class Drifting(fx.StateSpace):
+    reach: jax.Array
+
+    def initial_law(self):
+        return Normal(0, 1)
+
+    def transition_law(self, x, t):
+        return Custom(
+            lambda key: x + self.reach * jax.random.uniform(key),
+            lambda to: jax.scipy.stats.uniform.logpdf(to, x, self.reach),
+            reparameterised=True,
+        )
+
+    def observation_law(self, x, t):
+        return Normal(x, 1)
+
+
+def test_the_gradient_follows_a_moving_support():
+    def exact(reach):
+        return jnp.log((Normal(0, 2).cdf(2.0) - Normal(reach, 2).cdf(2.0)) / reach)
+
+    def estimate(reach):
+        return fx.loglik(Drifting(reach), [np.nan, 2.0], method=fx.Particle(50_000, KEYS[0]))
+
+    close(jax.value_and_grad(estimate)(1.5), jax.value_and_grad(exact)(1.5), 0.01)
+
+
+def test_a_custom_observation_law_leaves_the_state_forecast():
+    ahead = fx.forecast(Boxed(0.5), [np.nan], 2, method=fx.Particle(20_000, KEYS[0]))
+    close(ahead.state.var, [1.25, 1.3125], 0.03)
+    for read in (lambda law: law.mean, lambda law: law.quantile(0.5), lambda law: law.log_prob(0)):
+        with pytest.raises(NotImplementedError, match="observation_law"):
+            read(ahead.observation)
+    with pytest.raises(NotImplementedError, match="observation_law"):
+        fx.residuals(Boxed(0.5), [0.0], method=fx.Particle(10, KEYS[0]))

@@ -48,8 +48,8 @@ def _is_real(leaf: Any) -> bool:
 
 
 def float_type(tree: PyTree) -> np.dtype:
-    """The precision to compute in: the widest in `tree` that JAX's setting allows."""
-    return jnp.result_type(jnp.float32, *filter(_is_real, jax.tree.leaves(tree)))
+    """The precision to compute in: that of the widest array in `tree`, or JAX's default if it has none."""
+    return jnp.promote_types(jnp.float32, jnp.result_type(float, *filter(_is_real, jax.tree.leaves(tree))))
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:

@@ -16,7 +16,8 @@ from filtrax.core.constraints import require
 
 def as_leaf(value: Any) -> Any:
     """A law's field. Plain numbers take the precision of whatever they meet."""
-    return value if isinstance(value, jax.Array) else jnp.asarray(value) * 1.0
+    ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if ready else jnp.asarray(value) * 1.0
 
 
 class Distribution(eqx.Module):

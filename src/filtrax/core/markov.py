@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Model
+
+Trait = TypeVar("Trait")
 
 _PILOT_PATHS, _PILOT_STEPS = 64, 200
 
@@ -68,15 +70,15 @@ def sample_by_laws(model: MarkovModel, key: PRNGKeyArray, steps: int) -> tuple[A
 
 def sample_each(law_of: Callable[..., Any], key: PRNGKeyArray, *rows: Array) -> Array:
     """One draw from `law_of(*row)` for each row."""
-    if issubclass(kind_of(law_of, *(row[0] for row in rows)), Distribution):
+    if issubclass(trait_of(type, law_of, *(row[0] for row in rows)), Distribution):
         return jax.vmap(law_of)(*rows).sample(key)  # one key for the batch halves the hashing
     return jax.vmap(lambda key, *row: law_of(*row).sample(key))(jax.random.split(key, len(rows[0])), *rows)
 
 
-def kind_of(law_of: Callable[..., Any], *arguments: Any) -> type:
-    """The class of a law, found without computing it."""
+def trait_of(read: Callable[[Any], Trait], law_of: Callable[..., Any], *arguments: Any) -> Trait:
+    """Something static about a law, such as its class, found without computing it."""
     found = []
-    jax.eval_shape(lambda: found.append(type(law_of(*arguments))))
+    jax.eval_shape(lambda: found.append(read(law_of(*arguments))))
     return found[0]
 
 
@@ -109,8 +111,20 @@ def log_evidence(model: MarkovModel, states: Array, y: Array, t: Array) -> Float
     return jnp.where(missing, 0, densities).astype(float_type(model))
 
 
+class Undescribed(Distribution):
+    """Stands for a `Custom` law in a result, so that the rest of the result can still be read."""
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise NotImplementedError(
+            "residuals and the observations' forecast need observation_law to give a Distribution"
+        )
+
+    mean = var = property(_refuse)  # type: ignore[assignment]
+    log_prob = log_tails = sample = _quantile = _refuse  # type: ignore[assignment]
+
+
 def laws_at(model: MarkovModel, states: Array, t: Array) -> Distribution:
     """The observation's law at each of `states`."""
-    if not issubclass(kind_of(model.observation_law, states[0], t), Distribution):
-        raise NotImplementedError("forecasts and residuals need observation_law to give a Distribution")
+    if not issubclass(trait_of(type, model.observation_law, states[0], t), Distribution):
+        return Undescribed()
     return eqx.filter_vmap(lambda x: model.observation_law(x, t))(states)

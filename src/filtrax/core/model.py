@@ -69,6 +69,10 @@ class ClosedFormEM(eqx.Module):
         """Fields with no M-step, which EM holds."""
         return ()
 
+    def confines_em(self, free: Any) -> Bool[Array, ""]:
+        """Whether a free coefficient acts where there is no noise, so that every step leaves it alone."""
+        return jnp.array(False)
+
     @abc.abstractmethod
     def expect(self, recursion: Any, forward: Forward, origin: Origin) -> PyTree:
         """One series' expected statistics, which add over series."""

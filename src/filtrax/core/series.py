@@ -102,7 +102,7 @@ def end_to_end(many: list[Float[Array, "time ..."]]) -> Float[Array, "total ..."
 
 
 def in_common_precision(model: Model, y: Array) -> tuple[Any, Array]:
-    return cast((model, y), float_type((model, y)))
+    return cast((model, y), jnp.promote_types(float_type(model), float_type(y)))
 
 
 def is_observed(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:

@@ -137,7 +137,10 @@ def _void_unless(ok: Array, values: Array) -> Array:
 def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array, Array], Status]:
     model.check_shapes()
     status = Status.at(flag(~admissible(model), Fault.INVALID_PARAMETERS), 0)
-    return jax.tree.map(lambda draws: _void_unless(status.ok, draws), model.sample(key, steps)), status
+    x, y = model.sample(key, steps)
+    finite = jnp.isfinite(x).reshape(steps, -1).all(1) & jnp.isfinite(y).reshape(steps, -1).all(1)
+    overflow = Status.at(flag(~finite.all(), Fault.NOT_FINITE), finite.argmin())
+    return (_void_unless(status.ok, x), _void_unless(status.ok, y)), status.then(overflow)
 
 
 @eqx.filter_jit

@@ -4,11 +4,12 @@ from filtrax.core.distribution import Distribution
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.chi import ChiMixture
 from filtrax.distributions.custom import Custom
+from filtrax.distributions.gridded import Gridded
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal
 from filtrax.distributions.poisson import Poisson
 from filtrax.distributions.student_t import StudentT
-from filtrax.distributions.weighted import Gridded, Particles
+from filtrax.distributions.weighted import Particles
 
 __all__ = [
     "Categorical",

@@ -66,6 +66,13 @@ class MultivariateNormal(Distribution):
     cov: Float[Array, "*batch n n"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        if self.mean.ndim == 0 or self.cov.shape[-2:] != self.mean.shape[-1:] * 2:
+            raise ValueError(
+                f"mean has shape {self.mean.shape} and cov {self.cov.shape}, but they must end in (n,) and "
+                "(n, n); for a vector of variances give jnp.diag of it, and for a scalar use Normal"
+            )
+
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         size = shape + jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
         noise = jax.random.normal(key, size, jnp.result_type(self.mean, self.cov))

@@ -1,4 +1,4 @@
-"""Laws held as weighted points: a cloud of particles, or a density on a grid."""
+"""Laws held as weighted points."""
 
 import jax
 import jax.numpy as jnp
@@ -59,46 +59,3 @@ class Particles(Weighted):
         cumulative = weights.cumsum(-1)
         short = (cumulative < q * cumulative[..., -1:]) | (cumulative == 0)
         return jnp.take_along_axis(points, short.sum(-1, keepdims=True), -1)[..., 0]
-
-
-class Gridded(Weighted):
-    """`weights` is the density at the increasing `points`, times the trapezoid rule's widths.
-
-    Between points the density is interpolated linearly, and beyond them it is zero.
-    """
-
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        return log(_interpolate(as_float(x, "x"), self.points, self._density, 0.0, 0.0))
-
-    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        x, cells = as_float(x, "x"), self._cells
-        above = jnp.pad(cells[..., ::-1].cumsum(-1)[..., ::-1], [(0, 0)] * (cells.ndim - 1) + [(0, 1)])
-        return log(_interpolate(x, self.points, self._below, 0.0, 1.0)), log(
-            _interpolate(x, self.points, above, 1.0, 0.0)
-        )
-
-    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _interpolate(q, self._below, self.points, None, None)
-
-    @property
-    def _density(self) -> Float[Array, "*batch count"]:
-        return self.weights / trapezoid_widths(self.points)
-
-    @property
-    def _cells(self) -> Float[Array, "*batch count-1"]:
-        return jnp.diff(self.points) * (self._density[..., 1:] + self._density[..., :-1]) / 2
-
-    @property
-    def _below(self) -> Float[Array, "*batch count"]:
-        return jnp.pad(self._cells.cumsum(-1), [(0, 0)] * (self.points.ndim - 1) + [(1, 0)])
-
-
-def trapezoid_widths(points: Float[Array, "... count"]) -> Float[Array, "... count"]:
-    padded = jnp.concatenate([points[..., :1], points, points[..., -1:]], -1)
-    return (padded[..., 2:] - padded[..., :-2]) / 2
-
-
-def _interpolate(x: Array, nodes: Array, values: Array, left: float | None, right: float | None) -> Array:
-    return jnp.vectorize(lambda x, xp, fp: jnp.interp(x, xp, fp, left, right), signature="(),(n),(n)->()")(
-        x, nodes, values
-    )

@@ -58,7 +58,7 @@ class EM(Optimiser):
         return _State(arrays, arrays, lowest, -lowest)
 
     def advance(
-        self, problem: Problem, start: Model, state: _State, tolerance: Array
+        self, problem: Problem, start: Any, state: _State, tolerance: Array
     ) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
         statistics, loglik = problem.total(lambda y: self._expect(problem, model, y))
@@ -75,7 +75,9 @@ class EM(Optimiser):
         else:
             sound = jnp.isfinite(loglik)
             settled = jnp.abs(gain) + jnp.abs(state.gain) < 2 * jnp.maximum(tolerance, resolution)
-        stop = stop_for((~sound, Stop.BROKE_DOWN), (settled & (tolerance > 0), Stop.CONVERGED))
+        settled &= tolerance > 0
+        confined = settled & start.confines_em(problem.freedom.like(start))
+        stop = stop_for((~sound, Stop.BROKE_DOWN), (confined, Stop.CONFINED), (settled, Stop.CONVERGED))
         return select(sound, _State(state.proposed, proposed, loglik, gain), state), Trial(
             loglik, sound, stop
         )

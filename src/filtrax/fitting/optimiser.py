@@ -19,6 +19,7 @@ class Stop(enum.IntEnum):
     STALLED = 3
     BROKE_DOWN = 4
     BAD_START = 5
+    CONFINED = 6
 
 
 class Trial(NamedTuple):

@@ -25,6 +25,10 @@ _STOPS = {
     Stop.STALLED: "stalled after {steps} steps: no step raises the likelihood, though it is not flat",
     Stop.BROKE_DOWN: "stopped after {steps} steps, as the next gave a lower or non-finite likelihood",
     Stop.BAD_START: "could not begin: the likelihood or its gradient is not finite at the start",
+    Stop.CONFINED: (
+        "stopped short after {steps} steps: EM cannot move a coefficient in a direction that has no noise; "
+        "hold such entries with fixed=, or use LBFGS()"
+    ),
 }
 _NOTES = {
     Verdict.HELD: ("held", ""),

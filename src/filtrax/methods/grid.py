@@ -35,8 +35,8 @@ from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.status import Advice, Fault, first_of, flag
 from filtrax.distributions.categorical import draw_label
+from filtrax.distributions.gridded import Gridded, trapezoid_widths
 from filtrax.distributions.mixture import Mixture
-from filtrax.distributions.weighted import Gridded, trapezoid_widths
 
 # The squared weights of a Gaussian two thirds of the spacing wide sum to this; the rule then errs by 3e-4.
 _MOST_CONCENTRATION = 0.42

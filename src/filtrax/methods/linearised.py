@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, kind_of, state_template, varies_with
+from filtrax.core.markov import MarkovModel, has_laws, state_template, trait_of, varies_with
 from filtrax.core.model import Method
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.distributions.normal import MultivariateNormal, Normal
@@ -37,7 +37,7 @@ class _Linearising(eqx.Module):
             return False
         template, t = state_template(model), jnp.int32(0)
         x, laws = jnp.zeros(template.shape, template.dtype), (model.transition_law, model.observation_law)
-        kinds = {kind_of(model.initial_law), *(kind_of(law, x, t) for law in laws)}
+        kinds = {trait_of(type, model.initial_law), *(trait_of(type, law, x, t) for law in laws)}
         return kinds <= {Normal, MultivariateNormal} and not varies_with(
             lambda x: [_moments(law(x, t))[1] for law in laws], x
         )

@@ -27,7 +27,7 @@ from filtrax.core.arrays import (
     with_value,
 )
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, kind_of, laws_at, log_evidence, sample_each
+from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, sample_each, trait_of
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
@@ -214,7 +214,7 @@ def _pick(weights: Float[Array, " count"], uniforms: Float[Array, " draws"]) -> 
 def _draw(law_of: Callable[[Array], Any], key: PRNGKeyArray, rows: Array) -> tuple[Array, Array | float]:
     """A draw for each row, and a factor of one for its weight that carries any derivative the draw cannot."""
     draws = sample_each(law_of, key, rows)
-    if getattr(kind_of(law_of, rows[0]), "reparameterised", False):
+    if trait_of(lambda law: getattr(law, "reparameterised", False), law_of, rows[0]):
         return draws, 1.0
     draws = stop_gradient(draws)
     densities = jax.vmap(lambda row, draw: law_of(row).log_prob(draw))(rows, draws)

@@ -93,3 +93,14 @@ def test_general_guess_leads_to_the_truths_likelihood():
     _, y = fx.simulate(truth, jax.random.key(0), 200)
     fit = fx.fit(fx.LinearGaussian.from_data(y, states=2), y, fx.EM(), max_steps=150, tolerance=0)
     assert never_falls(fit.trace) and fit.loglik > fx.loglik(truth, y)
+
+
+@pytest.mark.parametrize("process_cov", [[[1, 0], [0, 0]], [[1, 1], [1, 1]]])
+def test_em_says_when_a_lack_of_noise_confines_it(process_cov):
+    model = fx.LinearGaussian([[0.5, 0.3], [0.6, 0]], process_cov, np.eye(2), np.eye(2), [0, 0], np.eye(2))
+    _, y = fx.simulate(model, jax.random.key(0), 100)
+    fixed = ["observation", "initial_cov", "initial_mean", "process_cov"]
+    with pytest.warns(fx.FitWarning, match="no noise"):
+        short = fx.fit(model, y, fx.EM(), fixed)
+    assert not short.converged and short.loglik < fx.fit(model, y, fixed=fixed).loglik - 0.01
+    assert fx.fit(model, y, fx.EM(), [*fixed, "transition"]).converged

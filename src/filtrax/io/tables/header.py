@@ -111,8 +111,21 @@ def _refuse_total(rows: list[Row]) -> None:
             raise ValueError(f"row {last.number} is labelled {cell!r}, so it is not data; delete it")
 
 
+def _check_short(rows: list[Row], delimiter: str) -> None:
+    for row in rows if delimiter == " " else ():
+        if not all(map(_is_time, row.cells)):
+            raise ValueError(
+                f"row {row.number} has too few cells, and spaces do not show which is blank; write NA there"
+            )
+    if rows:
+        warnings.warn(
+            f"{len(rows)} rows, the first row {rows[0].number}, end early; the rest of each is missing",
+            stacklevel=2,
+        )
+
+
 def find_columns(
-    rows: list[Row], asked: Sequence[str], missing: Sequence[str]
+    rows: list[Row], delimiter: str, asked: Sequence[str], missing: Sequence[str]
 ) -> tuple[list[Column], list[int]]:
     """The columns that hold anything, and the numbers of the blank rows among the data."""
     at = _header(rows[:_SEARCHED_ROWS], asked, missing)
@@ -137,11 +150,7 @@ def find_columns(
         if any(row.cells[len(names) :]):
             raise ValueError(f"row {row.number} has {len(row.cells)} cells, but the header has {len(names)}")
     _refuse_total(filled)
-    if short := [row.number for row in filled if any(names[len(row.cells) :])]:
-        warnings.warn(
-            f"{len(short)} rows, the first row {short[0]}, end early; the rest of each is missing",
-            stacklevel=2,
-        )
+    _check_short([row for row in filled if any(names[len(row.cells) :])], delimiter)
     numbers = [row.number for row in filled]
     columns = [
         Column(name, [row.cells[i] if i < len(row.cells) else "" for row in filled], numbers)

@@ -36,7 +36,8 @@ class Layout(Section):
 def read_dataset(path: Path, layout: Layout) -> Dataset:
     try:
         rows, delimiter = read_rows(path, layout.encoding, layout.sheet, layout.decimal)
-        return _dataset(*find_columns(rows, layout.column or (), layout.missing or ()), delimiter, layout)
+        columns, blanks = find_columns(rows, delimiter, layout.column or (), layout.missing or ())
+        return _dataset(columns, blanks, delimiter, layout)
     except ValueError as error:
         raise ValueError(
             str(error) if str(error).startswith(path.name) else f"{path.name}: {error}"

@@ -20,6 +20,7 @@ _YEAR_LAST = re.compile(
 _QUARTER = re.compile(
     r"(?P<year>\d{4})[- ]?Q(?P<quarter>[1-4])|Q(?P<before>[1-4])[- /]?(?P<after>\d{4})", re.IGNORECASE
 )
+_TWO_YEARS = re.compile(r"(1[5-9]\d\d|2[01]\d\d)[-/\u2013](\d\d|\d{4})")
 _WEEK = re.compile(r"(\d{4})-?W(\d\d)(?:-?([1-7]))?", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
 # Months that read as numbers. A spreadsheet shortens October's 2019.10 to 2019.1.
@@ -44,7 +45,9 @@ _LONGEST_SHORT_YEARS = 90
 
 def is_date(cell: str) -> bool:
     patterns = (_YEAR_FIRST, _MONTH_YEAR, _YEAR_LAST, _QUARTER, _WEEK)
-    return not is_number(cell) and (any(one.fullmatch(cell) for one in patterns) or _names_month(cell))
+    return not is_number(cell) and (
+        any(one.fullmatch(cell) for one in patterns) or _names_month(cell) or _is_fiscal_year(cell)
+    )
 
 
 def is_time_of_day(cell: str) -> bool:
@@ -67,6 +70,8 @@ def read_times(column: Column, delimiter: str, decimal: str | None, order: str |
             raise column.complaint(i, "is no time, and every row needs one")
     if is_time_of_day(column.cells[0]):
         return _seconds(column)
+    if years := _fiscal_years(column.cells):
+        return pd.Index(years, name=column.name)
     cells = _pointed_months(column.cells) or _with_centuries(column, order)
     if is_number(cells[0]) and not all(map(_COMPACT.fullmatch, cells)):
         if 2 * sum(map(is_compact_date, cells)) > len(cells):
@@ -114,6 +119,16 @@ def _seconds(column: Column) -> pd.Index:
         raise column.complaint(int(turn), "is out of order, so it may be on another day; add the dates")
     values = np.array(seconds)
     return pd.Index(values if (values % 1).any() else values.astype(np.int64), name=f"{column.name} (s)")
+
+
+def _fiscal_years(cells: Sequence[str]) -> list[int] | None:
+    """The year in which each begins. One alone, as `2010-11`, could be a month; a whole column cannot."""
+    years = [int(cell[:4]) for cell in itertools.takewhile(_is_fiscal_year, cells)]
+    return years if len(years) == len(cells) > 1 else None
+
+
+def _is_fiscal_year(cell: str) -> bool:
+    return bool((match := _TWO_YEARS.fullmatch(cell)) and str(int(match[1]) + 1).endswith(match[2]))
 
 
 def _pointed_months(cells: Sequence[str]) -> list[str] | None:

@@ -7,7 +7,7 @@ singular covariances and a diffuse start need no cases of their own.
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
 from filtrax.core.linalg import matmul, outer
@@ -105,6 +105,25 @@ def maximise(model: "LinearGaussian", statistics: dict[str, Moments], free: Any)
     return replace(
         model, **{name: value.reshape(getattr(model, name).shape) for name, value in fields.items()}
     )
+
+
+def is_confined(model: "LinearGaussian", free: Any) -> Bool[Array, ""]:
+    confined = jnp.array(False)
+    for cov_name, names in _REGRESSIONS.items():
+        if cov_name not in model.time_varying:
+            noiseless = _in_null_space(model.matrix(cov_name))
+            for name in names:
+                if (value := getattr(model, name)) is not None:
+                    entries = jnp.broadcast_to(getattr(free, name), value.shape).reshape(len(noiseless), -1)
+                    confined |= (entries.any(1) & noiseless).any()
+    return confined
+
+
+def _in_null_space(cov: Float[Array, "n n"]) -> Bool[Array, " n"]:
+    """The components that enter some combination with no variance."""
+    lower, pivots = linalg.ldl(cov)
+    combinations = linalg.solve_unit_lower(lower, jnp.eye(len(cov), dtype=cov.dtype))
+    return ((pivots == 0)[:, None] & (combinations != 0)).any(0)
 
 
 def _regress(

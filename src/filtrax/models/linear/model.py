@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, float_type, ratio, take
@@ -285,6 +285,9 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     def _at(self, name: str, t: Array | int) -> Array:
         return self.matrix(name)[t] if name in self.time_varying else self.matrix(name)
+
+    def confines_em(self, free: Any) -> Bool[Array, ""]:
+        return em.is_confined(self, free)
 
     def expect(self, recursion: KalmanRecursion, forward: Forward, origin: Origin) -> PyTree:
         return em.expect(self, recursion, forward)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, ratio
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
@@ -75,6 +75,9 @@ class FractionalLinear(Model, ForwardOnlyEM):
 
     def beyond_em(self, method: Method | None) -> tuple[str, ...]:
         return ("memory", "observation") if method is None else ("memory",)
+
+    def confines_em(self, free: Any) -> Bool[Array, ""]:
+        return (free.transition & (self.process_scale == 0)) | (free.initial_mean & (self.initial_var == 0))
 
     def check_shapes(self) -> None:
         for name in _FIELDS:

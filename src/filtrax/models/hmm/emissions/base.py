@@ -82,7 +82,8 @@ class Emission(Parametric):
     def completed(self, y: Array, past: Array) -> tuple[Bool[Array, ""], Array, Array]:
         """Whether nothing is missing; and both arguments with no NaN, which would reach a gradient."""
         complete = ~jnp.isnan(y).any() & ~jnp.isnan(past).any()
-        return complete, jnp.where(complete, y, self.stand_in()), jnp.where(complete, past, self.stand_in())
+        stand_in = self.stand_in().astype(y.dtype)
+        return complete, jnp.where(complete, y, stand_in), jnp.where(complete, past, stand_in)
 
     def law_in(self, state: Int[Array, ""]) -> Any:
         return Custom(lambda key: self.sample(key, state), lambda y: self.log_prob(y)[state])
