@@ -226,15 +226,17 @@ class ScaledRecursion(ChainRecursion):
         backward = jax.lax.optimization_barrier(self.transition.T)  # or the product reads it by columns
 
         # With more states it pays never to form the kernel: the jumps are one product after the loop.
-        def retreat(gain: Array, record: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            filtered, predicted = record
-            smoothed = filtered * _moved(gain, backward)
-            return ratio(smoothed / smoothed.sum(), predicted), (smoothed / smoothed.sum(), gain)
+        # A gain is a smoothed probability over the predicted one, up to a drift of rounding.
+        def retreat(following: Array, record: tuple[Array, Array]) -> tuple[Array, Array]:
+            gain = ratio(*record) * _moved(following, backward)
+            return gain, gain
 
         records = forward.filtered, forward.predicted
-        smoothed, gains = jax.lax.scan(retreat, jnp.ones_like(forward.final), records, reverse=True)[1]
-        counted = jnp.where(precedes_data(forward.ticks.y)[:, None], forward.filtered, 0)
-        return smoothed, self.transition * matmul(counted.T, gains)
+        gains = jax.lax.scan(retreat, jnp.ones_like(forward.final), records, reverse=True)[1]
+        drift = (gains * forward.predicted).sum(1)
+        counts = jnp.where(precedes_data(forward.ticks.y)[:-1], 1 / drift[1:], 0)
+        jumps = self.transition * matmul((counts[:, None] * forward.filtered[:-1]).T, gains[1:])
+        return gains * forward.predicted * (1 / drift)[:, None], jumps
 
 
 def _moved(weights: Float[Array, " k"], matrix: Float[Array, "k k"]) -> Float[Array, " k"]:
