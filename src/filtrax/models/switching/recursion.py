@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, quick_log, select
+from filtrax.core.arrays import log, quick_log, select, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.distributions.mixture import Mixture
@@ -76,17 +76,16 @@ class SwitchingRecursion(Recursion):
     state_shape: tuple[int, ...] = eqx.field(static=True)
     observation_shape: tuple[int, ...] = eqx.field(static=True)
     states: int = eqx.field(static=True)
-    complete: tuple[Conditioning, Conditioning] | None = None
-    """For the opening and the other moves, if no data is missing."""
+    complete: Conditioning | None = None
+    """For the usual moves and the opening, stacked, if no data is missing."""
 
     def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion]:
         return ~jnp.isnan(y).any(), self.for_complete_data()
 
     def for_complete_data(self) -> "SwitchingRecursion":
         present = jnp.ones(self.moves.offset.shape[-1] - self.states, bool)
-        return dataclasses.replace(
-            self, complete=(_conditioning(self.opening, present), _conditioning(self.moves, present))
-        )
+        both = jax.tree.map(lambda *parts: jnp.stack(parts), self.moves, self.opening)
+        return dataclasses.replace(self, complete=jax.vmap(_conditioning, (0, None))(both, present))
 
     def start(self) -> Ahead:
         (regimes, _, size), dtype = self.moves.offset.shape, self.moves.offset.dtype
@@ -100,7 +99,7 @@ class SwitchingRecursion(Recursion):
         moves = select(first, self.opening, self.moves)
         present, lag = ~jnp.isnan(y), previous.y
         if self.complete:
-            taken = select(first, *self.complete)
+            taken = take(self.complete, first.astype(jnp.int32))
         else:
             # A component that depends on a missing lag carries no evidence.
             depends = (moves.matrix[..., n:, n:] != 0).any((0, 1))
