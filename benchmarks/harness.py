@@ -49,12 +49,13 @@ def measure(case):
     for name, (answer, _) in firsts.items():
         if not (gap := disagreement(ours, answer)) <= case.tolerance:
             raise AssertionError(f"{case.name}: {name} differs by {gap:.2g}, so its time would mean nothing")
-    # Taking turns spreads any drift in the machine's speed over all contenders.
+    # Taking turns spreads any drift in the machine's speed over all contenders. A turn is two calls,
+    # since the first pays for the memory and caches that the contender before it has just disturbed.
     times = {name: [] for name in case.contenders}
     for _ in range(_ROUNDS):
         for name, run in case.contenders.items():
-            if len(times[name]) < 2 or sum(times[name]) < _SECONDS_PER_CONTENDER:
-                times[name].append(timed(run)[1])
+            if sum(times[name]) < _SECONDS_PER_CONTENDER:
+                times[name] += [timed(run)[1] for _ in range(2)]
     return {name: Timing(firsts[name][1], min(times[name])) for name in times}
 
 

@@ -19,10 +19,20 @@ def gradients(logliks, read, model, y):
     }
 
 
+def numpy_peers(model, y, law):
+    peer = kalman.for_statsmodels(model, y)
+
+    def statsmodels():
+        found = peer.filter() if law == "filtered" else peer.smooth()
+        return getattr(found, f"{law}_state").T, getattr(found, f"{law}_state_cov").T
+
+    return {"statsmodels": statsmodels, "simdkalman": lambda: peers.simd_kalman(model, y, law)}
+
+
 def kalman_cases(states, length):
     model = kalman.random_model(jax.random.key(0), states, min(states, 2))
     _, y = fx.simulate(model, jax.random.key(1), length)
-    peer, name = kalman.for_statsmodels(model, y), f"Kalman, {states} states, T = {length:,}"
+    name = f"Kalman, {states} states, T = {length:,}"
     for law, verb in VERBS.items():
 
         def ours(model, y, law=law, verb=verb):
@@ -37,16 +47,16 @@ def kalman_cases(states, length):
             found = peers.cuthbert_kalman(model, y)[law == "smoothed"]
             return found.mean[1:], found.chol_cov[1:] @ found.chol_cov[1:].mT
 
-        def statsmodels(law=law):
-            found = peer.filter() if law == "filtered" else peer.smooth()
-            return getattr(found, f"{law}_state").T, getattr(found, f"{law}_state_cov").T
-
         jitted = {
             who: bound(f, model, y)
             for who, f in {OURS: ours, "dynamax": dynamax, "cuthbert": cuthbert}.items()
         }
-        others = {"statsmodels": statsmodels, "simdkalman": lambda law=law: peers.simd_kalman(model, y, law)}
-        yield Case(f"{name}: {verb.__name__}", jitted | others)
+        yield Case(f"{name}: {verb.__name__}", jitted | numpy_peers(model, y, law))
+        gappy = y.at[::20].set(np.nan)
+        yield Case(
+            f"{name}: {verb.__name__}, 5% missing",
+            {OURS: bound(ours, model, gappy)} | numpy_peers(model, gappy, law),
+        )
     logliks = {OURS: fx.loglik, "dynamax": kalman.dynamax_loglik}
     logliks["cuthbert"] = lambda model, y: peers.cuthbert_kalman(model, y)[0].log_normalizing_constant[-1]
     yield Case(f"{name}: gradient", gradients(logliks, kalman.symmetrised, model, y), 1e-5)
