@@ -173,6 +173,10 @@ class Recursion(eqx.Module):
     def smooth(self, forward: Forward) -> Distribution | Smoothed:
         raise self._lacks("smoother")
 
+    def path_faults(self, forward: Forward) -> Int[Array, " time"] | None:
+        """Where `viterbi` and `sample_paths` cannot be trusted, though the filter can."""
+        return None
+
     def viterbi(self, forward: Forward) -> Array:
         raise self._lacks("likeliest path")
 

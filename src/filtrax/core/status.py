@@ -68,13 +68,14 @@ class Status(eqx.Module):
         cls, codes: Callable[[], Int[Array, " time"]], failed: Array, start: Array | int = 0
     ) -> "Status":
         """The first fault in `codes()`, which is looked for only if `failed`."""
+        return shortcut_if(
+            ~failed, lambda: cls.at(jnp.int32(Fault.NONE), 0), lambda: cls.first_in(codes(), start)
+        )
 
-        def locate() -> "Status":
-            found = codes()
-            step = (found != 0).argmax()
-            return cls.at(found[step], start + step)
-
-        return shortcut_if(~failed, lambda: cls.at(jnp.int32(Fault.NONE), 0), locate)
+    @classmethod
+    def first_in(cls, codes: Int[Array, " time"], start: Array | int = 0) -> "Status":
+        step = (codes != 0).argmax()
+        return cls.at(codes[step], start + step)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

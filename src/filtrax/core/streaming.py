@@ -94,7 +94,7 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
     if window is not None:
         window, (laws, faults, cuts) = _slide(recursion, window, cursor.time, y[0])
         row["smoothed"], dropped = laws[0], jnp.maximum(dropped, cuts.max())
-        code = first_of(code, faults[(faults != 0).argmax()])
+        code = first_of(code, Status.first_in(faults).code)
     status = state.status.then(Status.at(code, cursor.time))
     loglik = status.settle(state.loglik + row["step_loglik"])
     kind = FilterResult if window is None else SmoothResult

@@ -139,7 +139,7 @@ def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array,
     status = Status.at(flag(~admissible(model), Fault.INVALID_PARAMETERS), 0)
     x, y = model.sample(key, steps)
     finite = jnp.isfinite(x).reshape(steps, -1).all(1) & jnp.isfinite(y).reshape(steps, -1).all(1)
-    overflow = Status.at(flag(~finite.all(), Fault.NOT_FINITE), finite.argmin())
+    overflow = Status.first_in(flag(~finite, Fault.NOT_FINITE))
     return (_void_unless(status.ok, x), _void_unless(status.ok, y)), status.then(overflow)
 
 
@@ -185,16 +185,17 @@ def _forecast(model: Model, y: Array, method: Method | None, steps: int) -> tupl
 
     (state, observation, faults), _, status = infer(model, recursion, y, read)
     lags = Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y))
-    status = status.then(lags).then(Status.of_steps(lambda: faults, (faults != 0).any(), len(y)))
+    status = status.then(lags).then(Status.first_in(faults, len(y)))
     return Forecast(state, observation, status), status
 
 
 @eqx.filter_jit
 def _read(model: Model, y: Array, method: Method | None, what: str, *arguments: Any) -> tuple[Array, Status]:
-    values, _, status = infer(
-        model,
-        recursion_for(model, method),
-        y,
-        lambda route, forward: getattr(route, what)(forward, *arguments),
-    )
+    def read(route: Recursion, forward: Forward) -> tuple[Array, Array | None]:
+        faults = None if what == "residuals" else route.path_faults(forward)
+        return getattr(route, what)(forward, *arguments), faults
+
+    (values, faults), _, status = infer(model, recursion_for(model, method), y, read)
+    if faults is not None:
+        status = status.then(Status.first_in(faults))
     return _void_unless(status.ok, values), status

@@ -57,9 +57,7 @@ class EM(Optimiser):
         arrays, lowest = eqx.filter(start, eqx.is_array), jnp.array(-jnp.inf, problem.y.dtype)
         return _State(arrays, arrays, lowest, -lowest)
 
-    def advance(
-        self, problem: Problem, start: Any, state: _State, tolerance: Array
-    ) -> tuple[_State, Trial]:
+    def advance(self, problem: Problem, start: Any, state: _State, tolerance: Array) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
         statistics, loglik = problem.total(lambda y: self._expect(problem, model, y))
         maximised = model.maximise(

@@ -146,12 +146,13 @@ def test_a_wide_prior_or_state_costs_no_accuracy(dtype, tolerance):
         close(result.filtered.var[gap] / by_precisions(wide, y[: gap + 1])[1][-1, -1], 1.0, tolerance)
 
 
-def test_a_smoothed_variance_lost_in_a_gap_is_reported():
+def test_precision_lost_in_a_gap_is_reported():
     y = np.where(np.arange(30) < 25, np.nan, Y)
     for dtype in (np.float32, np.float64):
         explosive = fx.FractionalLinear(*np.array([3, B, C, D, 0.6, 0, VAR], dtype))
-        with pytest.raises(fx.FilterError, match="too uncertain in a gap"):
-            fx.smooth(explosive, y.astype(dtype))
+        for verb in (fx.smooth, fx.viterbi, lambda *given: fx.sample_paths(*given, jax.random.key(0), 2)):
+            with pytest.raises(fx.FilterError, match="too uncertain in a gap"):
+                verb(explosive, y.astype(dtype))
 
 
 @pytest.mark.parametrize(("method", "memory"), [(None, 0.7), (fx.PlugIn(), 0)], ids=["exact", "plug-in"])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, sqrt
@@ -120,6 +120,9 @@ class ExactRecursion(InnovationsRecursion):
         # The second test needs no smoothed variance, which once lost can come out at any size.
         lost = (var < least * filtered) | (filtered + self.system.shock_var[0] < least * predicted)
         return Smoothed(Normal(mean, var), flag(lost, Fault.PRECISION), jnp.zeros_like(var))
+
+    def path_faults(self, forward: Forward) -> Int[Array, " time"]:
+        return self.smooth(forward).fault
 
     def viterbi(self, forward: Forward) -> Float[Array, " time"]:
         return self._smoothed_lines(forward)[0][:, 0]
