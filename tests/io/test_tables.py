@@ -276,3 +276,9 @@ def test_fiscal_years_are_not_months(read, form):
 def test_a_blank_among_spaces_cannot_shift_its_neighbour(read):
     with pytest.raises(ValueError, match="row 3 has too few cells"):
         read("year   a    b\n2001  1.5  7.5\n2002       8.5\n2003  2.5  9.5\n", column=["a"])
+
+
+def test_serial_dates_stay_numbers_with_a_warning(read):
+    with pytest.warns(UserWarning, match="count of days"):
+        (series,) = read("Date,flow\n43841,1.5\n43842,2.5\n").series
+    assert list(series.times) == [43841, 43842]

@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,6 +42,7 @@ _WORD = re.compile(r"[^\W\d_]+")
 _MONTH_AND_TWO = re.compile(r"([^\W\d_]+)[- ](\d\d)")
 _SHORT_NAMED = re.compile(r"(\d{1,2}[- ][^\W\d_]+[- ])(\d\d)")
 _LONGEST_SHORT_YEARS = 90
+_SERIAL_DAYS = 10_000, 80_000
 
 
 def is_date(cell: str) -> bool:
@@ -77,6 +79,12 @@ def read_times(column: Column, delimiter: str, decimal: str | None, order: str |
         if 2 * sum(map(is_compact_date, cells)) > len(cells):
             raise column.complaint([is_compact_date(cell) for cell in cells].index(False), "is not a date")
         numbers = read_numbers(column, delimiter, decimal)
+        if "dat" in column.name.casefold() and _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]:
+            warnings.warn(
+                f"{column.name!r} looks like a spreadsheet's count of days, whose origin varies, so it is "
+                "kept as numbers; to have dates, format it as dates and save again",
+                stacklevel=2,
+            )
         whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
         return pd.Index(numbers.astype(np.int64) if whole else numbers, name=column.name)
     day_first = _day_first(column, order)
