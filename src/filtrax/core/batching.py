@@ -16,14 +16,14 @@ from filtrax.core.arrays import with_derivative
 Out = TypeVar("Out")
 
 # JAX 0.10 makes one kernel only of the tiniest loops.
-_COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
+COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
 
 
 def map_rows(
     function: Callable[[Any], Out], rows: Any, always_loop_on_cpu: bool = False, abreast: int | None = None
 ) -> Out:
     """`vmap(function)(rows)`, by the quicker route for the device. A CPU takes `abreast` rows at a time."""
-    if not (_COMPILES_WHOLE_LOOPS or always_loop_on_cpu):
+    if not (COMPILES_WHOLE_LOOPS or always_loop_on_cpu):
         return jax.vmap(function)(rows)
     return jax.lax.platform_dependent(
         rows, cpu=lambda rows: jax.lax.map(function, rows, batch_size=abreast), default=jax.vmap(function)
@@ -65,4 +65,4 @@ def batched_well(function: Callable[..., Out]) -> Callable[..., Out]:
             lambda given: with_batch_rule(whole, given), lambda _, jvp: jvp(whole), arguments
         )
 
-    return wrapped if _COMPILES_WHOLE_LOOPS else function
+    return wrapped if COMPILES_WHOLE_LOOPS else function

@@ -116,3 +116,14 @@ def test_float32_counts_a_long_series(float32):
     single = [iterate(route) for route in ("smoother", "filter")]
     with jax.enable_x64(True):
         close(single, [iterate("smoother")] * 2, 1e-5)
+
+
+def test_many_states_summed_by_blocks_match_the_forward_only_step():
+    rng = np.random.default_rng(0)
+    emission = fx.emissions.Autoregressive(np.arange(5.0), rng.uniform(0, 0.5, (5, 1)), np.ones(5))
+    model = fx.HMM([0, 0.5, 0.5, 0, 0], rng.dirichlet(np.ones(5), 5), emission)
+    y = np.array(fx.simulate(model, jax.random.key(0), 2051)[1])
+    y[[7, 1030, -2, -1]] = np.nan
+    close(
+        *(fx.fit(model, y, fx.EM(route), max_steps=1, tolerance=0).model for route in ("smoother", "filter"))
+    )

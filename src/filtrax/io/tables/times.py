@@ -79,7 +79,10 @@ def read_times(column: Column, delimiter: str, decimal: str | None, order: str |
         if 2 * sum(map(is_compact_date, cells)) > len(cells):
             raise column.complaint([is_compact_date(cell) for cell in cells].index(False), "is not a date")
         numbers = read_numbers(column, delimiter, decimal)
-        if "dat" in column.name.casefold() and _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]:
+        if (
+            "dat" in column.name.casefold()
+            and _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]
+        ):
             warnings.warn(
                 f"{column.name!r} looks like a spreadsheet's count of days, whose origin varies, so it is "
                 "kept as numbers; to have dates, format it as dates and save again",

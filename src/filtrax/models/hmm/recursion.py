@@ -17,19 +17,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import log, logsumexp, quick_log, ratio, shortcut_if, take
+from filtrax.core.batching import COMPILES_WHOLE_LOOPS
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
-from filtrax.core.linalg import matmul, vecmat
+from filtrax.core.linalg import vecmat
 from filtrax.core.paths import best_path
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical, draw_label
 from filtrax.models.hmm import lanes
 from filtrax.models.hmm.emissions.base import Emission
+from filtrax.models.hmm.sums import added, summed_outers, weighted_sums
 
 _MOST_SEPARATE_STATES = 8
 _MOST_PAIRED_STATES = 16
 _MOST_KERNEL_STATES = 4
+_MOST_KERNEL_STATES_ON_OLD_JAX = 2
 
 
 class ChainRecursion(Recursion):
@@ -87,8 +90,8 @@ class ChainRecursion(Recursion):
             )
 
         def retreat(state: tuple[Array, Any], record: Any) -> tuple[tuple[Array, Any], Array]:
-            smoothed, added = terms(state[0], record)
-            return (smoothed, jax.tree.map(_added, added, state[1])), smoothed
+            smoothed, new = terms(state[0], record)
+            return (smoothed, jax.tree.map(added, new, state[1])), smoothed
 
         last, records = (
             self.probs(forward.final),
@@ -220,12 +223,26 @@ class ScaledRecursion(ChainRecursion):
         joint = filtered[:, None] * self.transition_at(now)
         return joint / joint.sum(0)
 
-    def messages(self, forward: Forward) -> tuple[Array, Array]:
-        if len(self.initial) <= _MOST_KERNEL_STATES or self.transition.ndim == 3:
-            return super().messages(forward)
+    def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
+        few = len(self.initial) <= _MOST_KERNEL_STATES
+        return (super().posterior if few else self.posterior)(forward)[0]
+
+    def posterior(
+        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+    ) -> tuple[Array, Array, PyTree]:
+        # Summing inside the loop is quickest only while XLA can still compile that loop whole.
+        on_old_jax = _MOST_KERNEL_STATES_ON_OLD_JAX if increments is None else 0
+        most = _MOST_KERNEL_STATES if COMPILES_WHOLE_LOOPS else on_old_jax
+        if len(self.initial) <= most or self.transition.ndim == 3:
+            return super().posterior(forward, increments)
+        smoothed, jumps = self._without_kernels(forward)
+        sums = None if increments is None else weighted_sums(increments, forward.ticks, smoothed)
+        return smoothed, jumps, sums
+
+    def _without_kernels(self, forward: Forward) -> tuple[Float[Array, "time k"], Float[Array, "k k"]]:
+        """The smoothed probabilities, and the jumps as one product after the loop."""
         backward = jax.lax.optimization_barrier(self.transition.T)  # or the product reads it by columns
 
-        # With more states it pays never to form the kernel: the jumps are one product after the loop.
         # A gain is a smoothed probability over the predicted one, up to a drift of rounding.
         def retreat(following: Array, record: tuple[Array, Array]) -> tuple[Array, Array]:
             gain = ratio(*record) * _moved(following, backward)
@@ -235,7 +252,7 @@ class ScaledRecursion(ChainRecursion):
         gains = jax.lax.scan(retreat, jnp.ones_like(forward.final), records, reverse=True)[1]
         drift = (gains * forward.predicted).sum(1)
         counts = jnp.where(precedes_data(forward.ticks.y)[:-1], 1 / drift[1:], 0)
-        jumps = self.transition * matmul((counts[:, None] * forward.filtered[:-1]).T, gains[1:])
+        jumps = self.transition * summed_outers(counts[:, None] * forward.filtered[:-1], gains[1:])
         return gains * forward.predicted * (1 / drift)[:, None], jumps
 
 
@@ -249,11 +266,3 @@ def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Arr
     """Log `values` less the greatest, and that one. If it is `-inf` they are all zero."""
     top = jax.lax.stop_gradient(values.max())
     return jnp.where(jnp.isneginf(top), 0, values - top), top
-
-
-def _added(term: Array, total: Array) -> Array:
-    """A running sum, in `total[0]`; given a second row, Kahan's, since float32 would round its terms away."""
-    if len(total) == 1:
-        return total + term
-    term -= total[1]
-    return jnp.stack([total[0] + term, (total[0] + term - total[0]) - term])
