@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
+from warnings import warn as _warn
 
 from filtrax import distributions, emissions, fractional
 from filtrax.core.capacity import Exact
@@ -34,6 +35,15 @@ from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
 __version__ = _version("filtrax")
+
+# The requirements exclude this version, but pip lets a later installation bring it back.
+if _version("jaxlib") == "0.10.2":
+    _warn(
+        "jaxlib 0.10.2 computes some large sums wrongly on a CPU, with no error, so filtrax's results "
+        'cannot be trusted there; run pip install "jax!=0.10.2"',
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def __getattr__(name: str) -> _ModuleType:
