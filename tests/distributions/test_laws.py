@@ -135,3 +135,37 @@ def test_laws_take_integer_arrays_and_name_a_misshapen_covariance():
     assert law.sample(jax.random.key(0)).dtype == float
     with pytest.raises(ValueError, match="vector of variances"):
         MultivariateNormal([0, 0], [1, 1])
+
+
+def test_gridded_slopes_at_its_points_and_degenerate_grids():
+    law = gridded(stats.norm(), np.linspace(-8, 8, 33))
+    close((jax.grad(law.cdf)(0.0), jax.grad(law.log_prob)(2.0)), (stats.norm.pdf(0), -2))
+    assert np.isnan(Gridded(law.points, law.weights * np.nan).quantile(0.5))
+    assert np.isnan(jax.jit(lambda q: law.quantile(q))(np.nan))
+    uniform = Gridded(jnp.array([0.0, 2.0]), jnp.array([0.5, 0.5]))
+    close((uniform.cdf(0.5), uniform.quantile(0.75), uniform.log_prob(1)), (0.25, 1.5, -np.log(2)))
+
+
+@pytest.mark.parametrize(
+    ("law", "means"),
+    [
+        (Normal(3, [1, 4]), [3, 3]),
+        (Normal([[0, 2], [10, 20]], [1, 4]), [[0, 2], [10, 20]]),
+        (StudentT(5, [1, 2], 1), [1, 2]),
+        (MultivariateNormal([[0, 2], [10, 20]], np.diag([1, 4])), [[0, 2], [10, 20]]),
+        (Gridded(jnp.arange(3.0), jnp.array([[0.25, 0.5, 0.25], [0.5, 0.5, 0]])), [1, 0.5]),
+        (Mixture([0.3, 0.7], Normal([[0, 2], [10, 20]], 1)), [1.4, 17]),
+        (Mixture([[0.3, 0.7], [0.9, 0.1]], Poisson([1, 2])), [1.7, 1.1]),
+        (Mixture([[0.3, 0.7], [0.9, 0.1]], Categorical([[1, 0], [0.5, 0.5]])), [0.35, 0.05]),
+        (
+            Mixture([[0.3, 0.7], [0.9, 0.1]], MultivariateNormal([[0, 2], [10, 20]], np.eye(2))),
+            [[7, 14.6], [1, 3.8]],
+        ),
+    ],
+)
+def test_fields_that_a_batch_shares_belong_to_each_of_its_laws(law, means):
+    close(np.broadcast_to(law.mean, np.shape(means)), means)
+    close([one.mean for one in law], means)
+    close([one.var for one in law], np.broadcast_to(law.var, np.shape(means)))
+    if isinstance(law, Mixture):
+        assert law.sample(jax.random.key(0), (3,)).shape == (3, *np.shape(means))

@@ -28,6 +28,8 @@ class Distribution(eqx.Module):
 
     reparameterised: ClassVar[bool] = False
     """Whether a draw is a differentiable function of the law's parameters."""
+    _field_ranks: ClassVar[tuple[int, ...]] = ()
+    """For a law whose fields broadcast against each other, how many axes of each follow the batch's."""
 
     if TYPE_CHECKING:  # each is a field in some laws and a property in others
 
@@ -93,8 +95,19 @@ class Distribution(eqx.Module):
         return {"mean": self.mean, "std": self.std}
 
     def __getitem__(self, index: Any) -> Self:
-        return take(self, index)
+        return take(self._in_full()[0], index)
 
     def __iter__(self) -> Any:
         # JAX clamps indices, so Python's fallback through `__getitem__` would never end.
-        return (self[t] for t in range(len(jax.tree.leaves(self)[0])))
+        return (self[t] for t in range(len(jax.tree.leaves(self._in_full()[0])[0])))
+
+    def _in_full(self, batch: tuple[int, ...] = ()) -> tuple[Self, tuple[int, ...]]:
+        """The same laws with no field shared, broadcast against `batch`; and the shape of that batch."""
+        if not self._field_ranks:
+            return self, batch
+        fields, structure = jax.tree.flatten(self)
+        cuts = [field.ndim - rank for field, rank in zip(fields, self._field_ranks, strict=True)]
+        shapes = [(field.shape[:cut], field.shape[cut:]) for field, cut in zip(fields, cuts, strict=True)]
+        batch = jnp.broadcast_shapes(batch, *(leading for leading, _ in shapes))
+        full = map(jnp.broadcast_to, fields, [batch + own for _, own in shapes])
+        return jax.tree.unflatten(structure, full), batch

@@ -1,5 +1,7 @@
 """The law of a label in `0, ..., K - 1`."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from filtrax.distributions.discrete import Discrete
 
 class Categorical(Discrete):
     probs: Float[Array, "*batch labels"] = eqx.field(converter=as_leaf)
+    _field_ranks: ClassVar[tuple[int, ...]] = (1,)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         return draw_label(

@@ -1,6 +1,6 @@
 """A density known at the points of a grid."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -59,16 +59,18 @@ class Gridded(Weighted):
     Between points the log density is a parabola, which is exact for a Gaussian. Beyond them it is `-inf`.
     """
 
+    _field_ranks: ClassVar[tuple[int, ...]] = (1, 1)
+
     @eqx.filter_jit
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         cells, (index, share) = self._cells, self._locate(x)
-        density = cells.at(index).density(jnp.clip(share, 0, 1)) / cells.mass(0.0, 1.0).sum(-1)
+        density = cells.at(index).density(_within(share)) / cells.mass(0.0, 1.0).sum(-1)
         return log(jnp.where((share < 0) | (share > 1), 0, density))
 
     @eqx.filter_jit
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         cells, (index, share) = self._cells, self._locate(x)
-        masses, cell, share = cells.mass(0.0, 1.0), cells.at(index), jnp.clip(share, 0, 1)
+        masses, cell, share = cells.mass(0.0, 1.0), cells.at(index), _within(share)
         below = _pick(_before(masses), index) + cell.mass(0.0, share)
         above = _pick(_before(masses[..., ::-1])[..., ::-1], index) + cell.mass(share, 1.0)
         return log(below / (below + above)), log(above / (below + above))
@@ -81,7 +83,8 @@ class Gridded(Weighted):
         begun = (before <= target[..., None]) & (masses > 0)
         index = jnp.where(begun, jnp.arange(masses.shape[-1]), 0).max(-1)
         cell = cells.at(index)
-        return cell.start + cell.width * cell.share_holding(target - _pick(before, index))
+        found = cell.start + cell.width * cell.share_holding(target - _pick(before, index))
+        return jnp.where(jnp.isnan(target), jnp.nan, found)
 
     @property
     def _cells(self) -> Cells:
@@ -89,7 +92,8 @@ class Gridded(Weighted):
         slopes = jnp.diff(jnp.log(jnp.where(density > 0, density, 1))) / widths
         known = (density[..., :-2] > 0) & (density[..., 1:-1] > 0) & (density[..., 2:] > 0)
         bends = jnp.where(known, -jnp.diff(slopes) / (widths[..., 1:] + widths[..., :-1]), 0)
-        bends = jnp.concatenate([bends[..., :1], bends, bends[..., -1:]], -1)
+        ends = [(0, 0)] * (bends.ndim - 1) + [(1, 1)]
+        bends = jnp.pad(bends, ends, "edge" if bends.shape[-1] else "constant")
         # The harmonic mean of the two ends' bends stays near the gentler, so a kink causes no overshoot.
         first, second = bends[..., :-1], bends[..., 1:]
         bend = ratio(2 * jnp.maximum(first * second, 0), first + second)
@@ -106,6 +110,11 @@ class Gridded(Weighted):
 def trapezoid_widths(points: Float[Array, "... count"]) -> Float[Array, "... count"]:
     padded = jnp.concatenate([points[..., :1], points, points[..., -1:]], -1)
     return (padded[..., 2:] - padded[..., :-2]) / 2
+
+
+def _within(share: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`clip` would halve the derivative at a grid point."""
+    return jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
 
 
 def _before(masses: Float[Array, "... cells"]) -> Float[Array, "... cells"]:

@@ -11,9 +11,7 @@ from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
-from filtrax.distributions.normal import MultivariateNormal, Normal, normal_log_prob
-from filtrax.distributions.poisson import Poisson
-from filtrax.distributions.student_t import StudentT
+from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
 
 
 class Mixture(Distribution):
@@ -23,17 +21,10 @@ class Mixture(Distribution):
     components: Distribution
 
     def __check_init__(self) -> None:
-        # A field that the parts share needs their axis too, or `vmap` would put another in its place.
-        law, parts = self.components, self.weights.shape[-1:]
-        if isinstance(law, MultivariateNormal):
-            shape = jnp.broadcast_shapes(law.mean.shape, law.cov.shape[:-1], (*parts, 1))
-            law = MultivariateNormal(
-                jnp.broadcast_to(law.mean, shape), jnp.broadcast_to(law.cov, shape + shape[-1:])
-            )
-        elif isinstance(law, Normal | StudentT | Poisson):
-            shape = jnp.broadcast_shapes(parts, *(field.shape for field in jax.tree.leaves(law)))
-            law = jax.tree.map(lambda field: jnp.broadcast_to(field, shape), law)
-        object.__setattr__(self, "components", law)
+        # A shared field needs every axis, or `vmap` and indexing would take another for the one it lacks.
+        components, batch = self.components._in_full(self.weights.shape)
+        object.__setattr__(self, "components", components)
+        object.__setattr__(self, "weights", jnp.broadcast_to(self.weights, batch))
 
     @property
     def _is_vector(self) -> bool:

@@ -44,6 +44,7 @@ class Normal(Distribution):
     mean: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     var: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
+    _field_ranks: ClassVar[tuple[int, ...]] = (0, 0)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean, std = jnp.broadcast_arrays(self.mean, sqrt(self.var))
@@ -65,6 +66,7 @@ class MultivariateNormal(Distribution):
     mean: Float[Array, "*batch n"] = eqx.field(converter=as_leaf)
     cov: Float[Array, "*batch n n"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
+    _field_ranks: ClassVar[tuple[int, ...]] = (1, 2)
 
     def __check_init__(self) -> None:
         if self.mean.ndim == 0 or self.cov.shape[-2:] != self.mean.shape[-1:] * 2:

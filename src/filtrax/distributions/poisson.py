@@ -1,5 +1,7 @@
 """The Poisson law."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from filtrax.distributions.normal import LOG_2PI
 
 class Poisson(Discrete):
     rate: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    _field_ranks: ClassVar[tuple[int, ...]] = (0,)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         return jax.random.poisson(key, self.rate, shape + self.rate.shape)

@@ -23,6 +23,7 @@ class StudentT(Distribution):
     loc: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     scale: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
+    _field_ranks: ClassVar[tuple[int, ...]] = (0, 0, 0)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         df, loc, scale = jnp.broadcast_arrays(self.df, self.loc, self.scale)
