@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 import warnings
 
 import jax
@@ -68,13 +67,16 @@ def compilation():
         "Multiplicative": fx.Multiplicative(0.5, 0.2, 0.5, 2),
         "Rational": rational.example(),
     }
-    print("\n| first call of filter, T = 100 | seconds |\n|---|--:|")
+
+    def cold_call(model, y):
+        jax.clear_caches()
+        return timed(lambda: fx.filter(model, y))[1]
+
+    print("\n| first call of filter, T = 100 | median of three, s | quickest | slowest |\n|---|--:|--:|--:|")
     for name, model in (models | long_memory.MODELS).items():
         _, y = jax.block_until_ready(fx.simulate(model, jax.random.key(0), 100))
-        jax.clear_caches()
-        began = time.perf_counter()
-        jax.block_until_ready(fx.filter(model, y))
-        print(f"| {name} | {time.perf_counter() - began:.1f} |", flush=True)
+        quickest, median, slowest = sorted(cold_call(model, y) for _ in range(3))
+        print(f"| {name} | {median:.1f} | {quickest:.1f} | {slowest:.1f} |", flush=True)
 
 
 def memory():

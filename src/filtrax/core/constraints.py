@@ -195,7 +195,7 @@ class Covariance(Constraint):
         variances = linalg.diagonal(value)
         # Widened a little, a valid matrix has a positive pivot for each positive variance.
         widened = jnp.where(jnp.eye(value.shape[-1], dtype=bool), value * (1 + _SLACK / 100), value)
-        pivots = linalg.diagonal(linalg.cholesky(widened))
+        pivots = jnp.vectorize(lambda cov: linalg.ldl(cov)[1], signature="(n,n)->(n)")(widened)
         return jnp.isfinite(value).all() & ((pivots > 0) | (variances == 0)).all()
 
     def close(self, free: Any) -> Any:

@@ -116,7 +116,7 @@ class LatticeRecursion(Tally):
         errors = jnp.where(observed, inputs - self.system.forecast(paths.banks)[:, None], 0)
         prior = self._branches(belief)
         branches = prior + jnp.where(observed, normal_log_prob(errors[..., 0], var), 0)
-        loglik = logsumexp(self._by_state(branches))
+        loglik = self._total(branches)
         branches -= loglik
 
         log_weights, states, targets, dropped, harm = self._survivors(
@@ -158,7 +158,8 @@ class LatticeRecursion(Tally):
 
     def record(self, belief: Paths | Ahead) -> Float[Array, " k"]:
         if isinstance(belief, Ahead):
-            return jnp.exp(self._by_state(self._branches(belief)))
+            probs = jnp.exp(self._branches(belief))
+            return probs.max(0) if self.rule == "max" else probs.sum(0)
         return jnp.zeros_like(self.mean).at[belief.states].add(jnp.exp(belief.log_weights))
 
     def state_law(self, belief: Float[Array, " k"]) -> Distribution:
@@ -233,7 +234,11 @@ class LatticeRecursion(Tally):
     def _branches(self, belief: Ahead) -> Float[Array, "paths k"]:
         moves = log(jnp.where(belief.first, self.initial, self.transition[belief.paths.states]))
         branches = belief.paths.log_weights[:, None] + moves
-        return branches - logsumexp(self._by_state(branches))
+        # Sums keep the mass at one; maxima do not.
+        return branches - self._total(branches) if self.rule == "max" else branches
+
+    def _total(self, branches: Float[Array, "paths k"]) -> Float[Array, ""]:
+        return logsumexp(branches.max(0) if self.rule == "max" else branches.ravel())
 
     def _by_state(self, branches: Float[Array, "paths k"]) -> Float[Array, " k"]:
         return branches.max(0) if self.rule == "max" else logsumexp(branches, 0)
@@ -268,10 +273,10 @@ class LatticeRecursion(Tally):
         usable = (states[..., None] == kept % k) & ~jnp.isneginf(ranks.ravel()[kept])
         nearest = jnp.where(usable, gaps, jnp.inf).argmin(-1).astype(jnp.int32)
         targets = nearest.ravel().at[kept].set(jnp.arange(self.size, dtype=jnp.int32)).reshape(nearest.shape)
-        folded = jnp.exp(scores).ravel().at[kept].set(0)
-        harm = (
-            folded * (next_noise.ravel() - next_noise.ravel()[kept][targets.ravel()]) ** 2
-        ).sum() / stop_gradient(var)
+        folded = jnp.where(
+            kept[targets] == jnp.arange(targets.size).reshape(targets.shape), 0, jnp.exp(scores)
+        )
+        harm = (folded * (next_noise - next_noise.ravel()[kept][targets]) ** 2).sum() / stop_gradient(var)
         # Under negative memory an error in the noise's past lingers, and the next forecast understates it.
         harm /= 1 + jnp.minimum(stop_gradient(self.memory), 0)
         # Weights are summed relative to the largest that reaches each survivor.

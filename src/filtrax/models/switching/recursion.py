@@ -67,6 +67,8 @@ class Ahead(NamedTuple):
 
     previous: Moments
     first: Bool[Array, ""]
+    law: Distribution | None = None
+    """In a record, the predicted law of the state."""
 
 
 class SwitchingRecursion(Recursion):
@@ -95,7 +97,7 @@ class SwitchingRecursion(Recursion):
         return Ahead(Moments(log(jnp.eye(regimes, dtype=dtype)[0]), mean, cov, y), jnp.array(True))
 
     def correct(self, belief: Ahead, digest: Tick) -> tuple[Moments, tuple[Array, Array]]:
-        (previous, first), y, n = belief, digest.y.ravel(), self.states
+        (previous, first, _), y, n = belief, digest.y.ravel(), self.states
         moves = select(first, self.opening, self.moves)
         present, lag = ~jnp.isnan(y), previous.y
         if self.complete:
@@ -109,16 +111,14 @@ class SwitchingRecursion(Recursion):
         density = taken.log_norm - (linalg.matvec(taken.whitener, error[..., None, :]) ** 2).sum(-1) / 2
         offset = moves.offset + linalg.matvec(taken.gain, error[..., None, :])
         moves = Moves(moves.log_probs + density, moves.matrix, offset, taken.cov)
-        if self.complete:
-            offset = offset[..., :n] + linalg.matvec(moves.matrix[..., :n, n:], lag)
-            moves = Moves(moves.log_probs, moves.matrix[..., :n, :n], offset, moves.cov[..., :n, :n])
-
-        log_probs, mean, cov, kernel = _merge(previous, moves)
+        log_probs, mean, cov, kernel = _merge(
+            previous, self._of_state(moves, lag) if self.complete else moves
+        )
         if not self.complete:
             known = jnp.pad(present, (n, 0))
             mean, cov = jnp.where(known, jnp.pad(y, (n, 0)), mean), jnp.where(known[:, None] | known, 0, cov)
         top = jax.lax.stop_gradient(log_probs.max())
-        loglik = top + quick_log(jnp.exp(log_probs - top).sum())
+        loglik = top + jnp.log(jnp.exp(log_probs - top).sum())
         return Moments(log_probs - loglik, mean, cov, digest.y.ravel()), (loglik, kernel)
 
     def predict(self, belief: Moments, tick: Tick) -> Ahead:
@@ -127,9 +127,20 @@ class SwitchingRecursion(Recursion):
     def assess(self, report: tuple[Array, Array], digest: Tick) -> Evidence:
         return Evidence(report[0])
 
+    def record(self, belief: Moments | Ahead) -> Moments | Ahead:
+        if isinstance(belief, Moments):
+            return belief
+        # Merged inside the loop, the pairs of regimes are never stored for every time.
+        previous, moves = belief.previous, select(belief.first, self.opening, self.moves)
+        _, mean, cov, _ = _merge(previous, self._of_state(moves, previous.y))
+        probs = jnp.exp(previous.log_probs[:, None] + moves.log_probs).sum(0)
+        return belief._replace(law=RegimeMixture(probs, gaussian(mean, cov, self.state_shape)))
+
     def state_law(self, belief: Moments | Ahead) -> Distribution:
-        log_probs, mean, cov, _ = _merge(*self._pending(belief)) if isinstance(belief, Ahead) else belief
-        n = self.states
+        if isinstance(belief, Ahead):
+            assert belief.law is not None
+            return belief.law
+        (log_probs, mean, cov, _), n = belief, self.states
         return RegimeMixture(jnp.exp(log_probs), gaussian(mean[:, :n], cov[:, :n, :n], self.state_shape))
 
     def observation_law(self, belief: Ahead, tick: Tick) -> Distribution:
@@ -155,6 +166,14 @@ class SwitchingRecursion(Recursion):
             retreat, jnp.exp(forward.filtered.log_probs[-1]), forward.reports[1], reverse=True
         )
         return eqx.tree_at(lambda law: law.weights, jax.vmap(self.state_law)(forward.filtered), probs)
+
+    def _of_state(self, moves: Moves, lag: Float[Array, " p"]) -> Moves:
+        """The moves into the state alone, from as much of `z` as is carried."""
+        n = self.states
+        matrix, offset = moves.matrix[..., :n, :], moves.offset[..., :n]
+        if self.complete:
+            matrix, offset = matrix[..., :n], offset + linalg.matvec(matrix[..., n:], lag)
+        return Moves(moves.log_probs, matrix, offset, moves.cov[..., :n, :n])
 
     def _pending(self, belief: Ahead) -> tuple[Moments, Moves]:
         """The previous moments of all of `z`, and the move that awaits them."""
