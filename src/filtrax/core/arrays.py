@@ -116,6 +116,15 @@ def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 quick_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def relative(logs: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, ""]]:
+    """`logs` less the greatest, and that one. If it is `-inf` they are all zero.
+
+    Normalise these and not `logs`: after an outlier, the log of their sum would be lost in rounding.
+    """
+    top = jax.lax.stop_gradient(logs.max())
+    return jnp.where(jnp.isneginf(top), 0, logs - top), top
+
+
 def reweighed(weights: Float[Array, " n"], logs: Float[Array, " n"]) -> tuple[Array, Float[Array, ""]]:
     """`weights * exp(logs - top)`, and `top`: the greatest of `logs` that has any weight."""
     alive = weights > 0

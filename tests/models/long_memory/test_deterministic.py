@@ -136,3 +136,9 @@ def test_bad_maps_and_priors_are_named():
             fx.Deterministic(dynamics, [1.0], [0.1], 0.1)
     with pytest.raises(ValueError, match="prior is zero everywhere"):
         fx.Deterministic("logistic", [1.0], [0.1], 0.1, prior=[[0.0]])
+
+
+def test_an_outlier_that_rounding_makes_uninformative_adds_no_mass():
+    model = fx.Deterministic("logistic", THETAS, STATES, 0.3, 0)
+    after = fx.filter(model, [1e18, 0.5]).step_loglik[1]
+    close(after, np.log(stats.norm.pdf(0.5, orbits(2)[:, 1], 0.3).mean()))

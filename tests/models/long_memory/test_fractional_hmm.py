@@ -135,3 +135,8 @@ def test_a_fit_is_cramped_by_what_fails_the_status():
     assert is_cramped(model(0.7), y, method, fx.Exact(5)) and not is_cramped(model(0.7), y, method, method)
     # Just as much mass is folded at memory zero, but it does no harm.
     assert not is_cramped(model(0), y, method, fx.Exact(5))
+
+
+def test_probabilities_sum_to_one_after_an_outlier():
+    result = fx.filter(model(0.35), [0.2, -1, 1e18, 0.5, 1])
+    close((result.filtered.probs.sum(1), result.predicted.probs.sum(1)), (1.0, 1.0))

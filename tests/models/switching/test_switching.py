@@ -118,3 +118,10 @@ def test_an_observation_that_needs_no_lag_counts_after_a_gap():
     twin = fx.filter(fx.HMM([0.5, 0.5], chain, fx.emissions.Gaussian(means, 1.0)), y)
     result = fx.filter(model, y[:, None])
     close((result.loglik, result.filtered.mean[:, 0]), (twin.loglik, twin.filtered.probs @ means))
+
+
+def test_regimes_that_tie_on_an_outlier_share_the_mass():
+    pair, cov = np.zeros((2, 2)), np.broadcast_to(np.eye(2), (2, 2, 2, 2))
+    model = fx.Switching([0.5, 0.5], pair + 0.5, pair, cov[0], pair, pair, np.zeros((2, 2, 2)), cov)
+    result = fx.filter(model, [1e10, 0.3])
+    close((result.filtered.regime_probs, result.step_loglik[1]), (0.5, stats.norm.logpdf(0.3)))

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import log, logsumexp, quick_log, ratio, shortcut_if, take
+from filtrax.core.arrays import log, logsumexp, quick_log, ratio, relative, shortcut_if, take
 from filtrax.core.batching import COMPILES_WHOLE_LOOPS
 from filtrax.core.distribution import Distribution
 from filtrax.core.driver import ticks_of
@@ -169,10 +169,10 @@ class LogRecursion(ChainRecursion):
         return log(self.initial)
 
     def digest(self, tick: Tick) -> tuple[Array, Array]:
-        return _relative(self.log_densities(tick))
+        return relative(self.log_densities(tick))
 
     def correct(self, belief: Array, digest: tuple[Array, Array]) -> tuple[Array, Array]:
-        joint, top = _relative(belief + digest[0])
+        joint, top = relative(belief + digest[0])
         total = logsumexp(joint)
         return jnp.where(jnp.isneginf(top), belief, joint - total), top + total
 
@@ -260,9 +260,3 @@ def _moved(weights: Float[Array, " k"], matrix: Float[Array, "k k"]) -> Float[Ar
     return (
         vecmat(weights, matrix) if len(weights) > _MOST_PAIRED_STATES else (weights[:, None] * matrix).sum(0)
     )
-
-
-def _relative(values: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-    """Log `values` less the greatest, and that one. If it is `-inf` they are all zero."""
-    top = jax.lax.stop_gradient(values.max())
-    return jnp.where(jnp.isneginf(top), 0, values - top), top

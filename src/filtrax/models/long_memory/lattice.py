@@ -18,7 +18,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, logsumexp, select
+from filtrax.core.arrays import log, logsumexp, relative, select
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Tally, Tick
 from filtrax.core.scores import scores_from_tails
@@ -115,9 +115,9 @@ class LatticeRecursion(Tally):
         )
         errors = jnp.where(observed, inputs - self.system.forecast(paths.banks)[:, None], 0)
         prior = self._branches(belief)
-        branches = prior + jnp.where(observed, normal_log_prob(errors[..., 0], var), 0)
-        loglik = self._total(branches)
-        branches -= loglik
+        branches, top = relative(prior + jnp.where(observed, normal_log_prob(errors[..., 0], var), 0))
+        total = self._total(branches)
+        branches, loglik = branches - total, top + total
 
         log_weights, states, targets, dropped, harm = self._survivors(
             branches, paths.banks[:, 0], gain, errors[..., 0], var

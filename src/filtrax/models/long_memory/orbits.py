@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_held_constant, log, logsumexp
+from filtrax.core.arrays import as_float, is_held_constant, log, logsumexp, relative
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.core.scores import scores_from_tails
@@ -99,8 +99,10 @@ class OrbitRecursion(Recursion):
         law = self.observation_law(belief, digest)
         errors = y - law.components.mean
         joint = jnp.where(alive, log_weights + normal_log_prob(errors, law.components.var[0]), -jnp.inf)
-        loglik = jnp.where(observed, logsumexp(joint), 0)
-        log_weights = jnp.where(observed & ~jnp.isneginf(loglik), joint - loglik, log_weights)
+        joint, top = relative(joint)
+        total = logsumexp(joint)
+        loglik = jnp.where(observed, top + total, 0)
+        log_weights = jnp.where(observed & ~jnp.isneginf(top), joint - total, log_weights)
         if banks is not None and cov is not None:
             gain, _, cov = self.system.correct_cov(cov, observed)
             if own is not None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, quick_log, select, take
+from filtrax.core.arrays import log, quick_log, relative, select, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
 from filtrax.distributions.mixture import Mixture
@@ -117,9 +117,9 @@ class SwitchingRecursion(Recursion):
         if not self.complete:
             known = jnp.pad(present, (n, 0))
             mean, cov = jnp.where(known, jnp.pad(y, (n, 0)), mean), jnp.where(known[:, None] | known, 0, cov)
-        top = jax.lax.stop_gradient(log_probs.max())
-        loglik = top + jnp.log(jnp.exp(log_probs - top).sum())
-        return Moments(log_probs - loglik, mean, cov, digest.y.ravel()), (loglik, kernel)
+        log_probs, top = relative(log_probs)
+        total = jnp.log(jnp.exp(log_probs).sum())
+        return Moments(log_probs - total, mean, cov, digest.y.ravel()), (top + total, kernel)
 
     def predict(self, belief: Moments, tick: Tick) -> Ahead:
         return Ahead(belief, jnp.array(False))
