@@ -130,3 +130,9 @@ def test_a_checkpoint_of_format_one_resumes_under_any_version(tmp_path):
     with pytest.raises(ValueError, match="another experiment"):
         fx.monte_carlo(lambda key: 2 * draw(key), KEY, 10, checkpoint=path)
     close(fx.monte_carlo(draw, KEY, 10, checkpoint=path).mean, fx.monte_carlo(draw, KEY, 10).mean)
+
+
+def test_a_released_checkpoint_resumes_though_the_filters_have_been_rewritten(by_hand, tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("format_1_filtering.npz"), tmp_path))
+    result = fx.monte_carlo(experiment, KEY, 20, checkpoint=path)
+    close((result.mean["loglik"], result.stderr["loglik"]), summary(by_hand["loglik"][:20]), 1e-12)
