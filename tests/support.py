@@ -27,7 +27,8 @@ def no_compilation():
 def close(actual, expected, tolerance=1e-9):
     """Equal as pytrees, to an absolute and relative tolerance. NaN equals only NaN."""
     if isinstance(expected, list | float | int | np.ndarray):
-        actual, expected = np.asarray(actual), np.asarray(expected)
+        actual = np.asarray(actual)
+        expected = np.asarray(expected)
     for ours, theirs in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         assert np.ndim(theirs) == 0 or np.shape(ours) == np.shape(theirs)
         assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
@@ -54,7 +55,8 @@ def check_gradient(function, model, gradient=None, tolerance=1e-6, step=1e-5):
     for i, leaf in enumerate(leaves(model)):
         if not eqx.is_inexact_array(leaf.value):
             continue
-        slope, value = np.asarray(next(slopes)), np.asarray(leaf.value)
+        slope = np.asarray(next(slopes))
+        value = np.asarray(leaf.value)
         # In proportion to each entry, so that zeros stay zero.
         direction = rng.normal(size=value.shape) * value
         up, down = (

@@ -3,7 +3,12 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
+
+import filtrax as fx
+from tests.support import close
 
 ROOT = Path(__file__).parent.parent
 PAGES = pytest.mark.parametrize(
@@ -22,3 +27,18 @@ def test_page(page, tmp_path, monkeypatch):
         compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"),
         {"__name__": "example"},
     )
+
+
+def test_the_architecture_page_holds_a_whole_filter_in_under_100_lines():
+    """Against the joint law of the data, which is a multivariate Student-t."""
+    (source,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S)
+    assert len(source.splitlines()) < 100
+    scope = {"__name__": "example"}
+    exec(compile(source, "architecture.md", "exec"), scope)
+    model = scope["NoisyLevel"](drift=0.3, df=5.0, scale=2.0)
+    y = np.array([0.4, np.nan, -1.2, 3.0, 2.5])
+    seen = np.flatnonzero(~np.isnan(y))
+    shape = 4 * (1 + 0.3 * np.minimum.outer(seen, seen) + np.eye(len(seen)))
+    close(fx.loglik(model, y), float(stats.multivariate_t(shape=shape, df=5).logpdf(y[seen])))
+    last_state = 4 * (1 + 0.3 * seen)
+    close(fx.filter(model, y).filtered.mean[-1], float(last_state @ np.linalg.solve(shape, y[seen])))

@@ -11,10 +11,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_runs_and_draws_what_it_shows(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cells, scope = (
-        [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"],
-        {"__name__": "notebook"},
-    )
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    scope = {"__name__": "notebook"}
     for cell in cells:
         exec(compile("".join(cell["source"]), path.name, "exec"), scope)
     stored = sum("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])

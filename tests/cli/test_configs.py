@@ -18,6 +18,14 @@ def recovers(table, within):
     return (table("recovery").query("method == 'default'").bias.abs() < within).all()
 
 
+def recovers_the_symbols_share(table):
+    """That share is nearly all that the data identifies. The start gives 0.575, and the truth 0.8125."""
+    mean = table("recovery").set_index("parameter")["mean"]
+    first = mean["transition[1, 0]"] / (mean["transition[1, 0]"] + mean["transition[0, 1]"])
+    share = first * mean["emission.probs[0, 0]"] + (1 - first) * mean["emission.probs[1, 0]"]
+    return abs(share - 0.8125) < 0.015
+
+
 def exact_is_best(table):
     return (table("plug_in_error").error_exact < table("plug_in_error").error_plug_in).all()
 
@@ -38,7 +46,7 @@ CHECKS = {
     ),
     "two_levels": ({"runs": 10, "methods": []}, lambda table: recovers(table, 0.03)),
     "two_autoregressions": ({"runs": 10}, lambda table: recovers(table, 0.15)),
-    "two_symbols": ({"runs": 10, "methods": []}, lambda table: recovers(table, 0.06)),
+    "two_symbols": ({"runs": 10, "methods": []}, recovers_the_symbols_share),
     "two_symbols_apart": ({"runs": 10}, lambda table: recovers(table, 0.06)),
     "switching_table": (
         {
@@ -72,11 +80,25 @@ CHECKS = {
     "plug_in_hmm": (ONE_MEMORY, exact_is_best),
     "plug_in_map": (ONE_MEMORY | {"runs": 100}, exact_is_best),
 }
+LONG_RUNNING = ("cosine_map", "plug_in_map")
+# These configs' own guesses are so good that a fit which did nothing would pass.
+STARTS = {
+    "multiplicative_recovery": {"family": "multiplicative", "theta": 1.5, "sigma": 0.6, "dt": 0.5, "k": 2}
+}
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.optimised] * (path.stem in LONG_RUNNING))
+        for path in sorted(CONFIGS.glob("*.toml"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_config(path, tmp_path):
-    given, (changes, holds) = tomllib.loads(path.read_text("utf-8")), CHECKS[path.stem]
+    given = tomllib.loads(path.read_text("utf-8"))
+    changes, holds = CHECKS[path.stem]
     given.get("study", {}).update(changes)
+    given["model"] = STARTS.get(path.stem, given["model"])
     analysis.run(Config.model_validate(given), CONFIGS, Report(tmp_path))
     assert holds(lambda name: pd.read_csv(tmp_path / f"{name}.csv"))

@@ -10,6 +10,8 @@ from filtrax.cli.app import app
 from filtrax.io import bundled
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 NILE = bundled.path("nile")
 
 

@@ -7,6 +7,8 @@ from typer.testing import CliRunner
 
 from filtrax.cli.app import app
 
+pytestmark = pytest.mark.oldest
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
@@ -14,6 +16,7 @@ def run(config, directory):
     return CliRunner().invoke(app, ["run", str(config), "--out", str(directory)])
 
 
+@pytest.mark.optimised
 def test_el_nino(tmp_path):
     result = run(CONFIGS / "elnino.toml", tmp_path)
     assert result.exit_code == 0 and "log-likelihood -404.477" in result.stdout

@@ -13,7 +13,8 @@ def hmm(transition, mean):
 
 
 def test_recovery_relabels_states_and_leaves_out_failed_runs():
-    truth, swapped = hmm([[0.9, 0.1], [0.3, 0.7]], [3.0, 0.0]), hmm([[0.7, 0.3], [0.1, 0.9]], [0.0, 3.0])
+    truth = hmm([[0.9, 0.1], [0.3, 0.7]], [3.0, 0.0])
+    swapped = hmm([[0.7, 0.3], [0.1, 0.9]], [0.0, 3.0])
     fits = jax.tree.map(lambda *leaves: np.stack(leaves), truth, swapped, swapped)
     overlap = np.array([np.eye(2), 1 - np.eye(2), np.eye(2)])
     outcome = {"model": fits, "stderr": fits, "overlap": overlap, "loglik": np.array([0, 0, np.nan])}

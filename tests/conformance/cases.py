@@ -1,4 +1,4 @@
-"""Every model joins the conformance suite by one line here."""
+"""Every model, method and runner joins the conformance suite by one line here."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +11,8 @@ from filtrax import emissions
 from tests.methods.examples import Counts, Pendulum
 from tests.models.switching.examples import random_switching
 
+LAWS = ("filtered", "smoothed", "state")
+
 
 class Case(NamedTuple):
     model: Callable
@@ -18,25 +20,46 @@ class Case(NamedTuple):
     lacks: tuple[str, ...] = ()
     """Checks that do not apply; the model's own tests show what happens instead."""
     tolerance: float = 1e-9
+    laws: tuple[str, ...] = LAWS
+    """The laws that it gives. "state" is the forecast."""
+    differentiable: tuple[str, ...] = LAWS
+    settings: tuple[tuple[str, int], ...] = ()
+    """Constants of the source to change, so that a short series takes a long one's route."""
 
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 GAPS = np.random.default_rng(0).exponential(size=1500)
 RANDOM = ("finite differences", "hessian", "gradient of laws", "smooth", "float32 values")
 ONLY_LOGLIK = ("finite differences", "hessian", "gradient of laws", "float32")
-cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
+# A variant of another case is here for the transforms alone.
+VARIANT = ("single series",)
+cauchy = fx.RationalDensity.cauchy
+student_t = fx.RationalDensity.student_t
 SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
+SHORT_BLOCKS = (
+    ("filtrax.kalman.steady_state._LEAST_STEPS", 0),
+    ("filtrax.kalman.steady_state._LEAST_STATES", 0),
+    ("filtrax.kalman.steady_state._BLOCK", 3),
+)
 
 
 def linear(**options):
     noises = [[0.5, 0.1], [0.1, 0.3]], [[0.4, -0.2], [-0.2, 0.6]]
-    transition, observation = [[0.8, 0.2], [-0.1, 0.7]], [[1.0, 0.3], [-0.4, 1.2]]
+    transition = [[0.8, 0.2], [-0.1, 0.7]]
+    observation = [[1.0, 0.3], [-0.4, 1.2]]
     return fx.LinearGaussian(transition, noises[0], observation, noises[1], [0.5, -1.0], np.eye(2), **options)
+
+
+def settling():
+    """Its covariances reach their steady state in two steps, forwards and backwards."""
+    noises = np.diag([0.5, 0.3]), np.diag([0.4, 0.6])
+    return fx.LinearGaussian([[0, 0.9], [0, 0]], noises[0], np.eye(2), noises[1], [0.5, -1.0], np.eye(2))
 
 
 def driven():
     rng = np.random.default_rng(0)
-    transitions, inputs = rng.uniform(-0.9, 0.9, 3000), rng.normal(size=3000)
+    transitions = rng.uniform(-0.9, 0.9, 3000)
+    inputs = rng.normal(size=3000)
     options = {
         "time_varying": "transition",
         "inputs": inputs,
@@ -49,6 +72,7 @@ def driven():
 # fmt: off
 CASES = {
     "kalman": Case(linear),
+    "kalman-steady-state": Case(settling, lacks=VARIANT, settings=SHORT_BLOCKS),
     "kalman-driven-factored": Case(driven, lambda: fx.Kalman(factored=True)),
     "local-level": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0)),
     "hmm-gaussian": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1]))),
@@ -59,13 +83,16 @@ CASES = {
     "hmm-poisson-max-product": Case(lambda: fx.HMM(None, TWO, emissions.Poisson([1.3, 9])), fx.MaxProduct),
     "continuous-student-t": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.StudentT([4, 60], [-1, 1], [0.5, 1]), GAPS)),
     "volatility-grid": Case(lambda: fx.StochasticVolatility(0.5, 0.9, 0.4, 0.5), lambda: fx.Grid(80)),
-    "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM),
+    "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM, differentiable=("filtered", "state")),
     "own-unscented": Case(lambda: Pendulum(1.0, 0.2)),
+    "own-extended": Case(lambda: Pendulum(1.0, 0.2), fx.Extended, VARIANT),
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
     "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
-    "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8),
+    "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8, differentiable=()),
     "fractional-linear": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0)),
+    "fractional-linear-plug-in": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0), fx.PlugIn, VARIANT, laws=LAWS[:2], differentiable=LAWS[:2]),
     "fractional-hmm": Case(lambda: fx.FractionalHMM(None, TWO, [-1, 1.5], 0.8, 0.3), lambda: fx.Exact(16, 0.1)),
     "deterministic": Case(lambda: fx.Deterministic("cosine", [0.7, 0.8, 0.9], [0.1, 0.5], 0.3, -0.2)),
+    "deterministic-white": Case(lambda: fx.Deterministic("cosine", [0.7, 0.8, 0.9], [0.1, 0.5], 0.3), lacks=VARIANT),
 }
 # fmt: on

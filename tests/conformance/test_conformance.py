@@ -1,66 +1,19 @@
-"""What holds for every model and method."""
-
-import functools
+"""What holds for every model and method, on a single series."""
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import filtrax as fx
-from tests.conformance.cases import CASES
+from tests.conformance.evaluator import interpreted
+from tests.conformance.subject import LENGTH, checks, with_gaps
 from tests.support import all_finite, check_gradient, close, no_compilation, on_host
-
-LENGTH = 12
-LONG = 1499
-# These share their compilations.
-QUICK = ("shapes", "look-ahead", "missing", "bad data", "retrace")
-
-
-class Subject:
-    def __init__(self, name):
-        self.case = CASES[name]
-        self.model, self.method = self.case.model(), self.case.method()
-        self.long = np.asarray(fx.simulate(self.model, jax.random.key(1), LONG)[1], float)
-        self.y, self.other = self.long[:LENGTH], self.long[-LENGTH:]
-        for verb in ("filter", "smooth", "loglik", "forecast", "residuals"):
-            setattr(self, verb, functools.partial(getattr(fx, verb), method=self.method))
-        self.gradient = eqx.filter_jit(eqx.filter_grad(self.loglik))
-
-    def close(self, actual, expected):
-        close(actual, expected, self.case.tolerance)
-
-
-def checks(what):
-    """Run a test on each case that does not lack `what`."""
-    speed = [] if what in QUICK else [pytest.mark.slow]
-    names = [
-        pytest.param(name, marks=[pytest.mark.xdist_group(name), *speed])
-        for name, case in CASES.items()
-        if what not in case.lacks
-    ]
-    return pytest.mark.parametrize("subject", names, indirect=True, scope="module")
-
-
-@pytest.fixture(scope="module")
-def subject(request):
-    # These series are short, so compiling is nearly all the cost. Each model's own tests run optimised.
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield Subject(request.param)
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
 
 
 def moments(law, times=...):
     return np.asarray(law.mean)[times], np.asarray(law.var)[times]
-
-
-def with_gaps(y, times):
-    y = y.copy()
-    y[times] = np.nan
-    return y
 
 
 @checks("shapes")
@@ -81,21 +34,6 @@ def test_smoother_ends_at_the_filter(subject):
     assert all_finite(moments(result.smoothed))
 
 
-@checks("vmap")
-def test_jit_and_vmap_over_data_and_parameters(subject):
-    ys = np.stack([subject.y, with_gaps(subject.other, [3])])
-    models = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]) if eqx.is_array(leaf) else leaf, subject.model)
-
-    def run(model, y):
-        result = subject.filter(model, y)
-        return subject.loglik(model, y), result.filtered.mean, result.status.ok
-
-    own = on_host(eqx.filter_jit(eqx.filter_vmap(run))(models, ys))
-    for i, y in enumerate(ys):
-        expected = run(subject.model, y)
-        subject.close(jax.tree.map(lambda leaf, i=i: leaf[i], own), expected)
-
-
 @checks("finite differences")
 def test_gradient_matches_finite_differences(subject):
     y = with_gaps(subject.y, [4])
@@ -109,14 +47,10 @@ def test_gradient_matches_finite_differences(subject):
 
 @checks("gradient of laws")
 def test_gradient_of_the_laws_matches_finite_differences(subject):
-    y, verb = with_gaps(subject.y, [4]), subject.filter if "smooth" in subject.case.lacks else subject.smooth
-
-    def summary(model):
-        result = verb(model, y)
-        laws = result.filtered, getattr(result, "smoothed", result.filtered)
-        return sum(jnp.sin(law.mean).sum() + law.var.sum() for law in laws)
-
-    check_gradient(summary, subject.model, None, max(1e-6, 100 * subject.case.tolerance))
+    y = with_gaps(subject.y, [4])
+    _, gradient = subject.loss_and_gradient(subject.model, y)
+    tolerance = max(1e-6, 100 * subject.case.tolerance)
+    check_gradient(lambda model: subject.loss(model, y), subject.model, gradient, tolerance)
 
 
 @checks("hessian")
@@ -133,13 +67,16 @@ def test_second_derivatives_match_finite_differences(subject):
         for h in (1e-6, -1e-6)
     )
     expected = jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / 2e-6, up, down)
-    close(jax.jvp(gradient, (arrays,), (direction,))[1], expected, 1e-5)
+    second = interpreted(lambda *pair: jax.jvp(gradient, *pair)[1], (arrays,), (direction,))
+    close(second((arrays,), (direction,)), expected, 1e-5)
 
 
 @checks("step")
 def test_step_equals_filter(subject):
     y = with_gaps(subject.y, [4])
-    whole, state, rows = subject.filter(subject.model, y), fx.init(subject.model, method=subject.method), []
+    whole = subject.filter(subject.model, y)
+    state = fx.init(subject.model, method=subject.method)
+    rows = []
     for y_t in y:
         state, row = fx.step(subject.model, state, y_t)
         rows.append((row.filtered, row.predicted, row.step_loglik))
@@ -151,7 +88,8 @@ def test_step_equals_filter(subject):
 @checks("look-ahead")
 def test_no_look_ahead(subject):
     changed = np.concatenate([subject.y[:7], subject.other[7:]])
-    a, b = subject.filter(subject.model, subject.y), subject.filter(subject.model, changed)
+    a = subject.filter(subject.model, subject.y)
+    b = subject.filter(subject.model, changed)
     close(
         moments(a.filtered, slice(7)) + moments(a.predicted, slice(8)),
         moments(b.filtered, slice(7)) + moments(b.predicted, slice(8)),
@@ -162,7 +100,8 @@ def test_no_look_ahead(subject):
 
 @checks("missing")
 def test_missing_data_adds_nothing(subject):
-    model, y = subject.model, subject.y
+    model = subject.model
+    y = subject.y
     for times in (slice(None), slice(1), slice(5, 7)):
         result = on_host(subject.filter(model, with_gaps(y, times)))
         subject.close(result.step_loglik[times], 0.0)
@@ -175,7 +114,8 @@ def test_missing_data_adds_nothing(subject):
 def test_padding_leaves_the_gradient_alone(subject):
     padded = subject.gradient(subject.model, with_gaps(subject.y, slice(8, None)))
     assert all_finite(padded) and all_finite(subject.gradient(subject.model, with_gaps(subject.y, [0])))
-    close(padded, subject.gradient(subject.model, subject.y[:8]), 100 * subject.case.tolerance)
+    short = subject.model, subject.y[:8]
+    close(padded, interpreted(subject.gradient, *short)(*short), 100 * subject.case.tolerance)
 
 
 @checks("forecast")
@@ -192,12 +132,14 @@ def test_forecast_is_filtering_without_evidence(subject):
 def test_float32(subject):
     expected = subject.filter(subject.model, subject.y)
     with jax.enable_x64(False):
-        model, method = subject.case.model(), subject.case.method()
+        model = subject.case.model()
+        method = subject.case.method()
         result = fx.filter(model, subject.y, method=method)
         assert result.loglik.dtype == result.filtered.mean.dtype == np.float32
         actual = np.asarray(result.loglik), np.asarray(result.filtered.mean)
         if "gradient" not in subject.case.lacks:
-            assert all_finite(eqx.filter_grad(fx.loglik)(model, subject.y, method=method))
+            gradient = eqx.filter_grad(lambda model: fx.loglik(model, subject.y, method=method))
+            assert all_finite(interpreted(gradient, model)(model))
     if "float32 values" not in subject.case.lacks:
         close(actual, (expected.loglik, expected.filtered.mean), 1e-3)
 
@@ -205,7 +147,8 @@ def test_float32(subject):
 @checks("retrace")
 def test_equal_shapes_do_not_recompile(subject):
     subject.filter(subject.model, subject.y), subject.loglik(subject.model, subject.y)
-    model, y = subject.case.model(), with_gaps(subject.other, [2])
+    model = subject.case.model()
+    y = with_gaps(subject.other, [2])
     with no_compilation():
         subject.filter(model, y), subject.loglik(model, y)
 

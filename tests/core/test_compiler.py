@@ -10,10 +10,16 @@ from scipy import special, stats
 import filtrax as fx
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
 
+
+@pytest.mark.optimised
 def test_large_nested_sums_are_right(float32):
-    rng, states = np.random.default_rng(0), 12
-    means, y, cov = rng.normal(size=(states, 2)), rng.normal(size=(2050, 2)), np.array([[1, 0.3], [0.3, 1]])
+    rng = np.random.default_rng(0)
+    states = 12
+    means = rng.normal(size=(states, 2))
+    y = rng.normal(size=(2050, 2))
+    cov = np.array([[1, 0.3], [0.3, 1]])
     uniform = np.full((states, states), 1 / states)
     model = fx.HMM(uniform[0], uniform, fx.emissions.MultivariateGaussian(means, [cov] * states))
     densities = [stats.multivariate_normal.logpdf(y, mean, cov) for mean in means]

@@ -13,6 +13,8 @@ from filtrax.core.parameters import replace
 from tests.methods.examples import Boxed
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 WALK = fx.LinearGaussian(1, 1, 1, 1, 0, 1)
 CHAIN = fx.HMM(None, [[0.9, 0.1], [0.2, 0.8]], fx.emissions.Gaussian([0, 1], [1, 1]))
 

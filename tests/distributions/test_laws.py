@@ -19,11 +19,14 @@ from filtrax.distributions.chi import Perturbed
 from filtrax.distributions.gridded import trapezoid_widths
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 LEVELS = np.array([1e-12, 0.05, 0.5, 0.9, 1 - 1e-9])
 
 
 def test_normal():
-    law, peer = Normal(jnp.array([1.0, -2.0]), jnp.array([4.0, 0.25])), stats.norm([1, -2], [2, 0.5])
+    law = Normal(jnp.array([1.0, -2.0]), jnp.array([4.0, 0.25]))
+    peer = stats.norm([1, -2], [2, 0.5])
     close(law.quantile(LEVELS), peer.ppf(LEVELS[:, None]))
     for x in (-70.0, 0.3, 52.0, 54.0, 90.0):
         close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
@@ -31,7 +34,8 @@ def test_normal():
 
 
 def test_multivariate_normal_marginalises_what_is_missing():
-    mean, cov = np.array([1.0, 2, 3]), np.array([[2, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 1.5]])
+    mean = np.array([1.0, 2, 3])
+    cov = np.array([[2, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 1.5]])
     law = MultivariateNormal(jnp.array(mean), jnp.array(cov))
     close(law.log_prob([0, 1, 5]), stats.multivariate_normal(mean, cov).logpdf([0, 1, 5]))
     close(law.log_prob([0, np.nan, 5]), stats.multivariate_normal(mean[::2], cov[::2, ::2]).logpdf([0, 5]))
@@ -71,7 +75,8 @@ def test_scores_stay_accurate_far_into_the_tails():
 
 def test_student_t():
     df = np.array([0.7, 1.5, 5, 39, 41, 1e4])
-    law, peer = StudentT(jnp.array(df), jnp.full(6, 1.0), jnp.full(6, 2.0)), stats.t(df, 1, 2)
+    law = StudentT(jnp.array(df), jnp.full(6, 1.0), jnp.full(6, 2.0))
+    peer = stats.t(df, 1, 2)
     for x in (-30.0, 1.0, 1.001, 4.0):
         close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
     close(law.quantile([0.001, 0.5, 0.8]), peer.ppf([[0.001], [0.5], [0.8]]), 1e-8)
@@ -81,7 +86,8 @@ def test_student_t():
 
 def test_poisson():
     rates = np.array([0.1, 4, 900])
-    law, peer = Poisson(jnp.array(rates)), stats.poisson(rates)
+    law = Poisson(jnp.array(rates))
+    peer = stats.poisson(rates)
     close((law.log_prob(3), law.cdf(3.5)), (peer.logpmf(3), peer.cdf(3)))
     close(law.quantile([0.01, 0.5, 0.999]), peer.ppf([[0.01], [0.5], [0.999]]), 0)
     grid = np.arange(1200)
@@ -95,14 +101,17 @@ def test_poisson_keeps_its_digits_at_large_rates(float32):
 
 
 def test_chi_mixtures_are_accurate_in_both_tails():
-    weights, shapes = np.array([0, 0.1, 0.6, 0.3]), np.arange(4) + 0.5
-    law, x = ChiMixture(jnp.array(weights), 2.0), np.array([0, 1e-9, 0.5, 4, 60, np.inf])
+    weights = np.array([0, 0.1, 0.6, 0.3])
+    shapes = np.arange(4) + 0.5
+    law = ChiMixture(jnp.array(weights), 2.0)
+    x = np.array([0, 1e-9, 0.5, 4, 60, np.inf])
     peer = stats.chi(2 * shapes, scale=2)
     close(
         law.log_tails(x),
         [special.logsumexp(tail(x[:, None]), 1, weights) for tail in (peer.logcdf, peer.logsf)],
     )
-    peer, squares = stats.betaprime(shapes, 3, scale=2 * 1.5 * 4), x[:, None] ** 2
+    peer = stats.betaprime(shapes, 3, scale=2 * 1.5 * 4)
+    squares = x[:, None] ** 2
     close(
         Perturbed(law, jnp.array(1.5), 3).log_tails(x),
         [special.logsumexp(tail(squares), 1, weights) for tail in (peer.logcdf, peer.logsf)],
@@ -115,7 +124,8 @@ def gridded(peer, points):
 
 
 def test_a_gaussian_on_an_uneven_grid_is_exact_between_the_points():
-    peer, x = stats.norm(0.3, 1), np.array([-3.3, 0.1, 2.9])
+    peer = stats.norm(0.3, 1)
+    x = np.array([-3.3, 0.1, 2.9])
     law = gridded(peer, 3 * np.sinh(np.linspace(-2, 2, 31)))
     close((law.log_prob(x), *law.log_tails(x)), (peer.logpdf(x), peer.logcdf(x), peer.logsf(x)))
     close(law.quantile([0.001, 0.5, 0.9]), peer.ppf([0.001, 0.5, 0.9]))

@@ -19,7 +19,8 @@ def pair(seed):
     """Two laws of 3 and 5 degrees. Seed 0 gives them the same poles, and seed 1 nearly the same."""
     loc, scale = np.random.default_rng(seed).uniform([[-2], [0.3]], 2, (2, 2))
     if seed < 2:
-        loc[1], scale[1] = loc[0] + seed * 1e-9, scale[0] * np.sqrt(3 / 5)
+        loc[1] = loc[0] + seed * 1e-9
+        scale[1] = scale[0] * np.sqrt(3 / 5)
     arguments = list(zip((3, 5), loc, scale, strict=True))
     return [RationalDensity.student_t(*one) for one in arguments], [stats.t(*one) for one in arguments]
 
@@ -27,7 +28,8 @@ def pair(seed):
 def test_product_against_quadrature():
     for seed in range(4):
         (f, g), (p, q) = pair(seed)
-        joint, mass = f.product(g), integral(lambda x, p=p, q=q: p.pdf(x) * q.pdf(x))
+        joint = f.product(g)
+        mass = integral(lambda x, p=p, q=q: p.pdf(x) * q.pdf(x))
 
         def expect(function, high=np.inf, p=p, q=q, mass=mass):
             return integral(lambda x: function(x) * p.pdf(x) * q.pdf(x), high=high) / mass
@@ -77,7 +79,8 @@ def test_a_mixture_of_far_apart_parts():
     "factors", [[[1, 2, 5], [1, 0, 1], [2, -1, 3]], [[1, -2, 2]] * 3], ids=["distinct", "triple"]
 )
 def test_from_polynomials(factors):
-    top, bottom = [3, -6, 3], np.polymul(np.polymul(*factors[:2]), factors[2])
+    top = [3, -6, 3]
+    bottom = np.polymul(np.polymul(*factors[:2]), factors[2])
     law = RationalDensity.from_polynomials(top, bottom)
     close((law.density(X), law.codegree), (np.polyval(top, X) / np.polyval(bottom, X), 4), 1e-12)
     assert RationalDensity(law.a, law.b, law.c).codegree == 4
@@ -101,8 +104,10 @@ def test_a_real_cut_leaves_no_moments():
 
 
 def test_far_tails_are_right_or_nan():
-    f, p = RationalDensity.student_t(3), stats.t(3)
-    g, q = RationalDensity.student_t(5), stats.t(5)
+    f = RationalDensity.student_t(3)
+    p = stats.t(3)
+    g = RationalDensity.student_t(5)
+    q = stats.t(5)
     x = np.array([-1e9, -1e3, 0.0, 50.0, 1e5, 1e20])
     close(f.product(g).log_prob(x) + np.log(f.product(g).mass), p.logpdf(x) + q.logpdf(x))
     # Far out, a sum is large because its heavier-tailed term is.

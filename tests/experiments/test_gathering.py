@@ -10,7 +10,8 @@ from tests.support import close
 
 @pytest.mark.parametrize("keep", [False, True])
 def test_unequal_shares_come_through_the_collective_unrounded(monkeypatch, keep):
-    spans, rows = [range(3), range(3, 5)], np.random.default_rng(0).normal(size=(5, 2))
+    spans = [range(3), range(3, 5)]
+    rows = np.random.default_rng(0).normal(size=(5, 2))
     shares = [
         Share(3, Summary.of(rows[:2]), np.array([2]), [rows[:3]] * keep),
         Share(2, Summary.of(rows[3:]), np.array([], int), [rows[3:]] * keep),

@@ -94,7 +94,9 @@ def test_two_processes_on_loopback(by_hand, tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_answer(by_hand, tmp_path, monkeypatch):
-    path, firsts, run = tmp_path / "run.npz", [], runner.Runner.run
+    path = tmp_path / "run.npz"
+    firsts = []
+    run = runner.Runner.run
     assert start(checkpoint=str(path), killed_at=60).wait(300) < 0
     monkeypatch.setattr(
         runner.Runner, "run", lambda self, first, *rest: firsts.append(first) or run(self, first, *rest)

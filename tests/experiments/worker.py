@@ -20,7 +20,8 @@ from filtrax.experiments import monte_carlo, runner  # noqa: E402
 from tests.experiments.example import experiment  # noqa: E402
 
 if limit := options.get("killed_at"):
-    monte_carlo._SECONDS_BETWEEN_CHECKPOINTS, run = 0, runner.Runner.run
+    monte_carlo._SECONDS_BETWEEN_CHECKPOINTS = 0
+    run = runner.Runner.run
     runner.Runner.run = lambda self, first, *rest: (
         os.kill(os.getpid(), signal.SIGKILL) if first >= limit else run(self, first, *rest)
     )

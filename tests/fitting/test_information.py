@@ -7,6 +7,8 @@ import filtrax as fx
 from filtrax.emissions import Gaussian
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 
 def test_one_state_gives_the_textbook_errors():
     y = np.random.default_rng(0).normal(3, 2, 400)

@@ -6,7 +6,8 @@ import filtrax as fx
 from filtrax.emissions import Autoregressive, Categorical, Gaussian
 from tests.support import close, no_compilation, on_host
 
-TWO, VAGUE = [[0.9, 0.1], [0.2, 0.8]], [[0.6, 0.4], [0.4, 0.6]]
+TWO = [[0.9, 0.1], [0.2, 0.8]]
+VAGUE = [[0.6, 0.4], [0.4, 0.6]]
 
 
 def learn(learner, model, chunks, **options):
@@ -51,7 +52,8 @@ def test_forgetting_follows_a_change_and_held_entries_stay():
 
 
 def test_a_symbol_first_seen_late_is_still_possible():
-    model, y = fx.HMM(None, TWO, Categorical([[0.6, 0.3, 0.1], [0.1, 0.6, 0.3]])), np.arange(3000.0) % 2
+    model = fx.HMM(None, TWO, Categorical([[0.6, 0.3, 0.1], [0.1, 0.6, 0.3]]))
+    y = np.arange(3000.0) % 2
     y[-1] = 2
     state, _ = learn(fx.OnlineEM(), model, [y])
     assert np.isfinite(state.loglik)

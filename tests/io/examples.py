@@ -5,9 +5,11 @@ import numpy as np
 import filtrax as fx
 from filtrax import emissions
 
-TWO, THIRD = [[0.9, 0.1], [0.2, 0.8]], 1 / 3
+TWO = [[0.9, 0.1], [0.2, 0.8]]
+THIRD = 1 / 3
 PAIRS = np.ones((2, 2))
-cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
+cauchy = fx.RationalDensity.cauchy
+student_t = fx.RationalDensity.student_t
 
 MODELS = {
     "local_level": lambda: fx.LinearGaussian.local_level(THIRD, 1e-300),

@@ -11,6 +11,8 @@ from filtrax.io import storage
 from tests.io.examples import MODELS
 from tests.methods.examples import Counts
 
+pytestmark = pytest.mark.oldest
+
 FORMAT_1 = Path(__file__).with_name("format_1")
 
 

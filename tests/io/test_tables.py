@@ -9,6 +9,8 @@ import pytest
 from filtrax.io.dataset import transformed
 from filtrax.io.tables import Layout, calendars, read_dataset
 
+pytestmark = pytest.mark.oldest
+
 CLEAN = "Date,Débit\n2020-01-11,1234.5\n2020-01-12,\n2020-01-13,-0.25\n2020-01-14,7\n"
 DAYS = pd.date_range("2020-01-11", periods=4)
 

@@ -30,7 +30,8 @@ def test_volatility_fit_holds_mu_and_takes_zero_returns():
 
 
 def test_grid_equals_kalman():
-    exact, grid = on_host(fx.smooth(SCALAR, Y)), on_host(fx.smooth(SCALAR, Y, method=fx.Grid(400)))
+    exact = on_host(fx.smooth(SCALAR, Y))
+    grid = on_host(fx.smooth(SCALAR, Y, method=fx.Grid(400)))
     close(grid.loglik, exact.loglik)
     for law in ("predicted", "filtered", "smoothed"):
         close(
@@ -59,12 +60,11 @@ def test_the_status_says_when_and_how_a_grid_fails():
 def test_gaussian_filters_equal_kalman_on_linear_models(method):
     for seed in range(3):
         rng = np.random.default_rng(seed)
-        model, y = (
-            random_model(rng, 4, 2, 7, varying=True, inputs=1, ranks=(4 - seed, None)),
-            rng.normal(size=(7, 2)),
-        )
+        model = random_model(rng, 4, 2, 7, varying=True, inputs=1, ranks=(4 - seed, None))
+        y = rng.normal(size=(7, 2))
         y[2, 0] = y[4] = np.nan
-        ours, exact = fx.smooth(model, y, method=method), fx.smooth(model, y)
+        ours = fx.smooth(model, y, method=method)
+        exact = fx.smooth(model, y)
         close((ours.loglik, ours.filtered, ours.smoothed), (exact.loglik, exact.filtered, exact.smoothed))
 
 

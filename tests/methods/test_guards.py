@@ -26,7 +26,8 @@ class Squared(fx.StateSpace):
 
 
 def test_a_steep_transition_needs_a_finer_grid():
-    model, y = fx.LinearGaussian(4.0, 0.01, 1.0, 0.01, 0.0, 0.01), [np.nan, 0.5]
+    model = fx.LinearGaussian(4.0, 0.01, 1.0, 0.01, 0.0, 0.01)
+    y = [np.nan, 0.5]
     with pytest.raises(fx.FilterError, match="too steep"):
         fx.loglik(model, y, method=fx.Grid(np.linspace(-12, 12, 401)))
     close(fx.loglik(model, y, method=fx.Grid(np.linspace(-3, 3, 401))), fx.loglik(model, y))

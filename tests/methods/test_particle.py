@@ -60,9 +60,11 @@ def test_finite_states_and_their_gradient():
 
 
 def test_filter_and_smoother_approach_kalmans():
-    exact, result = fx.smooth(MODEL, Y), fx.smooth(MODEL, Y, method=fx.Particle(20_000, KEYS[0]))
+    exact = fx.smooth(MODEL, Y)
+    result = fx.smooth(MODEL, Y, method=fx.Particle(20_000, KEYS[0]))
     for law in ("predicted", "filtered", "smoothed"):
-        ours, theirs = getattr(result, law), getattr(exact, law)
+        ours = getattr(result, law)
+        theirs = getattr(exact, law)
         close(
             (ours.mean, ours.var, ours.quantile(0.8)), (theirs.mean, theirs.var, theirs.quantile(0.8)), 0.03
         )
@@ -83,13 +85,16 @@ def test_backward_sampling_does_not_collapse_onto_a_few_ancestors():
 def test_systematic_resampling_gives_each_its_share():
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        weights, offset = rng.dirichlet(np.full(50, 0.3)) * (rng.random(50) > 0.3), rng.random()
+        weights = rng.dirichlet(np.full(50, 0.3)) * (rng.random(50) > 0.3)
+        offset = rng.random()
         expected = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(50) + offset) / 50, "right")
         assert systematic(jnp.array(weights), offset).tolist() == expected.tolist()
 
 
 def test_vanishing_weights_are_reported_with_their_step():
-    model, y, method = Boxed(0.5), jnp.array([0.0, 0.5, 30, 0]), fx.Particle(100, KEYS[0])
+    model = Boxed(0.5)
+    y = jnp.array([0.0, 0.5, 30, 0])
+    method = fx.Particle(100, KEYS[0])
     result = jax.jit(lambda y: fx.filter(model, y, method=method))(y)
     assert (
         result.status.step == 2
@@ -100,10 +105,8 @@ def test_vanishing_weights_are_reported_with_their_step():
 
 def test_fitting_needs_a_stochastic_optimiser():
     _, y = fx.simulate(MODEL, KEYS[0], 100)
-    fixed, method = (
-        ["process_cov", "observation", "observation_cov", "initial_mean", "initial_cov"],
-        fx.Particle(300, KEYS[1]),
-    )
+    fixed = ["process_cov", "observation", "observation_cov", "initial_mean", "initial_cov"]
+    method = fx.Particle(300, KEYS[1])
     start = fx.LinearGaussian(0.2, 0.5, 1.2, 0.4, 0.3, 1.5)
     with pytest.raises(ValueError, match="optax"):
         fx.fit(start, y, fixed=fixed, method=method)

@@ -35,7 +35,8 @@ def test_table_one():
         [0.024, 0.015, 0.968, 0.032, 0, np.nan, np.nan, np.nan, np.nan],
     ])  # fmt: skip
     result = on_host(fx.filter(PAPER, np.append(table[:, 0], np.nan)))
-    now, ahead = result.filtered[:-1], result.predicted[1:]
+    now = result.filtered[:-1]
+    ahead = result.predicted[1:]
     assert (
         np.nanmax(
             np.abs(np.c_[now.scale, now.weights[:, 2:5], ahead.scale, ahead.weights[:, :3]] - table[:, 1:])
@@ -55,7 +56,8 @@ def quadrature(theta, gaps, start, y, k=3, rate=3.5, sigma=0.25):
     densities = [
         stats.gamma.pdf((GRID / v) ** 2, k, scale=1 / rate) * 2 * GRID**2 / v**3 if v == v else 1 for v in y
     ]
-    forward, backward = [start * densities[0]], [np.ones_like(GRID)]
+    forward = [start * densities[0]]
+    backward = [np.ones_like(GRID)]
     for t in range(len(y) - 1):
         forward.append(forward[-1] @ kernels[t] * densities[t + 1])
         backward.insert(0, kernels[-1 - t] @ (backward[0] * densities[-1 - t]))
@@ -70,7 +72,8 @@ def test_any_drift_start_and_spacing_against_quadrature(known):
     start = np.eye(len(GRID))[200] if known else mixture * np.r_[0.5, np.ones(1500)] * GRID[1]
     for seed, theta in enumerate([0.7, 0.0, -0.3]):
         rng = np.random.default_rng(seed)
-        gaps, y = rng.uniform(0.2, 1, 4), np.where(np.arange(5) == 3, np.nan, rng.uniform(0.1, 0.7, 5))
+        gaps = rng.uniform(0.2, 1, 4)
+        y = np.where(np.arange(5) == 3, np.nan, rng.uniform(0.1, 0.7, 5))
         model = fx.Multiplicative(
             theta, 0.25, gaps, 3, "unit_mode", initial=0.4 if known else ChiMixture([0.3, 0, 0.7], 0.2)
         )
@@ -91,7 +94,8 @@ def test_any_drift_start_and_spacing_against_quadrature(known):
 
 
 def test_the_mixture_law():
-    law, parts = ChiMixture([0.2, 0, 0.8], 1.5), [stats.chi(df, scale=1.5) for df in (1, 5)]
+    law = ChiMixture([0.2, 0, 0.8], 1.5)
+    parts = [stats.chi(df, scale=1.5) for df in (1, 5)]
 
     def expect(function):
         return integrate.quad(
@@ -153,7 +157,8 @@ def test_weights_that_underflow_fail_the_status():
         model = fx.Multiplicative(0.5, 0.2, 0.5, 2, initial=start)
         return fx.filter(model, [start, y], method=fx.Exact(1026)).step_loglik[1]
 
-    x, noise = np.linspace(0, 0.02, 2001)[1:], np.sqrt(0.04 * -np.expm1(-0.5))
+    x = np.linspace(0, 0.02, 2001)[1:]
+    noise = np.sqrt(0.04 * -np.expm1(-0.5))
     logs = np.logaddexp(*(stats.norm.logpdf(side, 5.5 * np.exp(-0.25), noise) for side in (x, -x)))
     logs += stats.gamma.logpdf((x / 1e-3) ** 2, 2, scale=1 / float(PAPER.rate)) + np.log(2 * x**2 / 1e-9)
     close(second_step(5.5, 1e-3), special.logsumexp(logs) + np.log(1e-5))
@@ -163,7 +168,8 @@ def test_weights_that_underflow_fail_the_status():
 
 
 def test_underflow_in_either_pass_reaches_the_smoother_and_a_stream(float32):
-    model, method = fx.Multiplicative(0.005, 0.2, 1.0, 20), fx.Exact(276)
+    model = fx.Multiplicative(0.005, 0.2, 1.0, 20)
+    method = fx.Exact(276)
     # The answers are those of float64, in which nothing here underflows.
     close(fx.smooth(model, [5.0] * 32, method=method).loglik, -20.655053, 2e-5)
     close(fx.smooth(model, [0.0] + [5.0] * 31, method=method).loglik, -125.202968, 2e-5)
@@ -177,6 +183,7 @@ def test_underflow_in_either_pass_reaches_the_smoother_and_a_stream(float32):
             state, _ = fx.step(model, state, value)
 
 
+@pytest.mark.optimised
 def test_a_million_steps():
     _, y = fx.simulate(PAPER, jax.random.key(0), 10**6)
     value, gradient = jax.value_and_grad(fx.loglik)(PAPER, y, method=fx.Exact(24))

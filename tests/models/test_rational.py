@@ -10,7 +10,8 @@ from tests.support import close
 
 pytestmark = pytest.mark.slow
 
-cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
+cauchy = fx.RationalDensity.cauchy
+student_t = fx.RationalDensity.student_t
 ORDER = fx.Exact(24)
 
 
@@ -33,7 +34,8 @@ def test_reference(case):
 def quadrature(transitions, observations, scales, y):
     """The log-likelihood and smoothed moments, by the midpoint rule in the angle of `x = 2 tan(angle)`."""
     angles = (np.arange(1500) + 0.5) / 1500 * np.pi - np.pi / 2
-    x, widths = 2 * np.tan(angles), 2 * np.pi / 1500 / np.cos(angles) ** 2
+    x = 2 * np.tan(angles)
+    widths = 2 * np.pi / 1500 / np.cos(angles) ** 2
     kernels = [
         stats.cauchy.pdf(x, a * x[:, None] + 0.2, s) * widths
         for a, s in zip(transitions, scales, strict=True)
@@ -41,7 +43,8 @@ def quadrature(transitions, observations, scales, y):
     densities = [
         stats.t.pdf(v, 3, h * x - 0.1, 0.6) if v == v else 1 for h, v in zip(observations, y, strict=True)
     ]
-    forward, backward = [stats.cauchy.pdf(x, 0.3, 1.2) * widths * densities[0]], [np.ones_like(x)]
+    forward = [stats.cauchy.pdf(x, 0.3, 1.2) * widths * densities[0]]
+    backward = [np.ones_like(x)]
     for t in range(len(y) - 1):
         forward.append(forward[-1] @ kernels[t] * densities[t + 1])
         backward.insert(0, kernels[-1 - t] @ (backward[0] * densities[-1 - t]))
@@ -54,8 +57,12 @@ def test_smoother_against_quadrature():
     for seed in range(4):
         rng = np.random.default_rng(seed)
         transitions, observations = (rng.uniform(0.5, 1.2, n) * rng.choice([-1, 1], n) for n in (6, 7))
-        scales, y = rng.uniform(0.4, 1, 6), 2 * rng.normal(size=7)
-        transitions[4], y[2], y[1], observations[1] = 0, np.nan, y[0] + seed * 1e-9, observations[0]
+        scales = rng.uniform(0.4, 1, 6)
+        y = 2 * rng.normal(size=7)
+        transitions[4] = 0
+        y[1] = y[0] + seed * 1e-9
+        y[2] = np.nan
+        observations[1] = observations[0]
         varying = ["transition", "observation", "process_noise"]
         model = fx.Rational(
             transitions,
@@ -99,12 +106,14 @@ def test_every_gradient_against_finite_differences():
         )
     # A nearly known start still has a slope in its place, whether or not it is observed.
     for y in (np.nan_to_num(gappy), gappy):
-        at, step = np.array([0.9, 1.3, 0.2, 1e-10, 0.1, 0.4, -0.3, 0.7]), 1e-5 * np.eye(8)[2]
+        at = np.array([0.9, 1.3, 0.2, 1e-10, 0.1, 0.4, -0.3, 0.7])
+        step = 1e-5 * np.eye(8)[2]
         close(gradient(at, y)[2], (function(at + step, y) - function(at - step, y)) / 2e-5, 1e-5)
 
 
 def test_other_derivatives_raise():
-    model, y = built([0.7, 1, 0, 1, 0, 1, 0, 1]), np.array([0.1, 0.2])
+    model = built([0.7, 1, 0, 1, 0, 1, 0, 1])
+    y = np.array([0.1, 0.2])
     with pytest.raises(NotImplementedError, match="only loglik"):
         jax.grad(lambda a: fx.filter(replace(model, transition=a), y).filtered.mean.sum())(0.7)
     with pytest.raises(NotImplementedError, match="only a first"):
@@ -127,11 +136,14 @@ LIGHT = fx.Rational(1, 1, student_t(7), student_t(7, 0, 0.3), student_t(3))
 
 def test_a_change_of_level_is_right_or_fails():
     def on_a_grid(y):
-        x, total = np.arange(-20, 30, 0.1), 0
-        kernel, weights = stats.t.pdf(x, 7, x[:, None], 0.3) * 0.1, stats.t.pdf(x, 7) * 0.1
+        x = np.arange(-20, 30, 0.1)
+        total = 0
+        kernel = stats.t.pdf(x, 7, x[:, None], 0.3) * 0.1
+        weights = stats.t.pdf(x, 7) * 0.1
         for value in y:
             weights = weights * (stats.t.pdf(value - x, 3) if value == value else 1)
-            total, weights = total + np.log(weights.sum()), weights / weights.sum() @ kernel
+            total = total + np.log(weights.sum())
+            weights = weights / weights.sum() @ kernel
         return total
 
     for y in ([0] * 3 + [8] * 9, np.asarray(fx.simulate(LIGHT, jax.random.key(0), 12)[1])):

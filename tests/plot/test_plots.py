@@ -8,6 +8,8 @@ import filtrax as fx
 from filtrax.plot.diagnostics import jarque_bera, ljung_box
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 MODEL = fx.LinearGaussian.local_level(0.5, 1)
 Y = pd.Series(
     np.random.default_rng(0).normal(size=40).cumsum(), pd.period_range("2000-01", periods=40, freq="M")

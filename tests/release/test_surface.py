@@ -7,6 +7,8 @@ import pytest
 
 from tests.release import surface
 
+pytestmark = pytest.mark.oldest
+
 RELEASES = sorted(Path(__file__).parent.glob("*.jsonl"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 

@@ -41,14 +41,16 @@ class Preparation(Section):
 
 def run(config: Config, home: Path, report: Report) -> None:
     """Carry out `config`, whose paths are relative to `home`."""
-    study, method = read_study(config.study) if config.study else None, specs.build_method(config.method)
+    study = read_study(config.study) if config.study else None
+    method = specs.build_method(config.method)
     family = specs.lookup(specs.FAMILIES, config.model.get("family"), "model.family")
     if config.title:
         report.say(config.title)
     if config.data:
         dataset, preparation = load(models.with_gaps_for(family, config.data), home, report)
     else:
-        dataset, preparation = simulated(config), Preparation()
+        dataset = simulated(config)
+        preparation = Preparation()
     model = models.starting_model(models.with_intervals(config.model, dataset), dataset.values)
     models.require_horizon(model, dataset, config.output.forecast)
     name = next(name for name, one in specs.FAMILIES.items() if one is family)
@@ -83,7 +85,8 @@ def load(
     data: Data, home: Path, report: Report, centres: list[Any] | None = None
 ) -> tuple[Dataset, Preparation]:
     path = bundled.path(data.bundled) if data.bundled else home / Path(data.path or "").expanduser()
-    dataset, removed = read_dataset(path, data), []
+    dataset = read_dataset(path, data)
+    removed = []
     report.say(_summary(dataset))
     for i, transform in enumerate(data.transform):
         dataset, means = transformed(dataset, transform, centres[i] if centres else None)
@@ -95,7 +98,9 @@ def load(
 
 
 def _summary(dataset: Dataset) -> str:
-    y, times, count = np.concatenate(dataset.values), dataset.series[0].times, len(dataset.series)
+    y = np.concatenate(dataset.values)
+    times = dataset.series[0].times
+    count = len(dataset.series)
     rows = f"{len(y)} rows of {', '.join(map(repr, dataset.columns))}"
     rows += f" ({absent} missing)" if (absent := np.isnan(y).sum()) else ""
     rows += f" in {count} series" if count > 1 else ""
@@ -106,7 +111,9 @@ def _summary(dataset: Dataset) -> str:
 
 
 def simulated(config: Config) -> Dataset:
-    settings, model, series = config.simulation, models.true_model(config), []
+    settings = config.simulation
+    model = models.true_model(config)
+    series = []
     for i, key in enumerate(jax.random.split(jax.random.key(settings.seed), settings.series)):
         states, y = map(np.asarray, fx.simulate(model, key, settings.steps))
         name = str(i + 1) if settings.series > 1 else None
@@ -117,7 +124,8 @@ def simulated(config: Config) -> Dataset:
 def estimate_states(
     model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
 ) -> None:
-    verb, results = fx.smooth if output.smooth else fx.filter, []
+    verb = fx.smooth if output.smooth else fx.filter
+    results = []
     # Padded to one length, the series share one compilation.
     for padded, one in zip(np.asarray(as_panel(model, dataset.values)), dataset.series, strict=True):
         results.append(

@@ -31,7 +31,8 @@ def _option(text: str, panel: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
 
 
-_TABLE, _FIT = "Reading the table", "Fitting"
+_TABLE = "Reading the table"
+_FIT = "Fitting"
 Table = Annotated[Path, typer.Argument(metavar="DATA", help="A table: delimited text, or .xlsx.")]
 Out = Annotated[
     Path | None, _option("The folder to write in; by default one in out/, named after the input.")
@@ -233,7 +234,8 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _finish(report: Report, as_json: bool) -> None:
-    text, encoding = report.as_json() if as_json else report.as_text(), sys.stdout.encoding or "utf-8"
+    text = report.as_json() if as_json else report.as_text()
+    encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
 
 

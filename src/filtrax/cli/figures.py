@@ -27,7 +27,8 @@ def panels(heights: list[float], title: str | None, sharex: bool = True) -> tupl
 def overview(dataset: Dataset, results: list[Any], title: str | None, output: Output) -> Figure:
     """The data with its regimes or states. Several series are laid end to end."""
     law = jax.tree.map(lambda *parts: np.concatenate(parts), *map(best_law, results))
-    y, first = np.concatenate(dataset.values), dataset.series[0]
+    y = np.concatenate(dataset.values)
+    first = dataset.series[0]
     index = first.times if len(results) == 1 else np.arange(len(y))
     if hasattr(law, "probs"):
         figure, axes = panels([3, 1.2], title)

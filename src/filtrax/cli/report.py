@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from filtrax.core.files import replacing
 from filtrax.experiments.monte_carlo import MonteCarloResult, monte_carlo
 from filtrax.fitting.result import FitResult
+from filtrax.host.files import replacing
 
 _MOST_SHOWN_ROWS = 60
 
@@ -18,7 +18,8 @@ class Report:
     """`inputs` are the files that it must not overwrite."""
 
     def __init__(self, directory: Path, *inputs: Path) -> None:
-        self.directory, self.inputs = directory, {path.resolve() for path in inputs}
+        self.directory = directory
+        self.inputs = {path.resolve() for path in inputs}
         self.paragraphs: list[str] = []
         self.figures: dict[str, Any] = {}
         self.written: list[Path] = []

@@ -1,13 +1,11 @@
-"""Getting values into JAX, and the few tricks with its transforms that the package needs."""
+"""Getting values into JAX, and arithmetic that is safe at zero and infinity."""
 
-from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Tree = TypeVar("Tree")
@@ -49,7 +47,8 @@ def _is_real(leaf: Any) -> bool:
 
 def float_type(tree: PyTree) -> np.dtype:
     """The precision to compute in: that of the widest array in `tree`, or JAX's default if it has none."""
-    return jnp.promote_types(jnp.float32, jnp.result_type(float, *filter(_is_real, jax.tree.leaves(tree))))
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.result_type(float, *filter(_is_real, jax.tree.leaves(tree))), jnp.float32)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
@@ -142,102 +141,3 @@ def logsumexp(x: Float[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
     top = jax.lax.stop_gradient(x.max(axis, keepdims=True))
     top = jnp.where(jnp.isneginf(top), 0, top)
     return log(jnp.exp(x - top).sum(axis)) + top.squeeze(axis)
-
-
-@jax.custom_jvp
-def with_value(formula: Tree, value: Tree) -> Tree:
-    """`value`, differentiated as `formula`: one quantity, by an accurate route and by a smooth one."""
-    return value
-
-
-@with_value.defjvp
-def _with_value_jvp(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-    # JAX 0.10 can forget a custom rule inside a scan once it has been applied, so none is left in the result.
-    def carrier(formula: Array, value: Array) -> Array:
-        return jax.lax.stop_gradient(value) + jnp.nan_to_num(formula - jax.lax.stop_gradient(formula))
-
-    return jax.tree.map(carrier, *primals), tangents[0]
-
-
-def with_derivative(
-    value: Callable[[Any], Tree], rule: Callable[[Any, Any], tuple[Tree, Any]], arguments: Any
-) -> Tree:
-    """`value(arguments)`, unless a derivative is taken: then `rule(arguments, jvp)` gives value and tangent.
-
-    `jvp(f)` is `jax.jvp` of `f` at `arguments`, in which those not being differentiated cost nothing.
-    """
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    function = jax.custom_jvp(lambda arrays: value(eqx.combine(arrays, rest)))
-
-    def differentiate(primals: Any, tangents: Any) -> Any:
-        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
-        moving, constant = eqx.partition(primals[0], varies)
-
-        def jvp(f: Callable[[Any], Any]) -> Any:
-            directions = eqx.filter(tangents[0], varies)
-            return jax.jvp(lambda moving: f(eqx.combine(moving, constant, rest)), (moving,), (directions,))
-
-        return rule(eqx.combine(primals[0], rest), jvp)
-
-    function.defjvp(differentiate, symbolic_zeros=True)
-    return function(arrays)
-
-
-def with_no_derivative(values: Tree, causes: PyTree, why: str) -> Tree:
-    """`values`, except that differentiating raises if they, or the `causes` they were cut off from, vary."""
-
-    @jax.custom_jvp
-    def identity(leaves: PyTree, causes: PyTree) -> PyTree:
-        return leaves
-
-    @identity.defjvp
-    def refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
-        raise NotImplementedError(why)
-
-    arrays, rest = eqx.partition(values, eqx.is_array)
-    return eqx.combine(identity(arrays, eqx.filter(causes, eqx.is_inexact_array)), rest)
-
-
-@jax.custom_jvp
-def _one_unless_differentiated(x: Array) -> Array:
-    return jnp.ones_like(x)
-
-
-_one_unless_differentiated.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]),) * 2)
-
-
-def is_held_constant(x: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether no derivative is being taken with respect to `x`."""
-    return _one_unless_differentiated(x) == 1
-
-
-def frozen(tree: Tree) -> Tree:
-    """`stop_gradient` for a pytree that may hold more than arrays."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
-
-
-@jax.custom_batching.custom_vmap
-def all_in_batch(flags: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """`flags`; under `vmap`, whether each holds in every row."""
-    return flags
-
-
-@all_in_batch.def_vmap
-def _all_in_batch_rule(size: int, batched: list[bool], flags: Array) -> tuple[Bool[Array, "..."], bool]:
-    return all_in_batch(flags.all(0) if batched[0] else flags), False
-
-
-def shortcut_if(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Callable[[], Tree]) -> Tree:
-    """Run `quick` if it applies, else `general`, which must be right in both cases.
-
-    Under `vmap` a plain `lax.cond` runs both. Here the whole batch takes one branch.
-    """
-    return jax.lax.cond(all_in_batch(applies), quick, general)
-
-
-def kept_if(applies: Bool[Array, ""], kept: Tree, general: Callable[[], Tree]) -> Tree:
-    """As `shortcut_if`, for constants already at hand. A loop of at most one turn does not copy them."""
-    return jax.lax.while_loop(
-        lambda state: ~state[0], lambda _: (jnp.bool_(True), general()), (all_in_batch(applies), kept)
-    )[1]

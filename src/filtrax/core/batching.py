@@ -1,7 +1,7 @@
-"""What a function does under `vmap`.
+"""How a batch is taken.
 
-On a GPU a batch should advance in lockstep. On a CPU, XLA compiles one series' loop into a single kernel
-but not a batch's, so running the series one after another is several times quicker.
+On an accelerator it should advance in lockstep. On a CPU, XLA compiles one series' loop into a single kernel
+but not a batch's, so taking the series in turn is several times quicker.
 """
 
 import functools
@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
-from filtrax.core.arrays import with_derivative
+from filtrax.core.rules import with_rules
 
 Out = TypeVar("Out")
 
@@ -20,49 +21,44 @@ COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
 
 
 def map_rows(
-    function: Callable[[Any], Out], rows: Any, always_loop_on_cpu: bool = False, abreast: int | None = None
+    function: Callable[[Any], Out],
+    rows: PyTree,
+    shared: PyTree = None,
+    *,
+    on_any_jax: bool = False,
+    batch_size: int | None = None,
 ) -> Out:
-    """`vmap(function)(rows)`, by the quicker route for the device. A CPU takes `abreast` rows at a time."""
-    if not (COMPILES_WHOLE_LOOPS or always_loop_on_cpu):
-        return jax.vmap(function)(rows)
+    """`vmap(function)(rows)`, by the quicker route for the device.
+
+    Args:
+        function: What to do with one row.
+        rows: Arrays with the batch leading.
+        shared: Leaves to combine with every row, where `rows` has `None`.
+        on_any_jax: Whether a CPU gains by going in turn even if its loops are not compiled whole.
+        batch_size: How many rows a CPU takes at a time.
+    """
+
+    def of_row(row: PyTree) -> Out:
+        return function(row if shared is None else eqx.combine(row, shared))
+
+    if is_sharded(rows) or not (COMPILES_WHOLE_LOOPS or on_any_jax):
+        return jax.vmap(of_row)(rows)
     return jax.lax.platform_dependent(
-        rows, cpu=lambda rows: jax.lax.map(function, rows, batch_size=abreast), default=jax.vmap(function)
+        rows, cpu=lambda rows: jax.lax.map(of_row, rows, batch_size=batch_size), default=jax.vmap(of_row)
     )
 
 
-def with_batch_rule(
-    function: Callable[[Any], Out], arguments: Any, rule: Callable[[Any, Any], Out] | None = None
-) -> Out:
-    """`function(arguments)`, which must give only arrays. Reverse mode cannot pass through it.
-
-    Under `vmap` it is `rule(rows, shared)`: the batched leaves of `arguments`, and the others.
-    """
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    single = jax.custom_batching.custom_vmap(lambda arrays: function(eqx.combine(arrays, rest)))
-
-    @single.def_vmap
-    def batch(size: int, flags: list[Any], arrays: Any) -> tuple[Out, Any]:
-        rows, shared = eqx.partition(arrays, flags[0])
-        out = (rule or functools.partial(each_row, function))(rows, eqx.combine(shared, rest))
-        return out, jax.tree.map(lambda _: True, out)
-
-    return single(arrays)
-
-
-def each_row(function: Callable[[Any], Out], rows: Any, shared: Any) -> Out:
-    return map_rows(lambda row: function(eqx.combine(row, shared)), rows)
-
-
-def batched_well(function: Callable[..., Out]) -> Callable[..., Out]:
-    """`function`, mapped by `map_rows` under `vmap` unless it is being differentiated."""
-
-    def whole(arguments: tuple[Any, ...]) -> Out:
-        return function(*arguments)
+def in_turn_on_cpu(function: Callable[..., Out]) -> Callable[..., Out]:
+    """`function`, which `vmap` takes through `map_rows` unless it is being differentiated."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Out:
-        return with_derivative(
-            lambda given: with_batch_rule(whole, given), lambda _, jvp: jvp(whole), arguments
-        )
+        return with_rules(lambda arguments: function(*arguments), arguments, batch=map_rows)
 
     return wrapped if COMPILES_WHOLE_LOOPS else function
+
+
+def is_sharded(rows: PyTree) -> bool:
+    """Whether the rows may lie on several devices, each of which should keep to its own."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(rows)]
+    return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes + mesh.explicit_axes)

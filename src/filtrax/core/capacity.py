@@ -8,15 +8,17 @@ import jax
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import is_concrete
-from filtrax.core.inference import likelihood
+from filtrax.core.compiling import jit
+from filtrax.core.inference import Plan, likelihood
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Recursion
+from filtrax.core.scan import Series
 from filtrax.core.status import Fault, Status
 
 Out = TypeVar("Out")
 
-# A filter is cramped if it would fail at this share of its tolerance.
+# A filter needs more capacity if it would fail at this share of its tolerance.
 _MARGIN = 0.1
 
 
@@ -45,7 +47,7 @@ class Exact(Method):
         return model.recursion(self.capacity, self.tolerance)
 
 
-def ladder(model: Model, method: Method | None) -> list[Exact]:
+def larger_capacities(model: Model, method: Method | None) -> list[Exact]:
     """The methods to try in turn; none if the capacity is given or there is no such thing."""
     method = Exact() if method is None else method
     if not isinstance(method, Exact) or method.capacity is not None:
@@ -53,12 +55,14 @@ def ladder(model: Model, method: Method | None) -> list[Exact]:
     return [Exact(capacity, method.tolerance) for capacity in model.capacities]
 
 
-def is_cramped(model: Model, ys: Float[Array, "series time ..."], method: Any, rung: Exact) -> bool:
-    """Whether `method`, an `Exact` or none, is at or near the end of its capacity, and `rung` has more."""
-    now: Any = recursion_for(model, method)
-    if _belief_size(recursion_for(model, rung)) <= _belief_size(now):
+def needs_more_capacity(
+    model: Model, ys: Float[Array, "series time ..."], method: Any, candidate: Exact
+) -> bool:
+    """Whether `method`, an `Exact` or none, has nearly used up its capacity, and `candidate` has more."""
+    current: Any = recursion_for(model, method)
+    if _belief_size(recursion_for(model, candidate)) <= _belief_size(current):
         return False
-    strict = Exact(None if method is None else method.capacity, _MARGIN * now.tolerance)
+    strict = Exact(None if method is None else method.capacity, _MARGIN * current.tolerance)
     return bool(_runs_out(model, ys, strict))
 
 
@@ -66,20 +70,20 @@ def _belief_size(recursion: Recursion) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: recursion.start())))
 
 
-@eqx.filter_jit
+@jit
 def _runs_out(model: Model, ys: Float[Array, "series time ..."], method: Exact) -> Bool[Array, ""]:
-    recursion = recursion_for(model, method)
-    return (jax.lax.map(lambda y: likelihood(model, recursion, y).status.code, ys) == Fault.CAPACITY).any()
+    plan = Plan.of(model, method)
+    return (jax.lax.map(lambda y: likelihood(plan, Series(y)).status.code, ys) == Fault.CAPACITY).any()
 
 
 def with_enough_capacity(
     run: Callable[[Method | None], tuple[Out, Status]], model: Model, y: Any, method: Method | None
 ) -> tuple[Out, Status]:
-    rungs = ladder(model, method) if model.capacities and is_concrete((model, y)) else []
-    for rung in rungs:
-        result, status = run(rung)
+    candidates = larger_capacities(model, method) if model.capacities and is_concrete((model, y)) else []
+    for candidate in candidates:
+        result, status = run(candidate)
         if not is_concrete(status):  # constants, but inside `jit`
             break
-        if int(status.code) != Fault.CAPACITY or rung is rungs[-1]:
+        if int(status.code) != Fault.CAPACITY or candidate is candidates[-1]:
             return result, status
     return run(method)

@@ -226,7 +226,8 @@ class FlooredCovariance(Covariance):
         variances = np.diagonal(value, axis1=-2, axis2=-1)
         std = np.sqrt(np.where(variances > 0, variances, 1))
         least = np.asarray(np.linalg.eigvalsh(value / std[..., None] / std[..., None, :])[..., 0])
-        rule, verb = "it must be positive definite", "has a correlation matrix with eigenvalue"
+        rule = "it must be positive definite"
+        verb = "has a correlation matrix with eigenvalue"
         require(least > 4 * value.shape[-1] * np.finfo(value.dtype).eps, name, least, rule, verb)
 
     def on_floor(self, anchor: Anchor) -> Bool[Array, "..."]:

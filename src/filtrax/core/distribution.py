@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, float_type, is_concrete, take
 from filtrax.core.constraints import require
+from filtrax.core.promotion import StandardPromotion
 
 
 def as_leaf(value: Any) -> Any:
@@ -20,7 +21,7 @@ def as_leaf(value: Any) -> Any:
     return value if ready else jnp.asarray(value) * 1.0
 
 
-class Distribution(eqx.Module):
+class Distribution(StandardPromotion):
     """A batch of laws, usually one for each time. `law[t]` picks from the batch.
 
     Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component.

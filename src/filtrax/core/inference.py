@@ -1,123 +1,151 @@
 """A pass over a model's data, with the status that says whether to trust it."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import shortcut_if, with_derivative, with_no_derivative
-from filtrax.core.batching import each_row, with_batch_rule
-from filtrax.core.driver import by_best_route, run_forward, run_in_blocks, ticks_of
-from filtrax.core.model import Model
+from filtrax.core.batching import is_sharded, map_rows
+from filtrax.core.control import shortcut_if
+from filtrax.core.derivatives import with_no_derivative
+from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible
+from filtrax.core.protocols import Adjoint
 from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.rules import with_rules
+from filtrax.core.runner import Likelihood, Runner
+from filtrax.core.scan import Series, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
 
 Out = TypeVar("Out")
+Augment = Callable[[Any], Recursion]
+
+
+class Plan(NamedTuple):
+    """A model, the recursion that filters it, and the runner that executes that."""
+
+    model: Model
+    recursion: Recursion
+    runner: Runner
+
+    @classmethod
+    def of(cls, model: Model, method: Method | None) -> Self:
+        recursion = recursion_for(model, method)
+        return cls(model, recursion, model.runner() if method is None else method.runner(model))
+
+    def start_status(self) -> Status:
+        invalid = flag(~admissible(self.model), Fault.INVALID_PARAMETERS)
+        advice = (*self.recursion.traits.advice, (Fault.INVALID_DATA, f"it must be {self.model.support}"))
+        return Status.at(first_of(invalid, self.recursion.start_fault()), 0, advice)
+
+    def data_status(self, y: Float[Array, "time ..."], start: Array | int = 0) -> Status:
+        """The first observation that the model does not take."""
+        # One fused reduction: a flag for each time would be stored.
+        first = self.model.rejects(y).argmax() // y[0].size
+        return Status.at(
+            flag(self.model.rejects(y[first]).any(), Fault.INVALID_DATA), start + first.astype(jnp.int32)
+        )
 
 
 class Outcome(NamedTuple, Generic[Out]):
-    reading: Out
+    value: Out
     loglik: Float[Array, ""]
     status: Status
 
 
 def infer(
-    model: Model, recursion: Recursion, y: Float[Array, "time ..."], read: Callable[[Any, Forward], Out]
+    plan: Plan, series: Series, read: Callable[[Any, Forward], Out], augment: Augment | None = None
 ) -> Outcome[Out]:
-    """Filter `y`, and give `read(recursion, forward pass)`."""
-    return _concluded(model, recursion, _record(model, recursion, y, read))
+    """Filter the series, and give `read(recursion, forward pass)`.
+
+    `augment` wraps the recursion in one that carries more, which the plain scan then runs.
+    """
+    return _concluded(plan, series, *_forward(plan.recursion, plan.runner, series, read, augment))
 
 
-def infer_in_blocks(
-    model: Model, recursion: Recursion, y: Float[Array, "time ..."], read: Callable[[Any, Any], Out]
+def infer_final(
+    plan: Plan, series: Series, read: Callable[[Any, Any], Out], augment: Augment | None = None
 ) -> Outcome[Out]:
-    """Filter `y` in memory that does not grow with it, and give `read(recursion, final belief)`."""
-    return _concluded(model, recursion, _fold(model, recursion, y, read))
+    """As `infer`, in memory that does not grow with the series: `read` is given only the final belief."""
+    return _concluded(plan, series, *_fold(plan.recursion, plan.runner, series, read, augment))
 
 
-def likelihood(model: Model, recursion: Recursion, y: Float[Array, "time ..."]) -> Outcome[None]:
-    """The log-likelihood alone, by the quickest route to it and to its gradient."""
-
-    def value(arguments: tuple[Model, Recursion, Array], may_settle: bool = True) -> Outcome[None]:
-        return _fold(*arguments, lambda route, final: None, may_settle)
-
-    def differentiate(arguments: tuple[Model, Recursion, Array], jvp: Any) -> tuple[Outcome[None], Any]:
-        if not recursion.has_adjoint:
-            # A belief can stop changing before its derivative has.
-            outcome, tangent = jvp(lambda arguments: value(arguments, may_settle=False))
-            status = Status.at(arguments[1].start_fault(differentiated=True), 0).then(outcome.status)
-            return outcome._replace(status=status), tangent
-        if not recursion.has_hessian:
-            arguments = with_no_derivative(arguments, None, "this likelihood has only a first derivative")
-        messages, loglik, status = _record(*arguments, lambda route, forward: route.messages(forward))
-        _, tangent = jvp(
-            lambda arguments: Outcome(None, arguments[1].surrogate(messages, arguments[2]), status)
-        )
-        return Outcome(None, loglik, status), tangent
-
-    def batch(rows: tuple[Model, Recursion, Array], shared: tuple[Model, Recursion, Array]) -> Outcome[None]:
-        own = jax.tree.leaves(rows[:2])
-        found = None if own or rows[2] is None else shared[1].batch_logliks(rows[2])
-        if found is None:
-            return each_row(value, rows, shared)
-        fine = jnp.isfinite(found).all() & ~jax.vmap(shared[0].rejects)(rows[2]).any()
-        no_faults = Status.at(jnp.zeros(len(found), jnp.int32), 0)
-        return shortcut_if(
-            fine, lambda: Outcome(None, found, no_faults), lambda: each_row(value, rows, shared)
-        )
-
-    outcome = with_derivative(
-        lambda given: with_batch_rule(value, given, batch), differentiate, (model, recursion, y)
+def likelihood(plan: Plan, series: Series) -> Outcome[None]:
+    """The log-likelihood alone, by the quickest route to it, to its gradient and through a batch."""
+    found = with_rules(
+        _loglik,
+        (plan.recursion, plan.runner, series),
+        derivative=_by_adjoint if isinstance(plan.recursion, Adjoint) else None,
+        batch=_batch_loglik,
     )
-    return _concluded(model, recursion, outcome)
+    return _concluded(plan, series, None, found)
 
 
-def start_status(model: Model, recursion: Recursion) -> Status:
-    code = first_of(flag(~admissible(model), Fault.INVALID_PARAMETERS), recursion.start_fault())
-    return Status.at(code, 0, (*recursion.advice, (Fault.INVALID_DATA, f"it must be {model.support}")))
+def _forward(
+    recursion: Recursion,
+    runner: Runner,
+    series: Series,
+    read: Callable[..., Out],
+    augment: Augment | None = None,
+) -> tuple[Out, Likelihood]:
+    def work(recursion: Recursion) -> tuple[Out, Likelihood]:
+        recursion = augment(recursion) if augment else recursion
+        forward = (Runner() if augment else runner).forward(recursion, series)
+        return read(recursion, forward), Likelihood.of(forward)
 
-
-def steps_status(model: Model, forward: Forward) -> Status:
-    (loglik, fault, _), y = forward.evidence, forward.ticks.y
-    failed = model.rejects(y).any() | ~jnp.isfinite(loglik.sum()) | (fault is not None and (fault != 0).any())
-
-    def codes() -> Array:
-        rejected = model.rejects(y).reshape(len(y), -1).any(1)
-        impossible, overflowed = jnp.isneginf(loglik), ~jnp.isfinite(loglik)
-        others = first_of(fault, flag(impossible, Fault.IMPOSSIBLE), flag(overflowed, Fault.NOT_FINITE))
-        return jnp.where(rejected.any(), flag(rejected, Fault.INVALID_DATA), others)
-
-    return Status.of_steps(codes, failed, forward.ticks.time[0])
-
-
-def _record(
-    model: Model, recursion: Recursion, y: Array, read: Callable[[Any, Forward], Out]
-) -> Outcome[Out]:
-    def work(route: Recursion) -> Outcome[Out]:
-        ticks = ticks_of(route, y)
-        forward = route.quick_forward(ticks) or run_forward(route, ticks)
-        return Outcome(read(route, forward), forward.evidence.loglik.sum(), steps_status(model, forward))
-
-    return by_best_route(recursion, recursion.shortcut(y), work)
+    return runner.specialise(recursion, series, work)
 
 
 def _fold(
-    model: Model, recursion: Recursion, y: Array, read: Callable[[Any, Any], Out], may_settle: bool = False
-) -> Outcome[Out]:
-    def absorb(total: tuple[Array, Status], forward: Forward) -> tuple[Array, Status]:
-        return total[0] + forward.evidence.loglik.sum(), total[1].then(steps_status(model, forward))
+    recursion: Recursion,
+    runner: Runner,
+    series: Series,
+    read: Callable[..., Out],
+    augment: Augment | None = None,
+) -> tuple[Out, Likelihood]:
+    def work(recursion: Recursion) -> tuple[Out, Likelihood]:
+        recursion = augment(recursion) if augment else recursion
+        final, found = (Runner() if augment else runner).fold(recursion, series)
+        return read(recursion, final), found
 
-    def work(route: Recursion) -> Outcome[Out]:
-        nothing = jnp.zeros((), y.dtype), Status.at(jnp.int32(Fault.NONE), 0)
-        final, (loglik, status) = run_in_blocks(route, y, absorb, nothing, may_settle)
-        return Outcome(read(route, final), loglik, status)
-
-    return by_best_route(recursion, recursion.shortcut(y), work)
+    return runner.specialise(recursion, series, work)
 
 
-def _concluded(model: Model, recursion: Recursion, outcome: Outcome[Out]) -> Outcome[Out]:
-    status = start_status(model, recursion).then(outcome.status)
-    return Outcome(outcome.reading, status.settle(outcome.loglik), status)
+def _loglik(arguments: tuple[Recursion, Runner, Series]) -> Likelihood:
+    return _fold(*arguments, lambda recursion, final: None)[1]
+
+
+def _by_adjoint(arguments: tuple[Any, Runner, Series], jvp: Callable[..., Any]) -> tuple[Likelihood, Any]:
+    if not arguments[0].traits.has_hessian:
+        arguments = with_no_derivative(arguments, None, "this likelihood has only a first derivative")
+    messages, found = _forward(*arguments, lambda recursion, forward: recursion.messages(forward))
+
+    def surrogate(arguments: tuple[Any, Runner, Series]) -> Likelihood:
+        recursion, _, series = arguments
+        return found._replace(value=recursion.surrogate(messages, step_data(recursion, series)))
+
+    return found, jvp(surrogate)[1]
+
+
+def _batch_loglik(
+    of_series: Callable[[Any], Likelihood],
+    rows: tuple[Any, Runner, Series],
+    shared: tuple[Any, Runner, Series],
+) -> Likelihood:
+    recursion, runner, series = shared
+    ys = rows[2].y
+    only_y_differs = ys is not None and len(jax.tree.leaves((rows, series))) == 1
+    values = runner.shared_logliks(recursion, ys) if only_y_differs and not is_sharded(ys) else None
+    if values is None:
+        return map_rows(of_series, rows, shared)
+    together = Likelihood(values, Status.at(jnp.zeros(len(values), jnp.int32), 0))
+    return shortcut_if(
+        jnp.isfinite(values).all(), lambda: together, lambda: map_rows(of_series, rows, shared)
+    )
+
+
+def _concluded(plan: Plan, series: Series, value: Out, found: Likelihood) -> Outcome[Out]:
+    status = plan.start_status().then(plan.data_status(series.y)).then(found.status)
+    return Outcome(value, status.settle(found.value), status)

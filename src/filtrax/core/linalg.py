@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from filtrax.core import control
 from filtrax.core.arrays import epsilon, ratio, sqrt
 
 Carry = TypeVar("Carry")
@@ -78,7 +79,7 @@ def over_rows(
 ) -> tuple[Carry, Any]:
     """`lax.scan` over `range(count)`, written out with constant indices when that is short."""
     if count > _MOST_UNROLLED_ROWS:
-        return jax.lax.scan(body, carry, jnp.arange(count), reverse=reverse)
+        return control.scan(body, carry, jnp.arange(count), reverse=reverse)
     outputs: list[Any] = [None] * count
     for row in reversed(range(count)) if reverse else range(count):
         carry, outputs[row] = body(carry, row)

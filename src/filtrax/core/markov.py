@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from filtrax.core import control
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Model
 
 Trait = TypeVar("Trait")
 
-_PILOT_PATHS, _PILOT_STEPS = 64, 200
+_PILOT_PATHS = 64
+_PILOT_STEPS = 200
 
 
 class MarkovModel(Model):
@@ -43,7 +45,8 @@ class MarkovModel(Model):
         keys = jax.random.split(jax.random.key(0), _PILOT_PATHS)
         steps = min(_PILOT_STEPS, self.horizon or _PILOT_STEPS)
         states = jax.lax.stop_gradient(jax.vmap(lambda key: sample_by_laws(self, key, steps)[0])(keys))
-        low, high = states.min(), states.max()
+        low = states.min()
+        high = states.max()
         return low - (high - low) / 2, high + (high - low) / 2
 
 
@@ -62,7 +65,7 @@ def sample_by_laws(model: MarkovModel, key: PRNGKeyArray, steps: int) -> tuple[A
 
     first, moves, looks = jax.random.split(key, 3)
     times = jnp.arange(steps, dtype=jnp.int32)
-    _, states = jax.lax.scan(
+    _, states = control.scan(
         advance, model.initial_law().sample(first), (times, jax.random.split(moves, steps))
     )
     return states, sample_each(model.observation_law, looks, states, times)

@@ -1,4 +1,4 @@
-"""A model states a probability law; a method turns a model into a recursion."""
+"""A model states a probability law; a method turns a model into a recursion, and names its runner."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import float_type
 from filtrax.core.parameters import Parametric
-from filtrax.core.recursion import Forward, Recursion, Tally
+from filtrax.core.protocols import StatisticsFilter
+from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.runner import Runner
 
 
 class Model(Parametric):
@@ -44,6 +46,10 @@ class Model(Parametric):
     @abc.abstractmethod
     def recursion(self) -> Recursion:
         """The default filter: the exact one, else the best deterministic one."""
+
+    def runner(self) -> Runner:
+        """How the default filter is executed. No other method is given it."""
+        return Runner()
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
@@ -86,7 +92,7 @@ class ForwardOnlyEM(ClosedFormEM):
     """A model whose E-step can also be a filter."""
 
     @abc.abstractmethod
-    def tally(self, recursion: Any, origin: Origin, online: bool = False) -> Tally:
+    def statistics_filter(self, recursion: Any, origin: Origin, online: bool = False) -> StatisticsFilter:
         """`recursion`, carrying the statistics too. Online, those about the first state are left out."""
 
     @property
@@ -105,6 +111,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def recursion(self, model: Any) -> Recursion: ...
+
+    def runner(self, model: Any) -> Runner:
+        """How this method's recursion is executed."""
+        return Runner()
 
 
 def recursion_for(model: Model, method: Method | None) -> Recursion:

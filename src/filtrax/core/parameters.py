@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from filtrax.core.arrays import as_float, is_concrete
 from filtrax.core.constraints import BY_NAME, Constraint, entry_name
+from filtrax.core.promotion import StandardPromotion
 
 _MOST_PRINTED_ENTRIES = 36
 
@@ -36,7 +37,7 @@ class _Printed:
         return " ".join(np.array2string(self.array, precision=6, separator=", ").split())
 
 
-class Parametric(eqx.Module):
+class Parametric(StandardPromotion):
     """A module whose declared parameters become float arrays and are checked when it is built."""
 
     def __check_init__(self) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from filtrax.core import control
 from filtrax.core.arrays import take
 
 
@@ -18,17 +18,17 @@ def best_path(
 ) -> Int[Array, " time"]:
     """Viterbi's algorithm. `log_transition` is given each time's slice of `schedule`."""
 
-    def advance(predicted: Array, given: Any) -> tuple[Array, Array]:
+    def step(predicted: Array, given: Any) -> tuple[Array, Array]:
         densities, now = given
         best = predicted + densities
         best -= best.max()
         return (best[:, None] + log_transition(now)).max(0), best
 
-    def retreat(following: Array, given: Any) -> tuple[Array, Array]:
+    def step_back(following: Array, given: Any) -> tuple[Array, Array]:
         best, now = given
         state = (best + log_transition(now)[:, following]).argmax().astype(jnp.int32)
         return state, state
 
-    _, best = jax.lax.scan(advance, log_initial, (log_densities, schedule))
+    _, best = control.scan(step, log_initial, (log_densities, schedule))
     last = best[-1].argmax().astype(jnp.int32)
-    return jnp.append(jax.lax.scan(retreat, last, take((best, schedule), slice(-1)), reverse=True)[1], last)
+    return jnp.append(control.scan(step_back, last, take((best, schedule), slice(-1)), reverse=True)[1], last)

@@ -29,7 +29,8 @@ def require_horizon(model: Model, length: int) -> None:
 def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]:
     """One series, shaped as the model's observations are. An axis of length one may come or go."""
     require_model(model)
-    series, shape = _as_data(y, name), model.observation_shape
+    series = _as_data(y, name)
+    shape = model.observation_shape
     if series.ndim == 0 or series.size == 0:
         raise ValueError(f"{name} has shape {series.shape}, but it must hold at least one time")
     if series.shape[1:] != shape and {series.shape[1:], shape} != {(), (1,)}:
@@ -47,7 +48,8 @@ def as_panel(model: Model, y: Any) -> Float[Array, "series time ..."]:
     if not is_list_of_series(y, model.observation_shape):
         return as_series(model, y)[None]
     many = [as_series(model, one, f"y[{i}]") for i, one in enumerate(y)]
-    longest, rest = max(map(len, many)), [(0, 0)] * len(model.observation_shape)
+    longest = max(map(len, many))
+    rest = [(0, 0)] * len(model.observation_shape)
     if model.horizon is not None and any(len(one) < longest for one in many):
         raise ValueError(
             "the series differ in length, but the model has one schedule of times or inputs for all; "
@@ -102,7 +104,7 @@ def end_to_end(many: list[Float[Array, "time ..."]]) -> Float[Array, "total ..."
 
 
 def in_common_precision(model: Model, y: Array) -> tuple[Any, Array]:
-    return cast((model, y), jnp.promote_types(float_type(model), float_type(y)))
+    return cast((model, y), np.promote_types(float_type(model), float_type(y)))
 
 
 def is_observed(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:

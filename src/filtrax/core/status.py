@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import select, shortcut_if
+from filtrax.core.arrays import select
+from filtrax.core.control import shortcut_if
 
 
 class Fault(enum.IntEnum):
@@ -75,7 +76,7 @@ class Status(eqx.Module):
     @classmethod
     def first_in(cls, codes: Int[Array, " time"], start: Array | int = 0) -> "Status":
         step = (codes != 0).argmax()
-        return cls.at(codes[step], start + step)
+        return cls.at(codes[step], start + step.astype(jnp.int32))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -84,7 +85,8 @@ class Status(eqx.Module):
     @property
     def message(self) -> str:
         """The cause in words. For a batch, the number of failures and the first one's cause."""
-        codes, steps = np.asarray(self.code), np.asarray(self.step)
+        codes = np.asarray(self.code)
+        steps = np.asarray(self.step)
         failed = np.argwhere(codes != 0)
         if len(failed) == 0:
             return "ok"

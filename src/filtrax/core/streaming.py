@@ -7,20 +7,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from filtrax.core.arrays import as_float, cast, float_type, select, take
-from filtrax.core.driver import Cursor, run_forward
-from filtrax.core.inference import start_status, steps_status
-from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.compiling import jit
+from filtrax.core.inference import Plan
+from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_shape
-from filtrax.core.recursion import Forward, Recursion, Smoothed
+from filtrax.core.protocols import Smoother
+from filtrax.core.recursion import Belief, Forward, Recursion
 from filtrax.core.results import FilterResult, SmoothResult
+from filtrax.core.runner import Likelihood
+from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, first_of, flag
-from filtrax.core.verbs import checked, describe, smoothed_by
+from filtrax.core.verbs import checked, filter_fields, read_backward, require_protocol
 
 
 class _Window(eqx.Module):
-    """The last `lag` observations, and the filter as it stood before them. Unfilled places are NaN."""
+    """The last `lag` observations, and the filter as it stood before them."""
 
+    belief: Belief
     cursor: Cursor
     y: Float[Array, "lag+1 ..."]
 
@@ -30,6 +34,7 @@ class StreamState(eqx.Module):
 
     loglik: Float[Array, ""]
     status: Status
+    _belief: Belief
     _cursor: Cursor
     _dropped: Float[Array, ""]
     _window: _Window | None
@@ -60,60 +65,71 @@ def step(
         *eqx.filter((method, state._method), eqx.is_array, inverse=True)
     ):
         raise ValueError("method differs from the one that init was given, and a stream cannot change it")
-    y, shape = as_float(y_t, "y_t"), model.observation_shape
+    y = as_float(y_t, "y_t")
+    shape = model.observation_shape
     require_shape("y_t", y, *([(), (1,)] if shape in ((), (1,)) else [shape]))
     model, y = cast((model, y), state.loglik.dtype)
     state, output = _step(model, state, y)
     return checked((state, output), output.status, model, y, "y_t")
 
 
-@eqx.filter_jit
+@jit
 def _init(model: Model, method: Method | None, lag: int | None) -> StreamState:
-    recursion, shape = recursion_for(model, method), model.observation_shape
+    plan = Plan.of(model, method)
+    shape = model.observation_shape
     zero = jnp.zeros((), float_type(model))
-    cursor = Cursor.at_start(recursion, shape, zero.dtype)
-    window = None if lag is None else _Window(cursor, jnp.full((lag + 1, *shape), jnp.nan, zero.dtype))
-    return StreamState(zero, start_status(model, recursion), cursor, zero, window, method)
+    belief = plan.recursion.start()
+    cursor = Cursor.at_start(plan.recursion.traits.lags, shape, zero.dtype)
+    window = None if lag is None else _Window(belief, cursor, jnp.zeros((lag + 1, *shape), zero.dtype))
+    return StreamState(zero, plan.start_status(), belief, cursor, zero, window, method)
 
 
-@eqx.filter_jit
+@jit
 def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, FilterResult]:
-    recursion, cursor = recursion_for(model, state._method), state._cursor
+    plan = Plan.of(model, state._method)
+    cursor = state._cursor
     y = y_t.reshape(1, *model.observation_shape)
-    forward = _resume(recursion, cursor, y)
+    forward = _resume(plan.recursion, state._belief, cursor, y)
 
     # The model may differ from call to call, so it is checked on each.
-    status = start_status(model, recursion)
+    status = plan.start_status()
     if model.horizon is not None:
         status = status.then(Status.at(flag(cursor.time >= model.horizon, Fault.PAST_HORIZON), 0))
-    status = status.then(steps_status(model, forward))
+    status = status.then(plan.data_status(y)).then(Likelihood.of(forward).status)
 
-    fields = describe(recursion, forward)
+    fields = filter_fields(plan.recursion, forward)
     dropped = jnp.maximum(state._dropped, fields.pop("truncation_error"))
-    row, code, window = take(fields, 0), status.code, state._window
+    row = take(fields, 0)
+    code = status.code
+    window = state._window
     if window is not None:
-        window, (laws, faults, cuts) = _slide(recursion, window, cursor.time, y[0])
-        row["smoothed"], dropped = laws[0], jnp.maximum(dropped, cuts.max())
-        code = first_of(code, Status.first_in(faults).code)
+        require_protocol(Smoother, plan, state._method)
+        window, (laws, backward, cut) = _slide(plan.recursion, window, cursor.time, y[0])
+        row["smoothed"] = laws[0]
+        dropped = jnp.maximum(dropped, cut)
+        code = first_of(code, backward.code)
     status = state.status.then(Status.at(code, cursor.time))
     loglik = status.settle(state.loglik + row["step_loglik"])
     kind = FilterResult if window is None else SmoothResult
     return (
-        StreamState(loglik, status, cursor.after(y, forward.final), dropped, window, state._method),
+        StreamState(loglik, status, forward.final, cursor.after(y), dropped, window, state._method),
         kind(**row, loglik=loglik, truncation_error=dropped, status=status),
     )
 
 
-def _resume(recursion: Recursion, cursor: Cursor, y: Float[Array, "time ..."]) -> Forward:
-    schedule = take(recursion.schedule(), cursor.time + jnp.arange(len(y)))
-    return run_forward(recursion, cursor.ticks(y, schedule), cursor.belief)
+def _resume(recursion: Recursion, belief: Belief, cursor: Cursor, y: Float[Array, "time ..."]) -> Forward:
+    coefficients = take(recursion.schedule(), cursor.time + jnp.arange(len(y), dtype=jnp.int32))
+    return scan_forward(recursion, belief, cursor.data(Series(y), coefficients))
 
 
-def _slide(recursion: Recursion, window: _Window, time: Array, y_t: Array) -> tuple[_Window, Smoothed]:
+def _slide(recursion: Any, window: _Window, time: Array, y_t: Array) -> tuple[_Window, Any]:
     """Smooth the window with `y_t` in it, then drop its oldest time if it is full."""
     place = time - window.cursor.time
     y = window.y.at[place].set(y_t)
-    forward = _resume(recursion, window.cursor, y)
-    moved = window.cursor.after(y[:1], _resume(recursion, window.cursor, y[:1]).final)
-    slid = _Window(moved, jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)]))
-    return select(place == len(y) - 1, slid, _Window(window.cursor, y)), smoothed_by(recursion, forward)
+    unfilled = jnp.arange(len(y), dtype=jnp.int32) > place
+    seen = jnp.where(jnp.expand_dims(unfilled, range(1, y.ndim)), jnp.nan, y)
+    forward = _resume(recursion, window.belief, window.cursor, seen)
+    belief = _resume(recursion, window.belief, window.cursor, y[:1]).final
+    slid = _Window(belief, window.cursor.after(y[:1]), jnp.roll(y, -1, 0))
+    following = select(place == len(y) - 1, slid, _Window(window.belief, window.cursor, y))
+    return following, read_backward(recursion.smooth(forward), forward.data)

@@ -3,28 +3,38 @@
 Each is a thin eager shell, which converts input and raises on failure, around a jitted body.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core.arrays import cast, float_type, is_concrete, take
-from filtrax.core.batching import batched_well
+from filtrax.core.batching import in_turn_on_cpu
 from filtrax.core.capacity import with_enough_capacity
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
-from filtrax.core.driver import run_forward, ticks_of
-from filtrax.core.inference import infer, likelihood
-from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.forecasting import laws_ahead, quantile_residuals
+from filtrax.core.inference import Plan, infer, infer_final, likelihood
+from filtrax.core.model import Method, Model
 from filtrax.core.parameters import admissible, check_values, require_count
-from filtrax.core.recursion import Forward, Recursion, Smoothed
+from filtrax.core.protocols import Checked, Decoder, PathSampler, Smoother
+from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
+from filtrax.core.scan import Series, scan_forward, step_data, without_padding
 from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
 from filtrax.core.status import Fault, FilterError, Status, flag
 
 Out = TypeVar("Out")
+
+_OFFERS: dict[type, str] = {
+    Smoother: "smoother",
+    Decoder: "likeliest path",
+    PathSampler: "law on paths to draw from",
+}
 
 
 def simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
@@ -57,14 +67,14 @@ def forecast(model: Model, y: Any, steps: int, *, method: Method | None = None) 
 
 def viterbi(model: Model, y: Any, *, method: Method | None = None) -> Array:
     """The likeliest path of states. Under a transform, a failure fills it with NaN, or -1 for labels."""
-    return _run(_read, model, y, method, "viterbi")
+    return _run(_viterbi, model, y, method)
 
 
 def sample_paths(
     model: Model, y: Any, key: PRNGKeyArray, count: int, *, method: Method | None = None
 ) -> Array:
     """Draws of the whole path of states given `y`, shaped `(count, time, ...)`."""
-    return _run(_read, model, y, method, "sample_paths", require_key(key), require_count("count", count))
+    return _run(_sample_paths, model, y, method, require_key(key), require_count("count", count))
 
 
 def residuals(
@@ -77,11 +87,12 @@ def residuals(
     """
     # An arbitrary seed: key(0) may well have simulated the data.
     key = jax.random.key(0x5C07E5) if key is None else require_key(key)
-    return _run(_read, model, y, method, "residuals", key)
+    return _run(_residuals, model, y, method, key)
 
 
 def require_key(key: Any) -> PRNGKeyArray:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype = getattr(key, "dtype", None)
+    shape = getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
     if not typed and not (dtype == np.uint32 and shape == (2,)):
         raise ValueError(f"key is {key!r}, but it must be one random key, such as jax.random.key(0)")
@@ -102,30 +113,43 @@ def checked(result: Out, status: Status, model: Model, y: Array | None = None, n
     raise FilterError(status.message, status, result)
 
 
-def describe(recursion: Recursion, forward: Forward) -> dict[str, Any]:
+def filter_fields(recursion: Recursion, forward: Forward) -> dict[str, Any]:
     """The fields of a `FilterResult` that come straight from a forward pass."""
-    steps, dropped = forward.evidence.loglik, forward.evidence.dropped
+    loglik, _, dropped = forward.evidence
     return {
         "filtered": jax.vmap(recursion.state_law)(forward.filtered),
         "predicted": jax.vmap(recursion.state_law)(forward.predicted),
-        "step_loglik": steps,
-        "truncation_error": jnp.zeros((), steps.dtype) if dropped is None else dropped.max(),
+        "step_loglik": loglik,
+        "truncation_error": jnp.zeros((), loglik.dtype) if dropped is None else dropped.max(),
     }
 
 
-def smoothed_by(recursion: Recursion, forward: Forward) -> Smoothed:
-    found, zeros = recursion.smooth(forward), jnp.zeros_like(forward.evidence.loglik)
-    return found if isinstance(found, Smoothed) else Smoothed(found, zeros.astype(jnp.int32), zeros)
+def require_protocol(protocol: type, plan: Plan, method: Method | None) -> None:
+    if not isinstance(plan.recursion, protocol):
+        owner = type(plan.model if method is None else method).__name__
+        remedy = "" if method is None else "; use another method"
+        raise NotImplementedError(f"{owner} has no {_OFFERS[protocol]}{remedy}")
+
+
+def read_backward(result: Any, data: StepData) -> tuple[Any, Status, Array | float]:
+    """What a backward pass gave, its status, and the most mass that it dropped."""
+    value, fault, dropped = Checked.of(result)
+    fault, dropped = without_padding((fault, dropped), data)
+    status = Status.at(jnp.int32(Fault.NONE), 0) if fault is None else Status.first_in(fault)
+    return value, status, 0.0 if dropped is None else dropped.max()
 
 
 def _run(
     body: Any, model: Model, y: Any, method: Method | None, *arguments: Any, tolerated: Fault = Fault.NONE
 ) -> Any:
     model, y = in_common_precision(model, as_series(model, y))
-    result, status = with_enough_capacity(lambda method: body(model, y, method, *arguments), model, y, method)
-    return (
-        result if is_concrete(status) and int(status.code) == tolerated else checked(result, status, model, y)
+    series = Series(y)
+    result, status = with_enough_capacity(
+        lambda method: body(model, series, method, *arguments), model, y, method
     )
+    if is_concrete(status) and int(status.code) == tolerated:
+        return result
+    return checked(result, status, model, y)
 
 
 def _void_unless(ok: Array, values: Array) -> Array:
@@ -133,7 +157,7 @@ def _void_unless(ok: Array, values: Array) -> Array:
     return jnp.where(ok, values, jnp.nan if jnp.issubdtype(values.dtype, jnp.floating) else -1)
 
 
-@eqx.filter_jit
+@jit
 def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array, Array], Status]:
     model.check_shapes()
     status = Status.at(flag(~admissible(model), Fault.INVALID_PARAMETERS), 0)
@@ -143,59 +167,85 @@ def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array,
     return (_void_unless(status.ok, x), _void_unless(status.ok, y)), status.then(overflow)
 
 
-@eqx.filter_jit
-def _loglik(model: Model, y: Array, method: Method | None) -> tuple[Array, Status]:
-    return likelihood(model, recursion_for(model, method), y)[1:]
+@jit
+def _loglik(model: Model, series: Series, method: Method | None) -> tuple[Array, Status]:
+    return likelihood(Plan.of(model, method), series)[1:]
 
 
-@eqx.filter_jit
-@batched_well
-def _filter(model: Model, y: Array, method: Method | None) -> tuple[FilterResult, Status]:
-    fields, value, status = infer(model, recursion_for(model, method), y, describe)
+@jit
+@in_turn_on_cpu
+def _filter(model: Model, series: Series, method: Method | None) -> tuple[FilterResult, Status]:
+    fields, value, status = infer(Plan.of(model, method), series, filter_fields)
     return FilterResult(**fields, loglik=value, status=status), status
 
 
-@eqx.filter_jit
-@batched_well
-def _smooth(model: Model, y: Array, method: Method | None) -> tuple[SmoothResult, Status]:
-    def read(route: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
-        fields, (law, faults, dropped) = describe(route, forward), smoothed_by(route, forward)
-        fields |= {
-            "smoothed": law,
-            "truncation_error": jnp.maximum(fields["truncation_error"], dropped.max()),
-        }
-        return fields, Status.of_steps(lambda: faults, (faults != 0).any())
+@jit
+@in_turn_on_cpu
+def _smooth(model: Model, series: Series, method: Method | None) -> tuple[SmoothResult, Status]:
+    plan = Plan.of(model, method)
+    require_protocol(Smoother, plan, method)
 
-    (fields, backward), value, status = infer(model, recursion_for(model, method), y, read)
+    def read(recursion: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
+        fields = filter_fields(recursion, forward)
+        fields["smoothed"], status, dropped = read_backward(
+            plan.runner.smooth(recursion, forward), forward.data
+        )
+        fields["truncation_error"] = jnp.maximum(fields["truncation_error"], dropped)
+        return fields, status
+
+    (fields, backward), value, status = infer(plan, series, read)
     status = status.then(backward)
     return SmoothResult(**fields, loglik=value, status=status), status
 
 
-@eqx.filter_jit
-def _forecast(model: Model, y: Array, method: Method | None, steps: int) -> tuple[Forecast, Status]:
+@jit
+def _forecast(model: Model, series: Series, method: Method | None, steps: int) -> tuple[Forecast, Status]:
+    y = series.y
     require_horizon(model, len(y) + steps)
-    recursion = recursion_for(model, method)
+    plan = Plan.of(model, method)
     unseen = jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype)
-    ahead = take(ticks_of(recursion, jnp.concatenate([y, unseen])), slice(len(y), None))
+    extended = series._replace(y=jnp.concatenate([y, unseen]))
+    ahead = take(step_data(plan.recursion, extended), slice(len(y), None))
 
-    def read(route: Recursion, forward: Forward) -> tuple[Any, Any, Array]:
+    def read(recursion: Recursion, final: Belief) -> tuple[Any, Array | None]:
         # Prediction can lose mass too, which a filter with no evidence reports.
-        fault = run_forward(route, ahead, forward.final).evidence.fault if route.drops_mass else None
-        return *route.forecast(forward.final, ahead), jnp.zeros(steps, jnp.int32) if fault is None else fault
+        faults = scan_forward(recursion, final, ahead).evidence.fault if recursion.traits.drops_mass else None
+        return laws_ahead(recursion, final, ahead), faults
 
-    (state, observation, faults), _, status = infer(model, recursion, y, read)
-    lags = Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y))
-    status = status.then(lags).then(Status.first_in(faults, len(y)))
+    ((state, observation), faults), _, status = infer_final(plan, series, read)
+    status = status.then(Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y)))
+    if faults is not None:
+        status = status.then(Status.first_in(faults, len(y)))
     return Forecast(state, observation, status), status
 
 
-@eqx.filter_jit
-def _read(model: Model, y: Array, method: Method | None, what: str, *arguments: Any) -> tuple[Array, Status]:
-    def read(route: Recursion, forward: Forward) -> tuple[Array, Array | None]:
-        faults = None if what == "residuals" else route.path_faults(forward)
-        return getattr(route, what)(forward, *arguments), faults
+@jit
+def _viterbi(model: Model, series: Series, method: Method | None) -> tuple[Array, Status]:
+    plan = Plan.of(model, method)
+    require_protocol(Decoder, plan, method)
+    return _bare_array(plan, series, lambda recursion, forward: recursion.viterbi(forward))
 
-    (values, faults), _, status = infer(model, recursion_for(model, method), y, read)
-    if faults is not None:
-        status = status.then(Status.first_in(faults))
+
+@jit
+def _sample_paths(
+    model: Model, series: Series, method: Method | None, key: PRNGKeyArray, count: int
+) -> tuple[Array, Status]:
+    plan = Plan.of(model, method)
+    require_protocol(PathSampler, plan, method)
+    return _bare_array(plan, series, lambda recursion, forward: recursion.sample_paths(forward, key, count))
+
+
+@jit
+def _residuals(
+    model: Model, series: Series, method: Method | None, key: PRNGKeyArray
+) -> tuple[Array, Status]:
+    return _bare_array(Plan.of(model, method), series, functools.partial(quantile_residuals, key=key))
+
+
+def _bare_array(plan: Plan, series: Series, compute: Callable[[Any, Forward], Any]) -> tuple[Array, Status]:
+    def read(recursion: Recursion, forward: Forward) -> tuple[Array, Status]:
+        return read_backward(compute(recursion, forward), forward.data)[:2]
+
+    (values, backward), _, status = infer(plan, series, read)
+    status = status.then(backward)
     return _void_unless(status.ok, values), status

@@ -15,6 +15,7 @@ from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln, polyg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete, log, logsumexp, quick_log, ratio, sqrt
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import BY_NAME
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.categorical import Categorical
@@ -66,7 +67,8 @@ class ChiMixture(Distribution):
 
     def moment(self, order: ArrayLike) -> Float[Array, "*batch"]:
         """`E[x ** order]` for any real order; infinite where the integral diverges at zero."""
-        order, shapes = as_float(order, "order"), self._shapes.astype(self.weights.dtype)
+        order = as_float(order, "order")
+        shapes = self._shapes.astype(self.weights.dtype)
         raised = shapes + order[..., None] / 2
         parts = jnp.exp(gammaln(jnp.where(raised > 0, raised, 1)) - gammaln(shapes))
         diverges = ((raised <= 0) & (self.weights > 0)).any(-1)
@@ -90,7 +92,8 @@ class ChiMixture(Distribution):
         return jnp.where(self.scale == 0, log(self.point) ** order, self._average(moments[-1]))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        x, index = as_float(x, "x"), np.arange(self.weights.shape[-1])
+        x = as_float(x, "x")
+        index = np.arange(self.weights.shape[-1])
         square = (x / self._safe_scale) ** 2
         parts = log_power(square[..., None], index) - log_even_moment(index).astype(square.dtype)
         density = (
@@ -118,7 +121,7 @@ class ChiMixture(Distribution):
         draws = self.scale * jnp.sqrt(2 * jax.random.gamma(draw_key, shapes, dtype=shapes.dtype))
         return jnp.where(self.scale == 0, self.point, draws)
 
-    @eqx.filter_jit
+    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = jnp.where(q == 1, jnp.inf, self._safe_scale * (math.sqrt(2 * self.weights.shape[-1]) + 12))
         return jnp.where(
@@ -139,7 +142,8 @@ class ChiMixture(Distribution):
         A gap is what the lower tail loses from one component to the next. `below` is that of the component
         after the last, and `above` the upper tail of the first.
         """
-        gaps, axis = jnp.exp(log_gaps), self.weights.ndim - 1
+        gaps = jnp.exp(log_gaps)
+        axis = self.weights.ndim - 1
         up_to, onwards = (jax.lax.cumsum(self.weights, axis, reverse) for reverse in (False, True))
         return below + (gaps * up_to).sum(-1), above + (gaps[..., :-1] * onwards[..., 1:]).sum(-1)
 
@@ -171,7 +175,8 @@ class Perturbed(Distribution):
         return (var + mean**2) * self.rate / (self.k - 1) - self.mean**2
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        y, k = as_float(x, "x"), self.k
+        y = as_float(x, "x")
+        k = self.k
         known = self.x.point if isinstance(self.x, ChiMixture) else self.x
         inside = (y > 0) & (known > 0)
         safe = jnp.where(inside, y, 1)
@@ -188,10 +193,14 @@ class Perturbed(Distribution):
         y = jnp.maximum(as_float(x, "x"), 0)
         known = self.x.point if isinstance(self.x, ChiMixture) else self.x
         gamma = self.rate * ratio(known, y, jnp.inf) ** 2
-        below, above = gammaincc(self.k, gamma), gammainc(self.k, gamma)
+        below = gammaincc(self.k, gamma)
+        above = gammainc(self.k, gamma)
         if isinstance(self.x, ChiMixture):
-            spread, shapes, k = 2 * self.rate * self.x._safe_scale**2, self.x._shapes, self.k
-            share, rest = 1 / (1 + ratio(spread, y**2, jnp.inf)), spread / (y**2 + spread)
+            spread = 2 * self.rate * self.x._safe_scale**2
+            shapes = self.x._shapes
+            k = self.k
+            share = 1 / (1 + ratio(spread, y**2, jnp.inf))
+            rest = spread / (y**2 + spread)
             counts = (log_gamma(shapes + k) - log_gamma(shapes + 1) - math.lgamma(k)).astype(share.dtype)
             gaps = log_power(share[..., None], shapes) + k * log(rest)[..., None] + counts
             mixed = self.x._tails(gaps, betainc(len(shapes) + 0.5, k, share), betainc(k, 0.5, rest))
@@ -213,7 +222,7 @@ class Perturbed(Distribution):
             gamma = jax.random.gamma(noise_key, self.k, x.shape, x.dtype)
         return x * jnp.sqrt(self.rate / jnp.maximum(gamma, jnp.finfo(x.dtype).tiny))
 
-    @eqx.filter_jit
+    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = self.mean / (1 - q)  # Markov's inequality
         return continuous_quantile(self, q, jnp.zeros_like(high), high)

@@ -2,13 +2,15 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from filtrax.core.arrays import as_float, log, ratio, with_value
+from filtrax.core import control
+from filtrax.core.arrays import as_float, log, ratio
+from filtrax.core.compiling import jit
+from filtrax.core.derivatives import with_value
 from filtrax.distributions.weighted import Weighted
 
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(6))
@@ -45,7 +47,7 @@ class Cells(NamedTuple):
             further = share + 0.5 ** (step + 1).astype(share.dtype)
             return jnp.where(cells.mass(0.0, further) <= target, further, share)
 
-        found = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(target))
+        found = control.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(target))
         newton = found - ratio(self.mass(0.0, found) - mass, self.width * self.density(found))
         return with_value(newton, found)
 
@@ -61,25 +63,30 @@ class Gridded(Weighted):
 
     _field_ranks: ClassVar[tuple[int, ...]] = (1, 1)
 
-    @eqx.filter_jit
+    @jit
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        cells, (index, share) = self._cells, self._locate(x)
+        cells = self._cells
+        index, share = self._locate(x)
         density = cells.at(index).density(_within(share)) / cells.mass(0.0, 1.0).sum(-1)
         return log(jnp.where((share < 0) | (share > 1), 0, density))
 
-    @eqx.filter_jit
+    @jit
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        cells, (index, share) = self._cells, self._locate(x)
-        masses, cell, share = cells.mass(0.0, 1.0), cells.at(index), _within(share)
+        cells = self._cells
+        index, share = self._locate(x)
+        masses = cells.mass(0.0, 1.0)
+        cell = cells.at(index)
+        share = _within(share)
         below = _pick(_before(masses), index) + cell.mass(0.0, share)
         above = _pick(_before(masses[..., ::-1])[..., ::-1], index) + cell.mass(share, 1.0)
         return log(below / (below + above)), log(above / (below + above))
 
-    @eqx.filter_jit
+    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         cells = self._cells
         masses = cells.mass(0.0, 1.0)
-        before, target = _before(masses), q * masses.sum(-1)
+        before = _before(masses)
+        target = q * masses.sum(-1)
         begun = (before <= target[..., None]) & (masses > 0)
         index = jnp.where(begun, jnp.arange(masses.shape[-1]), 0).max(-1)
         cell = cells.at(index)
@@ -88,14 +95,16 @@ class Gridded(Weighted):
 
     @property
     def _cells(self) -> Cells:
-        density, widths = self.weights / trapezoid_widths(self.points), jnp.diff(self.points)
+        density = self.weights / trapezoid_widths(self.points)
+        widths = jnp.diff(self.points)
         slopes = jnp.diff(jnp.log(jnp.where(density > 0, density, 1))) / widths
         known = (density[..., :-2] > 0) & (density[..., 1:-1] > 0) & (density[..., 2:] > 0)
         bends = jnp.where(known, -jnp.diff(slopes) / (widths[..., 1:] + widths[..., :-1]), 0)
         ends = [(0, 0)] * (bends.ndim - 1) + [(1, 1)]
         bends = jnp.pad(bends, ends, "edge" if bends.shape[-1] else "constant")
         # The harmonic mean of the two ends' bends stays near the gentler, so a kink causes no overshoot.
-        first, second = bends[..., :-1], bends[..., 1:]
+        first = bends[..., :-1]
+        second = bends[..., 1:]
         bend = ratio(2 * jnp.maximum(first * second, 0), first + second)
         return Cells(self.points[..., :-1], widths, density[..., :-1], density[..., 1:], bend * widths**2)
 
@@ -103,7 +112,8 @@ class Gridded(Weighted):
         """The nearest cell, and the share of the way across it."""
         x = as_float(x, "x")
         index = (self.points[..., 1:-1] <= x[..., None]).sum(-1)
-        start, end = _pick(self.points, index), _pick(self.points, index + 1)
+        start = _pick(self.points, index)
+        end = _pick(self.points, index + 1)
         return index, (x - start) / (end - start)
 
 

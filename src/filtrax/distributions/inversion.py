@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import ratio, with_value
+from filtrax.core import control
+from filtrax.core.arrays import ratio
+from filtrax.core.derivatives import with_value
 from filtrax.core.distribution import Distribution
 
 _HALVINGS = 100
@@ -23,7 +25,7 @@ def bisect_quantile(
         reached = jnp.where(q <= 0.5, below >= jnp.log(q), above <= jnp.log1p(-q))
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
-    found = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
+    found = control.fori_loop(0, _HALVINGS, halve, (low, high))[1]
     return jnp.where(q == 0, low, jnp.where(q == 1, high, found))
 
 

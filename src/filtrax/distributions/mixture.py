@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log, logsumexp
+from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
@@ -76,7 +77,8 @@ class Mixture(Distribution):
         return logsumexp(log(self.weights) + below), logsumexp(log(self.weights) + above)
 
     def score_tails(self, x: Float[Array, "..."], uniform: Float[Array, "..."]) -> tuple[Array, Array]:
-        x, uniform = jnp.expand_dims(x, self._axis), jnp.expand_dims(uniform, self._axis)
+        x = jnp.expand_dims(x, self._axis)
+        uniform = jnp.expand_dims(uniform, self._axis)
         log_weights = log(self.weights)
         if isinstance(self.components, MultivariateNormal):
             # Each component of the vector reweights the parts for those after it.
@@ -86,7 +88,7 @@ class Mixture(Distribution):
         below, above = self.components.score_tails(x, uniform)
         return logsumexp(log_weights + below, self._axis), logsumexp(log_weights + above, self._axis)
 
-    @eqx.filter_jit
+    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         if isinstance(self.components, MultivariateNormal):
             marginals = self.components.marginals()

@@ -26,7 +26,8 @@ def normal_log_prob(error: Float[Array, "..."], var: Float[Array, "..."]) -> Flo
 def normal_log_tails(error: Float[Array, "..."], var: Float[Array, "..."]) -> tuple[Array, Array]:
     z = ratio(error, sqrt(2 * var), jnp.where(error < 0, -jnp.inf, jnp.inf))
     size = jnp.where(z < 0, -z, z)
-    far, near = jnp.log(_scaled_erfc(size) / 2) - size**2, jnp.log1p(-erfc(size) / 2)
+    far = jnp.log(_scaled_erfc(size) / 2) - size**2
+    near = jnp.log1p(-erfc(size) / 2)
     return jnp.where(z < 0, far, near), jnp.where(z < 0, near, far)
 
 

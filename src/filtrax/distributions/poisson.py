@@ -33,7 +33,8 @@ class Poisson(Discrete):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         count = as_float(x, "x")
         # In this form no large terms cancel: the deviance from the count itself, and Stirling's remainder.
-        size, rate = jnp.maximum(count, 1), jnp.where(self.rate == 0, 1, self.rate)
+        size = jnp.maximum(count, 1)
+        rate = jnp.where(self.rate == 0, 1, self.rate)
         excess = (rate - size) / size
         near = jnp.abs(excess) < 0.5
         logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate / size))
@@ -44,7 +45,8 @@ class Poisson(Discrete):
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x = as_float(x, "x")
         shape = jnp.floor(jnp.maximum(x, 0)) + 1
-        below, above = gammaincc(shape, self.rate), gammainc(shape, self.rate)
+        below = gammaincc(shape, self.rate)
+        above = gammainc(shape, self.rate)
         return log(jnp.where(x < 0, 0, below)), log(jnp.where(x < 0, 1, above))
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -45,8 +45,10 @@ class StudentT(Distribution):
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         z = (as_float(x, "x") - self.loc) / self.scale
         # Each form of the incomplete beta function keeps its digits on one side only.
-        central, total = z**2 < 1, self.df + z**2
-        a, b = jnp.where(central, 0.5, self.df / 2), jnp.where(central, self.df / 2, 0.5)
+        central = z**2 < 1
+        total = self.df + z**2
+        a = jnp.where(central, 0.5, self.df / 2)
+        b = jnp.where(central, self.df / 2, 0.5)
         part = betainc(a, b, jnp.where(central, z**2 / total, self.df / total))
         tail = jnp.where(central, 1 - part, part) / 2
         # At the centre the tail is linear in `z`, which the square would hide from a derivative.
@@ -61,7 +63,8 @@ class StudentT(Distribution):
 
 def _log_norm(df: Float[Array, "..."]) -> Float[Array, "..."]:
     """The standard density's logarithm at zero. With many degrees the gamma functions would cancel."""
-    few, inverse = jnp.minimum(df, 2 * _MANY_DEGREES), 1 / jnp.maximum(df, _MANY_DEGREES / 2)
+    few = jnp.minimum(df, 2 * _MANY_DEGREES)
+    inverse = 1 / jnp.maximum(df, _MANY_DEGREES / 2)
     direct = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(few / 2) / 2
     series = inverse * (-1 / 4 + inverse**2 * (1 / 24 + inverse**2 * (-1 / 20 + inverse**2 * 17 / 112)))
     return jnp.where(df < _MANY_DEGREES, direct, series) - LOG_2PI / 2

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filtrax.core.files import replacing
 from filtrax.experiments.summary import Share, Summary
+from filtrax.host.files import replacing
 
 FORMAT = 1
 _POLL_SECONDS = 0.2
@@ -46,7 +46,8 @@ def read(path: Path, identity: Identity) -> Share | None:
         return None
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header, arrays = json.loads(str(archive["header"])), dict(archive)
+            header = json.loads(str(archive["header"]))
+            arrays = dict(archive)
         if (version := header["format"]) == FORMAT:
             summary = Summary(header["succeeded"], arrays["mean"], arrays["squares"])
             share = Share(header["done"], summary, arrays["failures"], [arrays["kept"]])

@@ -1,6 +1,7 @@
 """`monte_carlo`: the mean of an experiment over many keys."""
 
 import functools
+import hashlib
 import os
 import time
 import warnings
@@ -15,11 +16,11 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.parameters import require_count
-from filtrax.core.progress import Progress
 from filtrax.core.verbs import require_key
 from filtrax.experiments import checkpoint as checkpoints
 from filtrax.experiments.runner import Runner
 from filtrax.experiments.summary import Share, Summary
+from filtrax.host.progress import Progress
 
 _MOST_RUNS = 2**32
 _LISTED_FAILURES = 100
@@ -70,7 +71,9 @@ def monte_carlo(
         )
     if (runs := require_count("runs", runs)) > _MOST_RUNS:
         raise ValueError(f"runs is {runs}, but a key gives only 2 ** 32 distinct runs")
-    runner, processes, mine = Runner(experiment, key), jax.process_count(), jax.process_index()
+    runner = Runner(experiment, key)
+    processes = jax.process_count()
+    mine = jax.process_index()
     spans = [range(runs * i // processes, runs * (i + 1) // processes) for i in range(processes)]
     size = runner.chunk_for(len(spans[-1]), None if chunk is None else require_count("chunk", chunk))
     share = Share(0, Summary.of(np.zeros((0, runner.width))), np.zeros(0, np.int64), [])
@@ -126,7 +129,7 @@ def _work(
 def _identity(runner: Runner, key: PRNGKeyArray, runs: int, keep: bool, size: int) -> checkpoints.Identity:
     settings = {"key": np.asarray(jax.random.key_data(key)).tolist(), "runs": runs, "keep": bool(keep)}
     settings |= {"processes": jax.process_count(), "results": [list(shape.shape) for shape in runner.shapes]}
-    versions = f"filtrax {version('filtrax')}, JAX {jax.__version__} on {runner.devices[0].platform}"
+    versions = f"filtrax {_build()}, JAX {jax.__version__} on {runner.devices[0].platform}"
     probe = np.concatenate(
         [
             runner.run(first, min(size, _PROBED_RUNS - first), size)[0]
@@ -136,13 +139,21 @@ def _identity(runner: Runner, key: PRNGKeyArray, runs: int, keep: bool, size: in
     return checkpoints.Identity(settings, runner.program(), versions, probe)
 
 
+@functools.cache
+def _build() -> str:
+    """The version and a hash of the source. Any change to the filters changes an experiment's program."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return f"{version('filtrax')}+{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:8]}"
+
+
 def _gathered(share: Share, spans: list[range], keep: bool) -> list[Share]:
     """Every process's share, through JAX's collectives. It travels as bytes, which float32 cannot round."""
     if len(spans) == 1:
         return [share]
     from jax.experimental.multihost_utils import process_allgather
 
-    width, longest = len(share.summary.mean), max(map(len, spans)) * keep
+    width = len(share.summary.mean)
+    longest = max(map(len, spans)) * keep
     failures = np.pad(share.failures, (0, _LISTED_FAILURES - len(share.failures)), constant_values=-1)
     kept = np.concatenate([*share.kept, np.zeros((longest - share.done * keep, width))])
     flat = np.r_[share.summary.succeeded, failures, share.summary.mean, share.summary.squares, kept.ravel()]
@@ -150,10 +161,8 @@ def _gathered(share: Share, spans: list[range], keep: bool) -> list[Share]:
     for span, row in zip(
         spans, np.asarray(process_allgather(flat.view(np.uint32))).view(np.float64), strict=True
     ):
-        failures, table = (
-            row[1 : 1 + _LISTED_FAILURES].astype(np.int64),
-            row[1 + _LISTED_FAILURES :].reshape(-1, width),
-        )
+        failures = row[1 : 1 + _LISTED_FAILURES].astype(np.int64)
+        table = row[1 + _LISTED_FAILURES :].reshape(-1, width)
         shares.append(
             Share(
                 len(span),

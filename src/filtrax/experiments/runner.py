@@ -16,7 +16,8 @@ from filtrax.core.batching import map_rows
 from filtrax.core.status import Status
 
 _BYTES_PER_DEVICE = 2**29
-_MOST_RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 4096, 65536
+_MOST_RUNS_PER_CPU = 4096
+_MOST_RUNS_PER_ACCELERATOR = 65536
 # About this many arrays the size of the largest are alive at once.
 _LIVE_ARRAYS = 8
 _LEAST_CHUNKS = 20
@@ -33,7 +34,8 @@ class Runner:
         if not self.shapes:
             raise ValueError("experiment returns no arrays, so there is nothing to average")
         self.devices = jax.local_devices()
-        mesh, split = Mesh(np.array(self.devices), ("runs",)), PartitionSpec("runs")
+        mesh = Mesh(np.array(self.devices), ("runs",))
+        split = PartitionSpec("runs")
         self.sharding = NamedSharding(mesh, split)
 
         def many(indices: Array) -> Any:

@@ -20,7 +20,8 @@ class Summary(NamedTuple):
 
     def merged(self, other: "Summary") -> "Summary":
         """Chan, Golub and LeVeque's update, which never subtracts two large sums."""
-        total, gap = self.succeeded + other.succeeded, other.mean - self.mean
+        total = self.succeeded + other.succeeded
+        gap = other.mean - self.mean
         share = other.succeeded / max(total, 1)
         return Summary(
             total, self.mean + share * gap, self.squares + other.squares + self.succeeded * share * gap**2

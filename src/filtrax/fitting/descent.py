@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from filtrax.core.arrays import cast, select
 from filtrax.core.model import Model
-from filtrax.fitting.chart import Chart
+from filtrax.fitting.bijector import Bijector
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
@@ -36,7 +36,7 @@ class Descent(Optimiser):
         return "optax"
 
     def begin(self, problem: Problem, start: Model) -> _State:
-        origin = Chart(start, problem).origin
+        origin = Bijector(start, problem).origin
         lowest = jnp.array(-jnp.inf, origin.dtype)
         return _State(
             origin,
@@ -49,10 +49,11 @@ class Descent(Optimiser):
     def advance(
         self, problem: Problem, start: Model, state: _State, tolerance: Array
     ) -> tuple[_State, Trial]:
-        chart, count = Chart(start, problem), jnp.maximum(problem.observations, 1).astype(state.point.dtype)
+        bijector = Bijector(start, problem)
+        count = jnp.maximum(problem.observations, 1).astype(state.point.dtype)
 
         def mean_loss(point: Array) -> Array:
-            return chart.loss(point) / count
+            return bijector.loss(point) / count
 
         loss, gradient = jax.value_and_grad(mean_loss)(state.point)
         updates, inner = optax.with_extra_args_support(self.transformation).update(
@@ -62,7 +63,8 @@ class Descent(Optimiser):
         finite = jnp.isfinite(loglik) & jnp.isfinite(gradient).all()
         still = jnp.abs(loglik - state.last) < jnp.maximum(tolerance, 2 * problem.resolution(loglik))
         quiet = jnp.where(still & (tolerance > 0), state.quiet + 1, 0)
-        ended, near = quiet >= _QUIET_STEPS, count * (gradient**2).sum() < _LEFT_TO_GAIN
+        ended = quiet >= _QUIET_STEPS
+        near = count * (gradient**2).sum() < _LEFT_TO_GAIN
         stop = stop_for((~finite, Stop.BROKE_DOWN), (ended & near, Stop.CONVERGED), (ended, Stop.STALLED))
         best = select(finite & (loglik > state.best[1]), (state.point, loglik), state.best)
         return cast(_State(state.point + updates, inner, loglik, quiet, best), loss.dtype), Trial(
@@ -71,4 +73,4 @@ class Descent(Optimiser):
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
         point, loglik = state.best
-        return Chart(start, problem).model(point), loglik
+        return Bijector(start, problem).model(point), loglik

@@ -1,5 +1,6 @@
 """Expectation-maximisation."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.arrays import select
-from filtrax.core.inference import infer, infer_in_blocks
+from filtrax.core.inference import Plan, infer, infer_final
 from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Method, Model, Origin, recursion_for
+from filtrax.core.scan import Series
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
@@ -54,19 +56,21 @@ class EM(Optimiser):
             raise ValueError(
                 f"EM cannot work with {type(problem.method).__name__}; leave method out, or fit by gradient"
             )
-        arrays, lowest = eqx.filter(start, eqx.is_array), jnp.array(-jnp.inf, problem.y.dtype)
+        arrays = eqx.filter(start, eqx.is_array)
+        lowest = jnp.array(-jnp.inf, problem.y.dtype)
         return _State(arrays, arrays, lowest, -lowest)
 
     def advance(self, problem: Problem, start: Any, state: _State, tolerance: Array) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
         statistics, loglik = problem.total(lambda y: self._expect(problem, model, y))
         maximised = model.maximise(
-            statistics, problem.freedom.like(model), Origin(model, problem.level), problem.floor
+            statistics, problem.free_entries.like(model), Origin(model, problem.level), problem.floor
         )
-        proposed = eqx.filter(problem.freedom.restore(model, maximised), eqx.is_array)
+        proposed = eqx.filter(problem.free_entries.restore(model, maximised), eqx.is_array)
 
-        gain, resolution = loglik - state.loglik, problem.resolution(loglik)
-        if recursion_for(model, problem.method).exact:
+        gain = loglik - state.loglik
+        resolution = problem.resolution(loglik)
+        if recursion_for(model, problem.method).traits.exact:
             sound = jnp.isfinite(loglik) & (gain > -_NOISE * resolution)
             remaining = gain / jnp.maximum(1 - gain / state.gain, 0)
             settled = (gain <= resolution) | (jnp.isfinite(state.gain) & (remaining < tolerance))
@@ -74,7 +78,7 @@ class EM(Optimiser):
             sound = jnp.isfinite(loglik)
             settled = jnp.abs(gain) + jnp.abs(state.gain) < 2 * jnp.maximum(tolerance, resolution)
         settled &= tolerance > 0
-        confined = settled & start.confines_em(problem.freedom.like(start))
+        confined = settled & start.confines_em(problem.free_entries.like(start))
         stop = stop_for((~sound, Stop.BROKE_DOWN), (confined, Stop.CONFINED), (settled, Stop.CONVERGED))
         return select(sound, _State(state.proposed, proposed, loglik, gain), state), Trial(
             loglik, sound, stop
@@ -84,9 +88,14 @@ class EM(Optimiser):
         return eqx.combine(state.current, start), state.loglik
 
     def _expect(self, problem: Problem, model: Any, y: Array) -> tuple[PyTree, Array]:
-        recursion, origin = recursion_for(model, problem.method), Origin(model, problem.level)
+        plan = Plan.of(model, problem.method)
+        origin = Origin(model, problem.level)
         # An approximate method defines its statistics by their filters; smoothing to the end adds nothing.
-        if self.statistics == "filter" or (isinstance(model, ForwardOnlyEM) and not recursion.exact):
-            tally = model.tally(recursion, origin)
-            return infer_in_blocks(model, tally, y, lambda route, final: route.statistics(final))[:2]
-        return infer(model, recursion, y, lambda route, forward: model.expect(route, forward, origin))[:2]
+        if self.statistics == "filter" or (
+            isinstance(model, ForwardOnlyEM) and not plan.recursion.traits.exact
+        ):
+            augment = functools.partial(model.statistics_filter, origin=origin)
+            return infer_final(
+                plan, Series(y), lambda recursion, final: recursion.statistics(final), augment
+            )[:2]
+        return infer(plan, Series(y), functools.partial(model.expect, origin=origin))[:2]

@@ -12,19 +12,21 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, is_concrete, with_no_derivative
-from filtrax.core.capacity import is_cramped, ladder
+from filtrax.core.arrays import as_float, cast, is_concrete
+from filtrax.core.capacity import larger_capacities, needs_more_capacity
+from filtrax.core.compiling import jit
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
 from filtrax.core.status import FilterError
 from filtrax.fitting import loop, summary
-from filtrax.fitting.chart import Chart
+from filtrax.fitting.bijector import Bijector
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.optimiser import Optimiser, Stop
-from filtrax.fitting.problem import Freedom, Problem
+from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import stacked
 
@@ -69,11 +71,11 @@ def fit(
     key = jax.random.key(0) if key is None else verbs.require_key(key)
     settings = _setting("tolerance", tolerance), _setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
-    freedom = Freedom.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
+    free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
         steps = require_count("max_steps", max_steps, 0)
-        problem, models, run = _begin(optimiser, model, y, freedom, method, floor, starts, key, steps)
+        problem, models, run = _begin(optimiser, model, y, free_entries, method, floor, starts, key, steps)
         if is_concrete(problem.observations) and int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
         return _conclude(
@@ -82,12 +84,13 @@ def fit(
 
     result, on_floor = attempt(model, method)
     if not is_concrete(result):
-        return result
+        taken = jnp.arange(len(result.trace), dtype=jnp.int32) <= result.steps
+        return dataclasses.replace(result, trace=jnp.where(taken, result.trace, jnp.nan))
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
-    for rung in ladder(model, method):
+    for candidate in larger_capacities(model, method):
         stuck = int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN)
-        if stuck and is_cramped(result.model, y, result._problem.method, rung):
-            result, on_floor = attempt(result.model, rung)
+        if stuck and needs_more_capacity(result.model, y, result._problem.method, candidate):
+            result, on_floor = attempt(result.model, candidate)
     return _reviewed(result, on_floor, seeks_top=tolerance > 0)
 
 
@@ -107,12 +110,12 @@ def _setting(name: str, value: Any) -> Array:
     return number
 
 
-@eqx.filter_jit
+@jit
 def _begin(
     optimiser: Optimiser,
     model: Model,
     y: Array,
-    freedom: Freedom,
+    free_entries: FreeEntries,
     method: Method | None,
     variance_floor: Array,
     starts: Any,
@@ -120,21 +123,21 @@ def _begin(
     max_steps: int,
 ) -> tuple[Problem, Model, loop.Run]:
     model, y = with_no_derivative((model, y), None, "fit has no derivative; differentiate loglik instead")
-    problem = Problem.of(model, y, freedom, method, variance_floor)
+    problem = Problem.of(model, y, free_entries, method, variance_floor)
     models = stacked(model, problem, starts, key)
     return problem, models, loop.begin(optimiser, problem, models, max_steps)
 
 
-@eqx.filter_jit
+@jit
 def _conclude(optimiser: Optimiser, problem: Problem, starts: Model, run: loop.Run) -> tuple[FitResult, Any]:
     def one(start: Model, run: loop.Run) -> Any:
         model, loglik = optimiser.estimate(problem, start, run.state)
-        chart = Chart(model, problem)
-        count = Chart(start, problem).active.sum()
+        bijector = Bijector(model, problem)
+        count = Bijector(start, problem).active.sum()
         return (
             loglik,
-            chart.on_floor.any(),
-            (model, chart.spread(chart.on_floor), count, run._replace(state=None)),
+            bijector.on_floor.any(),
+            (model, bijector.spread(bijector.on_floor), count, run._replace(state=None)),
         )
 
     logliks, collapsed, outcomes = loop.for_each_start(one, starts, run)

@@ -8,19 +8,21 @@ are left out, and every parameter that moves along one gets NaN.
 import enum
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from filtrax.core import control
 from filtrax.core.arrays import epsilon, ratio
+from filtrax.core.compiling import jit
 from filtrax.core.linalg import matmul, matvec, symmetric
 from filtrax.core.model import Model, recursion_for
-from filtrax.fitting.chart import Chart
+from filtrax.fitting.bijector import Bijector
 from filtrax.fitting.problem import Problem
 
 # Towards a boundary the log-likelihood is `c - a * exp(u)`: slope and curvature are small and alike.
-_BOUNDARY_CURVATURE, _BOUNDARY_SLOPE = 0.1, 0.1
+_BOUNDARY_CURVATURE = 0.1
+_BOUNDARY_SLOPE = 0.1
 # An eigenvalue under this may be only the residue of stopping a hair short of the maximum.
 _DOUBTFUL = 1e-3
 _DIFFERENCE_STEP = 1e-3
@@ -54,18 +56,20 @@ class _Curvature(NamedTuple):
     boundary: Bool[Array, " coordinates"]
 
 
-@eqx.filter_jit
+@jit
 def uncertainty(model: Model, problem: Problem) -> Uncertainty:
-    chart = Chart(model, problem, floored=False)
-    if not chart.parts:
+    bijector = Bijector(model, problem, floored=False)
+    if not bijector.parts:
         return Uncertainty(
-            chart.spread(chart.origin), chart.spread(chart.origin.astype(int)), chart.origin.sum()
+            bijector.spread(bijector.origin),
+            bijector.spread(bijector.origin.astype(int)),
+            bijector.origin.sum(),
         )
-    differenced = not recursion_for(model, problem.method).has_hessian
-    least = max(epsilon(chart.origin) ** 0.45, differenced * 10 * _DIFFERENCE_STEP**2)
-    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(chart)
+    differenced = not recursion_for(model, problem.method).traits.has_hessian
+    least = max(epsilon(bijector.origin) ** 0.45, differenced * 10 * _DIFFERENCE_STEP**2)
+    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(bijector)
 
-    sensitivity = matmul(jax.jacfwd(chart.entries)(chart.origin) * scale, vectors)
+    sensitivity = matmul(jax.jacfwd(bijector.entries)(bijector.origin) * scale, vectors)
     # Scaled by rows first: the squares of natural units can underflow.
     size = jnp.abs(sensitivity).max(1)
     shares = ratio(sensitivity, size[:, None]) ** 2
@@ -76,8 +80,8 @@ def uncertainty(model: Model, problem: Problem) -> Uncertainty:
 
     verdict = jnp.select(
         [
-            ~chart.free,
-            chart.on_floor,
+            ~bijector.free,
+            bijector.on_floor,
             boundary | (size == 0),
             moves_along(values < -_DOUBTFUL) | ~jnp.isfinite(stderr),
             moves_along(values <= least),
@@ -86,15 +90,15 @@ def uncertainty(model: Model, problem: Problem) -> Uncertainty:
         Verdict.ESTIMATED,
     )
     stderr = jnp.where(verdict == Verdict.HELD, 0, jnp.where(verdict == Verdict.ESTIMATED, stderr, jnp.nan))
-    return Uncertainty(chart.spread(stderr), chart.spread(verdict), shortfall)
+    return Uncertainty(bijector.spread(stderr), bijector.spread(verdict), shortfall)
 
 
-def _settled_curvature(chart: Chart) -> tuple[_Curvature, Float[Array, ""]]:
+def _settled_curvature(bijector: Bijector) -> tuple[_Curvature, Float[Array, ""]]:
     """The curvature at the estimate or, if a flat direction is in doubt, one Newton step nearer the top."""
 
     def measure(state: tuple[Array, Array, _Curvature, Array]) -> tuple[Array, Array, _Curvature, Array]:
         done, point, _, shortfall = state
-        found = _curvature(chart, point)
+        found = _curvature(bijector, point)
         step = jnp.where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
         shortfall = jnp.where(done == 0, -(step * found.slope).sum() / 2, shortfall)
         return done + 1, point + found.scale * matvec(found.vectors, step), found, shortfall
@@ -103,29 +107,27 @@ def _settled_curvature(chart: Chart) -> tuple[_Curvature, Float[Array, ""]]:
         done, _, found, shortfall = state
         return (done == 0) | ((done == 1) & (found.values.min() < _DOUBTFUL) & (shortfall < _DOUBTFUL))
 
-    zeros = chart.origin
-    blank = _Curvature(zeros, jnp.diag(zeros), zeros, zeros, chart.active)
-    return jax.lax.while_loop(in_doubt, measure, (jnp.int32(0), zeros, blank, zeros.sum()))[2:]
+    zeros = bijector.origin
+    blank = _Curvature(zeros, jnp.diag(zeros), zeros, zeros, bijector.active)
+    return control.while_loop(in_doubt, measure, (jnp.int32(0), zeros, blank, zeros.sum()))[2:]
 
 
-def _curvature(chart: Chart, point: Float[Array, " coordinates"]) -> _Curvature:
-    gradient_at = jax.grad(chart.loss)
-    if recursion_for(chart.anchor, chart.problem.method).has_hessian:
+def _curvature(bijector: Bijector, point: Float[Array, " coordinates"]) -> _Curvature:
+    gradient_at = jax.grad(bijector.loss)
+    if recursion_for(bijector.anchor, bijector.problem.method).traits.has_hessian:
         gradient, along = jax.linearize(gradient_at, point)
         # A column at a time keeps the memory that of one gradient.
-        hessian = jax.lax.map(along, jnp.diag(chart.active.astype(point.dtype)))
+        hessian = jax.lax.map(along, jnp.diag(bijector.active.astype(point.dtype)))
     else:
-        steps = _DIFFERENCE_STEP * jnp.diag(chart.active.astype(point.dtype))
+        steps = _DIFFERENCE_STEP * jnp.diag(bijector.active.astype(point.dtype))
         gradients = jax.lax.map(gradient_at, point + jnp.concatenate([steps, -steps, 0 * steps[:1]]))
-        gradient, hessian = (
-            gradients[-1],
-            jnp.subtract(*jnp.split(gradients[:-1], 2)) / (2 * _DIFFERENCE_STEP),
-        )
+        gradient = gradients[-1]
+        hessian = jnp.subtract(*jnp.split(gradients[:-1], 2)) / (2 * _DIFFERENCE_STEP)
     hessian = symmetric(hessian)
     own = jnp.diag(hessian)
     fading = (own > 0) & (own < _BOUNDARY_CURVATURE) & (jnp.abs(gradient) > _BOUNDARY_SLOPE * own)
-    boundary = chart.active & chart.bounded & fading
-    inside = chart.active & ~boundary & ~chart.on_floor
+    boundary = bijector.active & bijector.bounded & fading
+    inside = bijector.active & ~boundary & ~bijector.on_floor
     scale = jnp.where(inside, ratio(1, jnp.sqrt(jnp.abs(own)), 1), 0)
     values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None] + jnp.diag(~inside))
     return _Curvature(values, vectors, scale, matvec(vectors.T, scale * gradient), boundary)

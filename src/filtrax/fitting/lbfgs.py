@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float
 from filtrax.core.arrays import cast, select
 from filtrax.core.model import Model, recursion_for
 from filtrax.core.parameters import require_count, unwrapped
-from filtrax.fitting.chart import Chart
+from filtrax.fitting.bijector import Bijector
 from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
-_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
 # Near a boundary the likelihood is flat in its logarithm; a long leap could strand the fit there.
 _LONGEST_BOUNDED_STEP = 2.0
 _LONGEST_STEP = 1e12
@@ -61,11 +62,11 @@ class LBFGS(Optimiser):
         return "L-BFGS"
 
     def begin(self, problem: Problem, start: Model) -> _State:
-        if recursion_for(start, problem.method).noisy:
+        if recursion_for(start, problem.method).traits.noisy:
             raise ValueError(
                 "L-BFGS cannot search along a random likelihood; use an optax optimiser, such as adam"
             )
-        origin = Chart(start, problem).origin
+        origin = Bijector(start, problem).origin
         one = jnp.ones((), origin.dtype)
         search = _Search(origin, one, 0 * one, one, jnp.array(True))
         return _State(origin, jnp.inf * one, origin, self._forgotten(origin), search)
@@ -73,11 +74,13 @@ class LBFGS(Optimiser):
     def advance(
         self, problem: Problem, start: Model, state: _State, tolerance: Array
     ) -> tuple[_State, Trial]:
-        chart, search = Chart(start, problem), state.search
+        bijector = Bijector(start, problem)
+        search = state.search
         point = state.point + search.length * search.direction
-        loss, gradient = jax.value_and_grad(chart.loss)(point)
+        loss, gradient = jax.value_and_grad(bijector.loss)(point)
 
-        slope, resolution = _dot(state.gradient, search.direction), problem.resolution(state.loss)
+        slope = _dot(state.gradient, search.direction)
+        resolution = problem.resolution(state.loss)
         finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
         lower = finite & (loss <= state.loss + _SUFFICIENT_DECREASE * search.length * slope)
         flatter = _dot(gradient, search.direction) >= _CURVATURE * slope
@@ -87,7 +90,7 @@ class LBFGS(Optimiser):
 
         # An exhausted search begins again from the same point, by steepest descent.
         moved = _State(point, loss, gradient, state.memory, search)
-        onward = self._aim(chart, select(accepted, moved, state._replace(memory=self._forgotten(point))))
+        onward = self._aim(bijector, select(accepted, moved, state._replace(memory=self._forgotten(point))))
         enough = jnp.maximum(tolerance, problem.resolution(onward.loss))
         promised = -_dot(onward.gradient, onward.search.direction) / 2
         settled = accepted & (((state.loss - loss < enough) & (promised < enough)) | (gradient == 0).all())
@@ -100,20 +103,21 @@ class LBFGS(Optimiser):
         )
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
-        return Chart(start, problem).model(state.point), -state.loss
+        return Bijector(start, problem).model(state.point), -state.loss
 
     def _forgotten(self, like: Array) -> Any:
         return cast(optax.scale_by_lbfgs(self.memory).init(like), like.dtype)
 
-    def _aim(self, chart: Chart, state: _State) -> _State:
+    def _aim(self, bijector: Bijector, state: _State) -> _State:
         """Start a search from the state's point."""
-        gradient, fresh = state.gradient, state.memory.count == 0
+        gradient = state.gradient
+        fresh = state.memory.count == 0
         step, memory = optax.scale_by_lbfgs(self.memory).update(gradient, state.memory, state.point)
         step, memory = cast((step, memory), gradient.dtype)
         descends = _dot(gradient, step) > 0
         steepest = gradient / jnp.maximum(jnp.abs(gradient).max(initial=0), 1)
         direction = -jnp.where(descends, step, steepest)
-        reach = jnp.abs(jnp.where(chart.bounded, direction, 0)).max(initial=0)
+        reach = jnp.abs(jnp.where(bijector.bounded, direction, 0)).max(initial=0)
         longest = jnp.minimum(_LONGEST_BOUNDED_STEP / reach, _LONGEST_STEP)
         search = _Search(direction, jnp.minimum(longest, 1), 0 * longest, longest, fresh | ~descends)
         return state._replace(memory=select(descends, memory, self._forgotten(gradient)), search=search)

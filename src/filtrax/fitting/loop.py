@@ -1,5 +1,6 @@
 """The loop that runs any optimiser, from one start or from several side by side."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from filtrax.core import control
 from filtrax.core.arrays import is_concrete, take
-from filtrax.core.batching import map_rows, with_batch_rule
+from filtrax.core.batching import map_rows
+from filtrax.core.compiling import jit
 from filtrax.core.model import Model
-from filtrax.core.progress import Progress
+from filtrax.core.rules import with_rules
 from filtrax.fitting.optimiser import Optimiser, Stop, stop_for
 from filtrax.fitting.problem import Problem
+from filtrax.host.progress import Progress
 
 _SECONDS_PER_STRETCH = 0.25
 
@@ -25,6 +29,7 @@ class Run(NamedTuple):
     steps: Int[Array, "..."]
     """Accepted steps; -1 until the start has been evaluated."""
     trace: Float[Array, "... max_steps+1"]
+    """Beyond the steps it is `-inf`: a NaN would set off `jax_debug_nans`."""
     stop: Int[Array, "..."]
 
 
@@ -39,7 +44,7 @@ def for_each_start(function: Callable[..., Any], starts: Model, *batched: Any) -
 
 def begin(optimiser: Optimiser, problem: Problem, starts: Model, max_steps: int) -> Run:
     def one(start: Model) -> Run:
-        trace = jnp.full(max_steps + 1, jnp.nan, problem.y.dtype)
+        trace = jnp.full(max_steps + 1, -jnp.inf, problem.y.dtype)
         return Run(optimiser.begin(problem, start), jnp.int32(-1), trace, jnp.int32(Stop.RUNNING))
 
     return for_each_start(one, starts)
@@ -58,16 +63,15 @@ def finish(
         while (running := np.asarray(run.stop) == Stop.RUNNING).any():
             began = time.perf_counter()
             run = _advance(optimiser, problem, starts, run, tolerance, np.array(passes, np.int32))
-            steps, trace = np.asarray(run.steps), np.asarray(run.trace)
-            progress.update(
-                int(steps[running].min()), f"log-likelihood {np.fmax.reduce(trace, axis=None):.4f}"
-            )
+            steps = np.asarray(run.steps)
+            trace = np.asarray(run.trace)
+            progress.update(int(steps[running].min()), f"log-likelihood {trace.max():.4f}")
             seconds = max(time.perf_counter() - began, 1e-6)
             passes = int(np.clip(passes * _SECONDS_PER_STRETCH / seconds, 1, min(30 * passes, 10**6)))
     return run
 
 
-@eqx.filter_jit
+@jit
 def _advance(
     optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, passes: Any
 ) -> Run:
@@ -85,12 +89,12 @@ def _advance(
             stop = jnp.where(trial.stop != 0, trial.stop, stop_for((steps >= len(trace) - 1, Stop.MAX_STEPS)))
             return done + 1, Run(state, steps, trace, jnp.where(steps < 0, jnp.int32(Stop.BAD_START), stop))
 
-        return jax.lax.while_loop(unfinished, evaluate, (jnp.int32(0), run))[1]
+        return control.while_loop(unfinished, evaluate, (jnp.int32(0), run))[1]
 
-    def batch(rows: Any, shared: Any) -> Run:
-        # In lockstep every fit would take as many steps as the slowest.
-        return map_rows(lambda row: one(eqx.combine(row, shared)), rows, always_loop_on_cpu=True)
-
+    # In lockstep every fit would take as many steps as the slowest.
+    in_turn = functools.partial(map_rows, on_any_jax=True)
     return for_each_start(
-        lambda start, run: with_batch_rule(one, (problem, start, run, tolerance, passes), batch), starts, run
+        lambda start, run: with_rules(one, (problem, start, run, tolerance, passes), batch=in_turn),
+        starts,
+        run,
     )

@@ -1,5 +1,6 @@
 """Online EM: the forward-only E-step, with an M-step after every observation."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,24 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from filtrax.core.arrays import cast, float_type, select
+from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
-from filtrax.core.driver import Cursor, run_forward
-from filtrax.core.inference import start_status, steps_status
+from filtrax.core.inference import Plan
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin, recursion_for
 from filtrax.core.parameters import leaves, require_count
-from filtrax.core.recursion import Belief, Evidence, Recursion, Tally, Tick
+from filtrax.core.recursion import Belief, Evidence, Recursion, StepData, Traits
+from filtrax.core.runner import Likelihood
+from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import as_series, require_model
 from filtrax.core.status import Status
 from filtrax.core.verbs import checked
 from filtrax.fitting.held import free_masks
-from filtrax.fitting.problem import Freedom
+from filtrax.fitting.problem import FreeEntries
 
 
 class _Learning(NamedTuple):
     model: Any
-    tally: Belief
+    statistics: Belief
     seen: Int[Array, ""]
     level: Float[Array, "..."]
+    """Each component's first observation; infinite until there is one."""
 
 
 class OnlineState(eqx.Module):
@@ -34,15 +38,16 @@ class OnlineState(eqx.Module):
     loglik: Float[Array, ""]
     """The sum of each observation's log density under the estimate just before it."""
     status: Status
+    _belief: _Learning
     _cursor: Cursor
     _start: Model
-    _freedom: Freedom
+    _free_entries: FreeEntries
     _method: Method | None
 
     @property
     def model(self) -> Any:
         """The latest estimate."""
-        return self._cursor.belief.model
+        return self._belief.model
 
 
 class OnlinePath(eqx.Module):
@@ -91,7 +96,7 @@ class OnlineEM(eqx.Module):
                 f"online EM needs an HMM that does not vary in time, but model is this {type(model).__name__}"
             )
         model = cast(model, float_type(model))
-        state = _init(self, model, Freedom.of(free_masks(model, fixed)), method)
+        state = _init(self, model, FreeEntries.of(free_masks(model, fixed)), method)
         return checked(state, state.status, model)
 
     def update(self, state: OnlineState, y: Any) -> tuple[OnlineState, OnlinePath]:
@@ -106,20 +111,21 @@ class OnlineEM(eqx.Module):
 class _Learner(Recursion):
     settings: OnlineEM
     first: Any
-    freedom: Freedom
+    free_entries: FreeEntries
     method: Method | None
 
     @property
-    def lags(self) -> int:
-        return recursion_for(self.first, self.method).lags
+    def traits(self) -> Traits:
+        return Traits(lags=recursion_for(self.first, self.method).traits.lags)
 
     def start(self) -> _Learning:
-        level = jnp.full(self.first.observation_shape, jnp.nan, float_type(self.first))
-        return _Learning(self.first, self._tally(self.first, level).start(), jnp.int32(0), level)
+        level = jnp.full(self.first.observation_shape, jnp.inf, float_type(self.first))
+        return _Learning(self.first, self._filter(self.first, level).start(), jnp.int32(0), level)
 
-    def correct(self, belief: _Learning, digest: Tick) -> tuple[_Learning, Evidence]:
-        observed = ~jnp.isnan(digest.y).all()
-        seen, level = belief.seen + observed, jnp.where(jnp.isnan(belief.level), digest.y, belief.level)
+    def update(self, belief: _Learning, data: StepData) -> tuple[_Learning, Evidence]:
+        observed = ~jnp.isnan(data.y).all()
+        seen = belief.seen + observed
+        level = jnp.where(jnp.isinf(belief.level) & ~jnp.isnan(data.y), data.y, belief.level)
         count = jnp.maximum(seen, 2).astype(level.dtype)
         before, now = (
             jnp.maximum(n**-self.settings.decay, self.settings.forgetting) for n in (count - 1, count)
@@ -127,26 +133,28 @@ class _Learner(Recursion):
         # The statistics are sums in which the latest observation has weight one.
         keep = jnp.where(observed, before * (1 - now) / now, 1)
 
-        tally = self._tally(belief.model, level)
-        evidence = tally.digest(digest)
-        totals, report = tally.correct(tally.discounted(belief.tally, keep), evidence)
+        recursion = self._filter(belief.model, level)
+        prepared = recursion.prepare(data)
+        totals, innovation = recursion.update(recursion.discounted(belief.statistics, keep), prepared)
         floor = self.settings.variance_floor * self.first.least_variance
-        free = self.freedom.like(self.first)
-        fitted = belief.model.maximise(tally.statistics(totals), free, self._origin(level), floor)
+        free = self.free_entries.like(self.first)
+        fitted = belief.model.maximise(recursion.statistics(totals), free, self._origin(level), floor)
         model = select(observed & (seen > self.settings.burn_in), self._off_zero(fitted, count), belief.model)
-        return _Learning(model, totals, seen, level), tally.assess(report, evidence)
+        return _Learning(model, totals, seen, level), recursion.evidence(innovation, prepared)
 
-    def predict(self, belief: _Learning, tick: Tick) -> _Learning:
-        return belief._replace(tally=self._tally(belief.model, belief.level).predict(belief.tally, tick))
+    def predict(self, belief: _Learning, data: StepData) -> _Learning:
+        return belief._replace(
+            statistics=self._filter(belief.model, belief.level).predict(belief.statistics, data)
+        )
 
     def state_law(self, belief: _Learning) -> Distribution:
-        return self._tally(belief.model, belief.level).state_law(belief.tally)
+        return self._filter(belief.model, belief.level).state_law(belief.statistics)
 
     def _origin(self, level: Array) -> Origin:
-        return Origin(self.first, jnp.nan_to_num(level))
+        return Origin(self.first, jnp.where(jnp.isinf(level), 0, level))
 
-    def _tally(self, model: Any, level: Array) -> Tally:
-        return model.tally(recursion_for(model, self.method), self._origin(level), online=True)
+    def _filter(self, model: Any, level: Array) -> Any:
+        return model.statistics_filter(recursion_for(model, self.method), self._origin(level), online=True)
 
     def _off_zero(self, fitted: Model, count: Array) -> Model:
         """Count the start as one observation, or a symbol unseen so far would be impossible for ever."""
@@ -154,24 +162,30 @@ class _Learner(Recursion):
             leaf.value + (start - leaf.value) / count if leaf.constraint.keeps_zeros else leaf.value
             for leaf, start in zip(leaves(fitted), jax.tree.leaves(self.first), strict=True)
         ]
-        return self.freedom.restore(self.first, jax.tree.unflatten(jax.tree.structure(fitted), values))
+        return self.free_entries.restore(self.first, jax.tree.unflatten(jax.tree.structure(fitted), values))
 
 
-@eqx.filter_jit
-def _init(settings: OnlineEM, model: Model, freedom: Freedom, method: Method | None) -> OnlineState:
+@jit
+def _init(settings: OnlineEM, model: Model, free_entries: FreeEntries, method: Method | None) -> OnlineState:
     zero = jnp.zeros((), float_type(model))
-    cursor = Cursor.at_start(_Learner(settings, model, freedom, method), model.observation_shape, zero.dtype)
-    return OnlineState(
-        zero, start_status(model, recursion_for(model, method)), cursor, model, freedom, method
-    )
+    learner = _Learner(settings, model, free_entries, method)
+    cursor = Cursor.at_start(learner.traits.lags, model.observation_shape, zero.dtype)
+    status = Plan.of(model, method).start_status()
+    return OnlineState(zero, status, learner.start(), cursor, model, free_entries, method)
 
 
-@eqx.filter_jit
+@jit
 def _update(settings: OnlineEM, state: OnlineState, y: Array) -> tuple[OnlineState, OnlinePath]:
-    learner, cursor = _Learner(settings, state._start, state._freedom, state._method), state._cursor
-    forward = run_forward(learner, cursor.ticks(y, None), cursor.belief)
-    status = state.status.then(steps_status(state._start, forward))
-    steps = forward.evidence.loglik
-    loglik, cursor = status.settle(state.loglik + steps.sum()), cursor.after(y, forward.final)
-    path = OnlinePath(forward.filtered.model, jax.vmap(learner.state_law)(forward.filtered), steps)
-    return OnlineState(loglik, status, cursor, state._start, state._freedom, state._method), path
+    learner = _Learner(settings, state._start, state._free_entries, state._method)
+    cursor = state._cursor
+    forward = scan_forward(learner, state._belief, cursor.data(Series(y), None))
+    found = Likelihood.of(forward)
+    status = state.status.then(Plan.of(state._start, state._method).data_status(y, cursor.time)).then(
+        found.status
+    )
+    loglik = status.settle(state.loglik + found.value)
+    laws = jax.vmap(learner.state_law)(forward.filtered)
+    following = dataclasses.replace(
+        state, loglik=loglik, status=status, _belief=forward.final, _cursor=cursor.after(y)
+    )
+    return following, OnlinePath(forward.filtered.model, laws, forward.evidence.loglik)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from filtrax.core.arrays import epsilon
-from filtrax.core.inference import likelihood
+from filtrax.core.inference import Plan, likelihood
 from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.scan import Series
+from filtrax.fitting.data_summary import summarise
 from filtrax.fitting.held import Mask
-from filtrax.fitting.survey import survey
 
 
-class Freedom(eqx.Module):
+class FreeEntries(eqx.Module):
     """Which entries may move. Wholly free and wholly held leaves are known at compile time."""
 
     wholly: tuple[bool | None, ...] = eqx.field(static=True)
@@ -45,7 +46,7 @@ class Freedom(eqx.Module):
 
 class Problem(eqx.Module):
     y: Float[Array, "series time ..."]
-    freedom: Freedom
+    free_entries: FreeEntries
     method: Method | None
     level: Float[Array, "..."]
     """A typical observation."""
@@ -57,26 +58,26 @@ class Problem(eqx.Module):
 
     @classmethod
     def of(
-        cls, model: Model, y: Array, freedom: Freedom, method: Method | None, variance_floor: Array
+        cls, model: Model, y: Array, free_entries: FreeEntries, method: Method | None, variance_floor: Array
     ) -> Self:
         recursion = recursion_for(model, method)
-        found = _total(lambda series: survey(series, recursion.lags), y)
+        found = _total(lambda series: summarise(series, recursion.traits.lags), y)
         return cls(
             y,
-            freedom,
+            free_entries,
             method,
             found.level,
             variance_floor * found.typical_variance,
             found.observations,
-            recursion.roughness,
+            recursion.traits.roughness,
         )
 
     def total(self, of_series: Callable[[Array], PyTree]) -> PyTree:
         return _total(of_series, self.y)
 
     def loglik(self, model: Model) -> Float[Array, ""]:
-        recursion = recursion_for(model, self.method)
-        return self.total(lambda y: likelihood(model, recursion, y).loglik)
+        plan = Plan.of(model, self.method)
+        return self.total(lambda y: likelihood(plan, Series(y)).loglik)
 
     def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
         """The least change in the log-likelihood that is not rounding."""

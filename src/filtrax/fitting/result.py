@@ -3,60 +3,16 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import is_concrete
 from filtrax.fitting import summary
-from filtrax.fitting.information import Uncertainty, uncertainty
-from filtrax.fitting.optimiser import Stop
-from filtrax.fitting.problem import Problem
+from filtrax.fitting.estimate import Estimate
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class FitResult:
+class FitResult(Estimate):
     """A fitted model and how it was reached. Print it for a summary."""
-
-    model: Any
-    loglik: Float[Array, ""]
-    trace: Float[Array, " steps+1"]
-    """The log-likelihood at the start and after each step. Under a transform it is padded with NaN."""
-    steps: Int[Array, ""]
-    start_logliks: Float[Array, " starts"]
-    """Where each start ended."""
-    parameters: Int[Array, ""]
-    """The number of free parameters."""
-    _stop: Int[Array, ""]
-    _problem: Problem
-    _optimiser: str = dataclasses.field(metadata={"static": True})
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        return self._stop == Stop.CONVERGED
-
-    @property
-    def observations(self) -> Int[Array, ""]:
-        """The number of times that carry evidence."""
-        return self._problem.observations
-
-    @property
-    def aic(self) -> Float[Array, ""]:
-        return 2 * self.parameters - 2 * self.loglik
-
-    @property
-    def bic(self) -> Float[Array, ""]:
-        return jnp.log(self.observations.astype(self.loglik.dtype)) * self.parameters - 2 * self.loglik
-
-    @property
-    def stderr(self) -> Any:
-        """Standard errors, shaped like the model: zero where held, NaN where the summary says there is none.
-
-        They cost a Hessian, and are computed on first use.
-        """
-        return self._uncertainty().stderr
 
     @property
     def message(self) -> str:
@@ -71,14 +27,3 @@ class FitResult:
 
     def __repr__(self) -> str:
         return summary.describe(self)
-
-    def _uncertainty(self) -> Uncertainty:
-        if "_known" in self.__dict__:
-            return self.__dict__["_known"]
-        compute = uncertainty
-        for _ in range(self.loglik.ndim):
-            compute = eqx.filter_vmap(compute)
-        found = compute(self.model, self._problem)
-        if is_concrete(found):
-            self.__dict__["_known"] = found
-        return found

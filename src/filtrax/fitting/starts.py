@@ -10,11 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 from filtrax.core.model import Model
 from filtrax.core.parameters import leaves, require_count
-from filtrax.fitting.chart import Chart
+from filtrax.fitting.bijector import Bijector
 from filtrax.fitting.problem import Problem
 
 # Spreads of the random step, in log-like coordinates and in a real parameter's units.
-_BOUNDED_SPREAD, _REAL_SPREAD = 0.7, 0.3
+_BOUNDED_SPREAD = 0.7
+_REAL_SPREAD = 0.3
 
 
 def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: PRNGKeyArray) -> Model:
@@ -53,7 +54,7 @@ def _adopted(model: Model, problem: Problem, other: Model) -> Model:
         if isinstance(free, bool)
         else jnp.where(free & leaf.constraint.entrywise, new, leaf.value)
         for leaf, free, new in zip(
-            leaves(model), problem.freedom.masks(), jax.tree.leaves(other), strict=True
+            leaves(model), problem.free_entries.masks(), jax.tree.leaves(other), strict=True
         )
     ]
     return jax.tree.unflatten(jax.tree.structure(model), values)
@@ -62,6 +63,6 @@ def _adopted(model: Model, problem: Problem, other: Model) -> Model:
 def _random(model: Model, problem: Problem, key: PRNGKeyArray) -> Model:
     guess_key, shake_key = jax.random.split(key)
     guess = _adopted(model, problem, model.another_start(problem.y, guess_key))
-    chart = Chart(guess, problem)
-    noise = jax.random.normal(shake_key, chart.origin.shape, chart.origin.dtype)
-    return chart.model(jnp.where(chart.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))
+    bijector = Bijector(guess, problem)
+    noise = jax.random.normal(shake_key, bijector.origin.shape, bijector.origin.dtype)
+    return bijector.model(jnp.where(bijector.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))

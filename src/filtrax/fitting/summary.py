@@ -1,6 +1,6 @@
 """A fit in words."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,11 +9,9 @@ from filtrax.core.arrays import is_concrete
 from filtrax.core.constraints import Covariance, entry_name
 from filtrax.core.model import Model
 from filtrax.core.parameters import leaves
+from filtrax.fitting.estimate import Estimate
 from filtrax.fitting.information import Verdict
 from filtrax.fitting.optimiser import Stop
-
-if TYPE_CHECKING:
-    from filtrax.fitting.result import FitResult
 
 _MOST_ROWS = 80
 _NOTABLE_SHORTFALL = 1e-2
@@ -50,14 +48,16 @@ class Row(NamedTuple):
     note: str
 
 
-def rows(fit: "FitResult") -> list[Row]:
+def rows(fit: Estimate) -> list[Row]:
     _require_one(fit)
     found = fit._uncertainty()
     table = []
     for leaf, errors, verdicts in zip(
         leaves(fit.model), jax.tree.leaves(found.stderr), jax.tree.leaves(found.verdict), strict=True
     ):
-        values, errors, verdicts = np.asarray(leaf.value), np.asarray(errors), np.asarray(verdicts)
+        values = np.asarray(leaf.value)
+        errors = np.asarray(errors)
+        verdicts = np.asarray(verdicts)
         for index in np.ndindex(values.shape) if leaf.trainable else ():
             if not (isinstance(leaf.constraint, Covariance) and index[-1] > index[-2]):
                 note = _NOTES[Verdict(int(verdicts[index]))][0]
@@ -67,7 +67,7 @@ def rows(fit: "FitResult") -> list[Row]:
     return table
 
 
-def why_stopped(fit: "FitResult") -> str:
+def why_stopped(fit: Estimate) -> str:
     _require_one(fit)
     stop = Stop(int(fit._stop))
     text = _STOPS[stop].format(steps=int(fit.steps))
@@ -85,7 +85,7 @@ def marked(model: Model, flags: Model) -> list[str]:
     ]
 
 
-def describe(fit: "FitResult") -> str:
+def describe(fit: Estimate) -> str:
     title = f"{type(fit.model).__name__} fitted by {fit._optimiser}"
     if not is_concrete(fit):
         return f"{title} (traced)"
@@ -119,14 +119,14 @@ def describe(fit: "FitResult") -> str:
     return "\n".join([*lines, "", *notes] if notes else lines)
 
 
-def _require_one(fit: "FitResult") -> None:
+def _require_one(fit: Estimate) -> None:
     if fit.loglik.ndim:
         raise ValueError("this is a batch of fits; pick one with jax.tree.map(lambda a: a[i], fits)")
 
 
-def _singular_covariances(fit: "FitResult") -> list[str]:
+def _singular_covariances(fit: Estimate) -> list[str]:
     names = []
-    for leaf, free in zip(leaves(fit.model), fit._problem.freedom.masks(), strict=True):
+    for leaf, free in zip(leaves(fit.model), fit._problem.free_entries.masks(), strict=True):
         if free is not False and isinstance(leaf.constraint, Covariance):
             values = np.linalg.eigvalsh(np.asarray(leaf.value))
             if (values[..., 0] <= np.sqrt(np.finfo(values.dtype).eps) * values[..., -1]).any():

@@ -57,7 +57,8 @@ def transformed(dataset: Dataset, transform: Transform, centres: Any = None) -> 
 
 def _log_returns(series: Series) -> Series:
     if (bad := np.argwhere(series.y <= 0)).size:
-        where, value = series.times[bad[0, 0]], series.y[tuple(bad[0])]
+        where = series.times[bad[0, 0]]
+        value = series.y[tuple(bad[0])]
         raise ValueError(f"log returns need positive values, but at {where} there is {value:g}")
     # Each return is from the last price known, so that the move across a holiday is not lost.
     logs = np.log(series.y)

@@ -33,7 +33,8 @@ def validated(section: type[S], given: Any, where: str) -> S:
         return section.model_validate(given)
     except pydantic.ValidationError as failure:
         error = failure.errors()[0]
-    key, message = ".".join(map(str, error["loc"])), error["msg"].removeprefix("Value error, ")
+    key = ".".join(map(str, error["loc"]))
+    message = error["msg"].removeprefix("Value error, ")
     if error["type"] == "missing":
         raise ValueError(f"{where}: {key} is missing")
     if error["type"] == "value_error":

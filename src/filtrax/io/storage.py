@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from filtrax.core.arrays import is_concrete
-from filtrax.core.files import replacing
 from filtrax.core.model import Model
 from filtrax.core.series import ENABLE_FLOAT64, require_model
 from filtrax.distributions import ChiMixture
 from filtrax.distributions.rational import RationalDensity
+from filtrax.host.files import replacing
 from filtrax.io.specs import EMISSIONS, FAMILIES
 from filtrax.io.text import read_text
 from filtrax.models.multiplicative import Multiplicative

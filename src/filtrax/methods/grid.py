@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import (
     as_float,
     epsilon,
@@ -25,15 +25,16 @@ from filtrax.core.arrays import (
     ratio,
     reweighed,
     take,
-    with_no_derivative,
 )
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, state_template, varies_with
 from filtrax.core.model import Method
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.paths import best_path
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
-from filtrax.core.status import Advice, Fault, first_of, flag
+from filtrax.core.protocols import Decoder, PathSampler, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.status import Fault, first_of, flag
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.gridded import Gridded, trapezoid_widths
 from filtrax.distributions.mixture import Mixture
@@ -43,6 +44,11 @@ _MOST_CONCENTRATION = 0.42
 # The same width, as the second difference of its logarithm and as its overlap with itself one point along.
 _MOST_CURVATURE = 2.25
 _LEAST_OVERLAP = 0.75
+
+
+@jax.tree_util.register_static
+class _Count(int):
+    """No leaf of a pytree, so that a transform does not trace it."""
 
 
 class Grid(Method):
@@ -58,7 +64,7 @@ class Grid(Method):
     def __check_init__(self) -> None:
         require_share("tolerance", self.tolerance)
         if np.isscalar(self.points):
-            object.__setattr__(self, "points", require_count("points", self.points, 3))
+            object.__setattr__(self, "points", _Count(require_count("points", self.points, 3)))
             return
         object.__setattr__(self, "points", points := as_float(self.points, "points"))
         ordered = not is_concrete(points) or (
@@ -75,7 +81,9 @@ class Grid(Method):
 
     def recursion(self, model: MarkovModel) -> "GridRecursion":
         points = (
-            jnp.linspace(*model.state_range(), self.points) if isinstance(self.points, int) else self.points
+            jnp.linspace(*model.state_range(), int(self.points))
+            if isinstance(self.points, int)
+            else self.points
         )
         points = points.astype(float_type(model))
         time = jnp.int32(0)
@@ -97,7 +105,9 @@ def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
 
 def _on_sharp_peaks(weights: Float[Array, " points"]) -> Float[Array, ""]:
     """The weight on peaks narrower than the spacing."""
-    left, middle, right = weights[:-2], weights[1:-1], weights[2:]
+    left = weights[:-2]
+    middle = weights[1:-1]
+    right = weights[2:]
     peak = (middle >= left) & (middle >= right) & ((left > 0) == (right > 0))  # not the edge of a support
     return jnp.where(peak & (middle**2 > math.exp(_MOST_CURVATURE) * left * right), middle, 0).sum()
 
@@ -113,7 +123,7 @@ def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:
     return jax.vmap(law.log_prob)(points)
 
 
-class GridRecursion(Recursion):
+class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
     """The belief is the weights, and the mass that the step to them lost."""
 
     model: MarkovModel
@@ -122,12 +132,8 @@ class GridRecursion(Recursion):
     tolerance: float = eqx.field(static=True)
 
     @property
-    def drops_mass(self) -> bool:
-        return True
-
-    @property
-    def advice(self) -> Advice:
-        return (
+    def traits(self) -> Traits:
+        advice = (
             (
                 Fault.CAPACITY,
                 "the state has left the grid, or its transition is too narrow or too steep for the spacing; "
@@ -140,6 +146,7 @@ class GridRecursion(Recursion):
             ),
             (Fault.IMPOSSIBLE, "at least, it has at every point of the grid"),
         )
+        return Traits(drops_mass=True, advice=advice)
 
     def start(self) -> tuple[Array, Array]:
         weights = jnp.exp(_log_densities(self.model.initial_law(), self.points)) * trapezoid_widths(
@@ -147,13 +154,14 @@ class GridRecursion(Recursion):
         )
         return ratio(weights, weights.sum()), jnp.abs(1 - weights.sum())
 
-    def digest(self, tick: Tick) -> tuple[Array, Array]:
-        return log_evidence(self.model, self.points, tick.y, tick.time), tick.time
+    def prepare(self, data: StepData) -> tuple[Array, Array]:
+        return log_evidence(self.model, self.points, data.y, data.time), data.time
 
-    def correct(
-        self, belief: tuple[Array, Array], digest: tuple[Array, Array]
+    def update(
+        self, belief: tuple[Array, Array], prepared: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Evidence]:
-        (weights, lost), (densities, time) = belief, digest
+        weights, lost = belief
+        densities, time = prepared
         joint, top = reweighed(weights, densities)
         filtered = ratio(joint, joint.sum())
         # Weight on an end point shows data pulling the state beyond it, unless the state cannot go there.
@@ -163,52 +171,52 @@ class GridRecursion(Recursion):
         fault = first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(spoilt, Fault.PRECISION))
         return (filtered, lost), Evidence(top + jnp.log(joint.sum()), fault, jax.lax.stop_gradient(dropped))
 
-    def predict(self, belief: tuple[Array, Array], tick: Tick) -> tuple[Array, Array]:
-        kernel, leaks = self._kernel_at(tick.time)
+    def predict(self, belief: tuple[Array, Array], data: StepData) -> tuple[Array, Array]:
+        kernel, leaks = self._kernel_at(data.time)
         moved = linalg.vecmat(belief[0], kernel)
         return ratio(moved, moved.sum()), (belief[0] * leaks).sum()
 
     def state_law(self, belief: tuple[Array, Array]) -> Distribution:
         return Gridded(self.points, belief[0])
 
-    def observation_law(self, belief: tuple[Array, Array], tick: Tick) -> Distribution:
-        return Mixture(belief[0], laws_at(self.model, self.points, tick.time))
+    def observation_law(self, belief: tuple[Array, Array], data: StepData) -> Distribution:
+        return Mixture(belief[0], laws_at(self.model, self.points, data.time))
 
     def smooth(self, forward: Forward) -> Distribution:
-        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+        def step_back(following: Array, record: Any) -> tuple[Array, Array]:
             filtered, predicted, time = record
             smoothed = filtered * linalg.matvec(self._kernel_at(time)[0], ratio(following, predicted))
             return smoothed / smoothed.sum(), smoothed / smoothed.sum()
 
-        filtered, predicted = forward.filtered[0], forward.predicted[0]
-        records = filtered[:-1], predicted[1:], forward.ticks.time[:-1]
+        filtered = forward.filtered[0]
+        predicted = forward.predicted[0]
+        records = filtered[:-1], predicted[1:], forward.data.time[:-1]
         weights = jnp.concatenate(
-            [jax.lax.scan(retreat, filtered[-1], records, reverse=True)[1], filtered[-1:]]
+            [control.scan(step_back, filtered[-1], records, reverse=True)[1], filtered[-1:]]
         )
         return jax.vmap(Gridded, (None, 0))(self.points, weights)
 
     def viterbi(self, forward: Forward) -> Array:
-        widths, times = jnp.log(trapezoid_widths(self.points)), forward.ticks.time
-        densities, _ = jax.vmap(self.digest)(forward.ticks)
+        widths = jnp.log(trapezoid_widths(self.points))
+        times = forward.data.time
+        densities, _ = jax.vmap(self.prepare)(forward.data)
         path = best_path(
             log(self.start()[0]) - widths, densities, lambda t: log(self._kernel_at(t)[0]) - widths, times
         )
         return self._values(path)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
-        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+        def step_back(following: Array, record: Any) -> tuple[Array, Array]:
             filtered, time, uniform = record
             chosen = draw_label(self._kernel_at(time)[0].T[following] * filtered, uniform)
             return chosen, chosen
 
         filtered = forward.filtered[0]
         uniform = jax.random.uniform(key, (len(filtered), count), filtered.dtype)
-        last, earlier = (
-            draw_label(filtered[-1], uniform[-1]),
-            take((filtered, forward.ticks.time, uniform), slice(-1)),
-        )
+        last = draw_label(filtered[-1], uniform[-1])
+        earlier = take((filtered, forward.data.time, uniform), slice(-1))
         return self._values(
-            jnp.concatenate([jax.lax.scan(retreat, last, earlier, reverse=True)[1], last[None]]).T
+            jnp.concatenate([control.scan(step_back, last, earlier, reverse=True)[1], last[None]]).T
         )
 
     def _values(self, chosen: Int[Array, "..."]) -> Array:
@@ -220,7 +228,8 @@ class GridRecursion(Recursion):
         )
 
     def _open_ends(self, time: Array) -> Array:
-        ends, inner = self.points[jnp.array([0, -1])], self.points[jnp.array([1, -2])]
+        ends = self.points[jnp.array([0, -1])]
+        inner = self.points[jnp.array([1, -2])]
         return (
             jax.vmap(lambda x, beyond: self.model.transition_law(x, time).log_prob(beyond))(
                 ends, 2 * ends - inner

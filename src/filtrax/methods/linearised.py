@@ -20,10 +20,11 @@ from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, state_template, trait_of, varies_with
 from filtrax.core.model import Method
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.protocols import PathSampler, Residuals, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.distributions.normal import MultivariateNormal, Normal
-from filtrax.models.linear.recursion import KalmanRecursion
-from filtrax.models.linear.steps import Gaussian, Sweep, System
+from filtrax.kalman.recursion import KalmanRecursion
+from filtrax.kalman.steps import Gaussian, Innovation, System
 
 Line = tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"]]
 """A slope, an intercept, and the covariance of the line's misfit."""
@@ -35,18 +36,19 @@ class _Linearising(eqx.Module):
         """Every law must be Gaussian, with a covariance that does not depend on the state."""
         if not has_laws(model):
             return False
-        template, t = state_template(model), jnp.int32(0)
-        x, laws = jnp.zeros(template.shape, template.dtype), (model.transition_law, model.observation_law)
+        template = state_template(model)
+        t = jnp.int32(0)
+        x = jnp.zeros(template.shape, template.dtype)
+        laws = model.transition_law, model.observation_law
         kinds = {trait_of(type, model.initial_law), *(trait_of(type, law, x, t) for law in laws)}
         return kinds <= {Normal, MultivariateNormal} and not varies_with(
             lambda x: [_moments(law(x, t))[1] for law in laws], x
         )
 
     def recursion(self, model: MarkovModel) -> "LinearisedRecursion":
-        start, factored = (
-            Gaussian(*_moments(model.initial_law()), None, None),
-            float_type(model) != jnp.float64,
-        )  # type: ignore[call-arg]
+        mean, cov = _moments(model.initial_law())
+        start = Gaussian(mean, cov, None, None)
+        factored = float_type(model) != jnp.float64
         kalman = KalmanRecursion(
             {}, {}, start, factored, state_template(model).shape, model.observation_shape
         )
@@ -60,7 +62,8 @@ class Extended(_Linearising, Method):
     """The extended Kalman filter and smoother, for models with additive Gaussian noise."""
 
     def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
-        slope, value = jax.jacfwd(function)(belief.mean), function(belief.mean)
+        slope = jax.jacfwd(function)(belief.mean)
+        value = function(belief.mean)
         return slope, value - linalg.matvec(slope, belief.mean), jnp.zeros((len(value),) * 2, value.dtype)
 
 
@@ -72,7 +75,8 @@ class Unscented(_Linearising, Method):
 
     def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
         size = len(belief.mean)
-        reach, (lower, pivots) = math.sqrt(max(3, size)), linalg.ldl(belief.cov)
+        reach = math.sqrt(max(3, size))
+        lower, pivots = linalg.ldl(belief.cov)
         std = sqrt(pivots)
         centre = function(belief.mean)
         up, down = (jax.vmap(function)(belief.mean + sign * reach * (lower * std).T) for sign in (1, -1))
@@ -94,26 +98,26 @@ def _moments(law: Any) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     return law.mean.ravel(), jnp.where(mended > epsilon(cov) ** (1 / 3) * jnp.abs(given).max(), jnp.nan, cov)
 
 
-class LinearisedRecursion(Recursion):
+class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
     model: MarkovModel
     kalman: KalmanRecursion
     method: _Linearising
 
     @property
-    def exact(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(exact=False)
 
     def start(self) -> Gaussian:
         return self.kalman.start()
 
-    def correct(self, belief: Gaussian, digest: Tick) -> tuple[Gaussian, Sweep]:
-        return self.kalman.correct(belief, self._on_lines(digest, belief, None))
+    def update(self, belief: Gaussian, data: StepData) -> tuple[Gaussian, Innovation]:
+        return self.kalman.update(belief, self._linearised(data, belief, None))
 
-    def predict(self, belief: Gaussian, tick: Tick) -> Gaussian:
-        return self.kalman.predict(belief, self._on_lines(tick, None, belief))
+    def predict(self, belief: Gaussian, data: StepData) -> Gaussian:
+        return self.kalman.predict(belief, self._linearised(data, None, belief))
 
-    def assess(self, report: Sweep, digest: Tick) -> Evidence:
-        return self.kalman.assess(report, digest)
+    def evidence(self, innovations: Innovation, data: StepData) -> Evidence:
+        return self.kalman.evidence(innovations, data)
 
     def record(self, belief: Gaussian) -> Gaussian:
         return self.kalman.record(belief)
@@ -121,11 +125,11 @@ class LinearisedRecursion(Recursion):
     def state_law(self, belief: Gaussian) -> Distribution:
         return self.kalman.state_law(belief)
 
-    def observation_law(self, belief: Gaussian, tick: Tick) -> Distribution:
-        return self.kalman.observation_law(belief, self._on_lines(tick, belief, None))
+    def observation_law(self, belief: Gaussian, data: StepData) -> Distribution:
+        return self.kalman.observation_law(belief, self._linearised(data, belief, None))
 
-    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
-        return self.kalman.residuals(forward, key)
+    def residuals(self, forward: Forward) -> Float[Array, "time ..."]:
+        return self.kalman.residuals(forward)
 
     def smooth(self, forward: Forward) -> Distribution:
         return self.kalman.smooth(self._as_linear(forward))
@@ -135,11 +139,11 @@ class LinearisedRecursion(Recursion):
 
     def _as_linear(self, forward: Forward) -> Forward:
         return forward._replace(
-            ticks=jax.vmap(self._on_lines)(forward.ticks, forward.predicted, forward.filtered)
+            data=jax.vmap(self._linearised)(forward.data, forward.predicted, forward.filtered)
         )
 
-    def _on_lines(self, tick: Tick, predicted: Gaussian | None, filtered: Gaussian | None) -> Tick:
-        """The tick, with the linear system's observation half, transition half, or both."""
+    def _linearised(self, data: StepData, predicted: Gaussian | None, filtered: Gaussian | None) -> StepData:
+        """The step's data, with the linear system's observation half, transition half, or both."""
         now: dict[str, Any] = dict.fromkeys(System._fields)
         halves = (
             (predicted, self.model.observation_law, "observation", "observation"),
@@ -149,11 +153,11 @@ class LinearisedRecursion(Recursion):
             if belief is not None:
 
                 def moments(x: Array, law_of: Any = law_of) -> tuple[Array, Array]:
-                    return _moments(law_of(x.reshape(self.kalman.state_shape), tick.time))
+                    return _moments(law_of(x.reshape(self.kalman.state_shape), data.time))
 
                 now[mean], now[f"{mean}_offset"], misfit = self.method.line(lambda x: moments(x)[0], belief)
                 now[f"{noise}_cov"] = moments(belief.mean)[1].astype(misfit.dtype) + misfit
                 now[f"{noise}_factor"] = linalg.cholesky(now[f"{noise}_cov"])
         if predicted is not None:
             now["noiseless"] = (linalg.diagonal(now["observation_factor"]) == 0).any()
-        return tick._replace(now=now)
+        return data._replace(coefficients=now)

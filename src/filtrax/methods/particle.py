@@ -14,24 +14,17 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from filtrax.core.arrays import (
-    float_type,
-    frozen,
-    log,
-    ratio,
-    reweighed,
-    select,
-    shortcut_if,
-    take,
-    with_no_derivative,
-    with_value,
-)
+from filtrax.core import control
+from filtrax.core.arrays import float_type, log, ratio, reweighed, select, take
+from filtrax.core.control import shortcut_if
+from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, sample_each, trait_of
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
-from filtrax.core.status import Advice, Fault
+from filtrax.core.protocols import PathSampler, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.status import Fault
 from filtrax.core.verbs import require_key
 from filtrax.distributions import Categorical, Mixture
 from filtrax.distributions.weighted import Particles
@@ -56,6 +49,8 @@ class Particle(Method):
         require_count("count", self.count)
         require_key(self.key)
         require_share("resample_below", self.resample_below)
+        if jax.tree_util.all_leaves([self.proposal]):  # a bare function could not be carried through a scan
+            object.__setattr__(self, "proposal", jax.tree_util.Partial(self.proposal))
 
     @classmethod
     def suits(cls, model: Model) -> bool:
@@ -73,17 +68,14 @@ class Cloud(NamedTuple):
     """The ancestors' values, kept only for a proposal."""
 
 
-class ParticleRecursion(Recursion):
+class ParticleRecursion(Recursion, Smoother, PathSampler):
     model: MarkovModel
     settings: Particle
 
     @property
-    def noisy(self) -> bool:
-        return True
-
-    @property
-    def advice(self) -> Advice:
-        return ((Fault.IMPOSSIBLE, "every particle's weight has vanished; raise count, or give a proposal"),)
+    def traits(self) -> Traits:
+        remedy = "every particle's weight has vanished; raise count, or give a proposal"
+        return Traits(noisy=True, advice=((Fault.IMPOSSIBLE, remedy),))
 
     def start(self) -> Cloud:
         ancestors = jnp.arange(self.settings.count, dtype=jnp.int32)
@@ -93,20 +85,21 @@ class ParticleRecursion(Recursion):
             particles, weights / weights.sum(), ancestors, particles if self.settings.proposal else None
         )
 
-    def correct(self, belief: Cloud, digest: Tick) -> tuple[Cloud, Evidence]:
-        particles, densities = self._proposed(belief, digest)
-        densities += log_evidence(self.model, particles, digest.y, digest.time)
+    def update(self, belief: Cloud, data: StepData) -> tuple[Cloud, Evidence]:
+        particles, densities = self._proposed(belief, data)
+        densities += log_evidence(self.model, particles, data.y, data.time)
         joint, top = reweighed(belief.weights, densities)
         total = joint.sum()
         return belief._replace(particles=particles, weights=joint / total), Evidence(top + jnp.log(total))
 
-    def predict(self, belief: Cloud, tick: Tick) -> Cloud:
-        count, weights = self.settings.count, belief.weights
+    def predict(self, belief: Cloud, data: StepData) -> Cloud:
+        count = self.settings.count
+        weights = belief.weights
         healthy = self.settings.resample_below * count * (weights**2).sum() < 1
         kept = belief.particles, weights, jnp.arange(count, dtype=jnp.int32)
 
         def resample() -> tuple[Array, Array, Array]:
-            offset = jax.random.uniform(self._key(tick.time, 1), (), weights.dtype)
+            offset = jax.random.uniform(self._key(data.time, 1), (), weights.dtype)
             ancestors = systematic(stop_gradient(weights), offset)
             inherited = weights[ancestors]
             return select(
@@ -121,7 +114,7 @@ class ParticleRecursion(Recursion):
 
         parents, weights, ancestors = shortcut_if(healthy, lambda: kept, resample)
         particles, factor = _draw(
-            lambda x: self.model.transition_law(x, tick.time), self._key(tick.time, 2), parents
+            lambda x: self.model.transition_law(x, data.time), self._key(data.time, 2), parents
         )
         weights *= factor
         # The sum is one in value; dividing by it keeps a step with no data out of the gradient.
@@ -137,8 +130,8 @@ class ParticleRecursion(Recursion):
             return Categorical(jnp.zeros_like(law.probs).at[belief.particles].add(belief.weights))
         return Particles(belief.particles.astype(belief.weights.dtype), belief.weights)
 
-    def observation_law(self, belief: Cloud, tick: Tick) -> Distribution:
-        return Mixture(belief.weights, laws_at(self.model, belief.particles, tick.time))
+    def observation_law(self, belief: Cloud, data: StepData) -> Distribution:
+        return Mixture(belief.weights, laws_at(self.model, belief.particles, data.time))
 
     def smooth(self, forward: Forward) -> Distribution:
         paths = self.sample_paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
@@ -150,10 +143,12 @@ class ParticleRecursion(Recursion):
 
         Bunch and Godsill's moves keep the exact backward law, at a cost linear in the particles.
         """
-        model, clouds = frozen(self.model), stop_gradient(forward.filtered)
+        model = frozen(self.model)
+        clouds = stop_gradient(forward.filtered)
 
-        def retreat(following: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
-            (target, ancestor), (cloud, time, key) = following, record
+        def step_back(following: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
+            target, ancestor = following
+            cloud, time, key = record
 
             def fit(chosen: Array) -> Array:
                 return jax.vmap(lambda x, to: model.transition_law(x, time).log_prob(to))(
@@ -166,33 +161,36 @@ class ParticleRecursion(Recursion):
                 return select(log(uniforms[1]) < rival_fit - state[1], (rival, rival_fit), state), None
 
             uniforms = jax.random.uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
-            (chosen, _), _ = jax.lax.scan(move, (ancestor, fit(ancestor)), uniforms)
+            (chosen, _), _ = control.scan(move, (ancestor, fit(ancestor)), uniforms)
             return (cloud.particles[chosen], cloud.ancestors[chosen]), cloud.particles[chosen]
 
-        keys, last = jax.random.split(key, len(clouds.weights)), take(clouds, -1)
+        keys = jax.random.split(key, len(clouds.weights))
+        last = take(clouds, -1)
         chosen = _pick(last.weights, jax.random.uniform(keys[-1], (count,), last.weights.dtype))
-        end, earlier = last.particles[chosen], take((clouds, forward.ticks.time, keys), slice(-1))
-        _, paths = jax.lax.scan(retreat, (end, last.ancestors[chosen]), earlier, reverse=True)
+        end = last.particles[chosen]
+        earlier = take((clouds, forward.data.time, keys), slice(-1))
+        _, paths = control.scan(step_back, (end, last.ancestors[chosen]), earlier, reverse=True)
         paths = jnp.concatenate([paths, end[None]]).swapaxes(0, 1)
         return with_no_derivative(paths, forward.filtered, "the particle smoother has no derivative")
 
-    def _proposed(self, belief: Cloud, tick: Tick) -> tuple[Array, Array | float]:
+    def _proposed(self, belief: Cloud, data: StepData) -> tuple[Array, Array | float]:
         """The particles to weigh, and the log ratio of the model's density to the proposal's."""
         proposal = self.settings.proposal
         if proposal is None:
             return belief.particles, 0.0
-        guided, y = (tick.time > 0) & ~jnp.isnan(tick.y).any(), jnp.nan_to_num(tick.y)
+        guided = (data.time > 0) & ~jnp.isnan(data.y).any()
+        y = jnp.nan_to_num(data.y)
         model = frozen(self.model)
         assert belief.parents is not None
         parents = stop_gradient(belief.parents)
         draws = stop_gradient(
-            sample_each(lambda x: proposal(model, x, y, tick.time), self._key(tick.time, 3), parents)
+            sample_each(lambda x: proposal(model, x, y, data.time), self._key(data.time, 3), parents)
         )
         draws = jnp.where(guided, draws, belief.particles)
-        wanted = jax.vmap(lambda x, to: self.model.transition_law(x, tick.time - 1).log_prob(to))(
+        wanted = jax.vmap(lambda x, to: self.model.transition_law(x, data.time - 1).log_prob(to))(
             belief.parents, draws
         )
-        used = jax.vmap(lambda x, to: proposal(model, x, y, tick.time).log_prob(to))(parents, draws)
+        used = jax.vmap(lambda x, to: proposal(model, x, y, data.time).log_prob(to))(parents, draws)
         return draws, jnp.where(guided, wanted - stop_gradient(used), 0)
 
     def _key(self, time: Array | int, purpose: int) -> PRNGKeyArray:
@@ -201,7 +199,8 @@ class ParticleRecursion(Recursion):
 
 def systematic(weights: Float[Array, " count"], offset: Float[Array, ""]) -> Int[Array, " count"]:
     """Each new particle's ancestor, with no search: mark where each one's offspring end, and add up."""
-    count, cumulative = len(weights), weights.cumsum()
+    count = len(weights)
+    cumulative = weights.cumsum()
     ends = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(jnp.int32)
     return jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop").cumsum(dtype=jnp.int32)
 

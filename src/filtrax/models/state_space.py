@@ -38,7 +38,9 @@ class StateSpace(MarkovModel):
         return jax.eval_shape(draw, state_template(self)).shape
 
     def check_shapes(self) -> None:
-        state, key, t = state_template(self), jax.random.key(0), jnp.int32(0)
+        state = state_template(self)
+        key = jax.random.key(0)
+        t = jnp.int32(0)
         following = jax.eval_shape(lambda x: self.transition_law(x, t).sample(key), state)
         if following.shape != state.shape:
             raise ValueError(

@@ -30,7 +30,8 @@ class StochasticVolatility(StateSpace):
     def from_data(cls, y: Any) -> Self:
         """The log variance's spread is read from how far the mean square exceeds the squared mean size."""
         returns = scalar_series(y, cls.__name__)
-        size, square = jnp.nanmean(jnp.abs(returns)), jnp.nanmean(returns**2)
+        size = jnp.nanmean(jnp.abs(returns))
+        square = jnp.nanmean(returns**2)
         spread = jnp.clip(4 * jnp.log(ratio(2 / jnp.pi * square, size**2, 1)), 0.1, 3)
         beta = jnp.sqrt(jnp.where(square > 0, square, 1)) * jnp.exp(-spread / 4)
         phi = jnp.full_like(beta, _GUESSED_PERSISTENCE)

@@ -14,7 +14,8 @@ from filtrax.plot import style
 
 def trace(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """How far each step's log-likelihood is below the fit's last, on a logarithmic scale."""
-    ax, values = style.axes(ax), np.asarray(fit.trace)
+    ax = style.axes(ax)
+    values = np.asarray(fit.trace)
     gaps = np.nanmax(values) - values
     ax.semilogy(np.where(gaps > 0, gaps, np.nan), color=style.colour(len(ax.lines)), label=label)
     ax.set(xlabel="step", ylabel="log-likelihood still to gain")
@@ -75,7 +76,8 @@ def jarque_bera(values: np.ndarray) -> float:
 def ljung_box(values: np.ndarray, lags: int) -> tuple[np.ndarray, float]:
     """The autocorrelations and the p-value. Each lag counts the pairs that are both present."""
     present = ~np.isnan(values)
-    centred, count = np.where(present, values - np.nanmean(values), 0), present.sum()
+    centred = np.where(present, values - np.nanmean(values), 0)
+    count = present.sum()
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (
         centred @ centred
     )

@@ -28,11 +28,13 @@ def states(
     ax: Axes | None = None,
 ) -> Axes:
     """A state's median and central band, over the data `y` if given. A result shows its best law."""
-    law, ax = best_law(law), style.axes(ax)
+    law = best_law(law)
+    ax = style.axes(ax)
     low, middle, high = (
         style.column(q, component) for q in law.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])
     )
-    x, color = style.times(index, len(middle), y), color or style.colour(0)
+    x = style.times(index, len(middle), y)
+    color = color or style.colour(0)
     if y is not None:
         observed = style.column(y, component if np.ndim(y) > 1 and np.shape(y)[1] > 1 else 0)
         ax.plot(x, observed, ".", color=style.DATA, markersize=4 if len(x) < 300 else 2, label="data")
@@ -59,8 +61,10 @@ def regimes(
     """The data over a background tinted by each regime's probability; with no data, the probabilities."""
     if not hasattr(law := best_law(law), "probs"):
         raise ValueError(f"regimes draws a law with probs, but this is a {type(law).__name__}; use states")
-    probs, ax = np.asarray(law.probs), style.axes(ax)
-    x, count = style.times(index, len(probs), y), probs.shape[1]
+    probs = np.asarray(law.probs)
+    ax = style.axes(ax)
+    x = style.times(index, len(probs), y)
+    count = probs.shape[1]
     names = [f"state {i}" for i in range(count)] if names is None else names
     if len(names) != count:
         raise ValueError(f"names has {len(names)} entries, but there are {count} states")
@@ -98,7 +102,8 @@ def forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """A fan of central intervals for the observation, after the data `y`. `index` covers both."""
-    ax, past = style.axes(ax), 0 if y is None else len(y)
+    ax = style.axes(ax)
+    past = 0 if y is None else len(y)
     widths = sorted(levels, reverse=True)
     ends = result.observation.quantile(
         [0.5, *((1 + sign * level) / 2 for level in widths for sign in (-1, 1))]
@@ -134,7 +139,8 @@ def density(
     ax: Axes | None = None,
 ) -> Axes:
     """A scalar state's density at each time, at `points`, shaded relative to that time's peak."""
-    law, ax = best_law(law), style.axes(ax)
+    law = best_law(law)
+    ax = style.axes(ax)
     if np.ndim(law.mean) != 1:
         raise ValueError(
             f"density draws one scalar law for each time, but this has mean of shape {np.shape(law.mean)}"

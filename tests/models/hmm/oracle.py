@@ -10,7 +10,8 @@ import filtrax as fx
 
 
 def random_chain(rng, states, sparse=False):
-    initial, transition = rng.dirichlet(np.ones(states)), rng.dirichlet(np.ones(states), states)
+    initial = rng.dirichlet(np.ones(states))
+    transition = rng.dirichlet(np.ones(states), states)
     if sparse:
         initial[0] = transition[0, 1] = transition[-1, 0] = 0
     return initial / initial.sum(), transition / transition.sum(1, keepdims=True)
@@ -18,12 +19,14 @@ def random_chain(rng, states, sparse=False):
 
 def gaussian(rng, states, y):
     """A random emission, and its log densities for `y`."""
-    mean, scale = rng.normal(size=states), rng.uniform(0.5, 1.5, states)
+    mean = rng.normal(size=states)
+    scale = rng.uniform(0.5, 1.5, states)
     return fx.emissions.Gaussian(mean, scale), stats.norm.logpdf(y[:, None], mean, scale)
 
 
 def autoregressive(rng, states, y, lags=2):
-    intercept, scale = rng.normal(size=states), rng.uniform(0.5, 1.5, states)
+    intercept = rng.normal(size=states)
+    scale = rng.uniform(0.5, 1.5, states)
     coefficients = rng.uniform(-0.45, 0.45, (states, lags))
     densities = np.full((len(y), states), np.nan)
     for t in range(lags, len(y)):

@@ -10,7 +10,8 @@ from tests.models.hmm.oracle import Paths
 from tests.support import all_finite, close, never_falls
 
 TWO = np.array([[0.9, 0.1], [0.2, 0.8]])
-MEANS, COVS = np.array([[-1.0, 0], [1.5, 1]]), np.array([[[1, 0.5], [0.5, 1]], [[2, -0.3], [-0.3, 0.5]]])
+MEANS = np.array([[-1.0, 0], [1.5, 1]])
+COVS = np.array([[[1, 0.5], [0.5, 1]], [[2, -0.3], [-0.3, 0.5]]])
 SYMBOLS = np.array([[0.7, 0.2, 0.1], [0.1, 0.2, 0.7]])
 
 
@@ -67,7 +68,8 @@ def test_likelihood_equals_enumeration(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_e_steps_agree_and_em_ends_where_the_gradient_vanishes(kind):
-    (model, y), fixed = gappy(kind, 1100), [*KINDS[kind][2], "initial"]
+    model, y = gappy(kind, 1100)
+    fixed = [*KINDS[kind][2], "initial"]
     by_smoother, by_filter = (fx.fit(model, y, fx.EM(route), fixed) for route in ("smoother", "filter"))
     steps = min(len(by_smoother.trace), len(by_filter.trace))
     close(np.asarray(by_filter.trace)[:steps], np.asarray(by_smoother.trace)[:steps], 1e-12)

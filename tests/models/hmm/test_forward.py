@@ -12,6 +12,8 @@ from tests.models.hmm import oracle
 from tests.models.hmm.oracle import Paths, random_chain
 from tests.support import all_finite, check_gradient, close
 
+pytestmark = pytest.mark.oldest
+
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 LEFT_TO_RIGHT = [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]
 
@@ -82,7 +84,9 @@ def test_autoregressive_forecast_against_every_path():
     for h, state in enumerate(paths.T):
         fresh = np.outer(intercept[state], np.eye(8)[0]) + np.outer(scale[state], np.eye(8)[h + 1])
         older, newer = newer, coefficients[state, :1] * newer + coefficients[state, 1:] * older + fresh
-        means, variances, law = newer[:, 0], (newer[:, 1:] ** 2).sum(1), ahead.observation[h]
+        means = newer[:, 0]
+        variances = (newer[:, 1:] ** 2).sum(1)
+        law = ahead.observation[h]
         close((law.mean, law.var), (weights @ means, weights @ (variances + (means - weights @ means) ** 2)))
         level = weights @ stats.norm.cdf(law.quantile(0.9), means, np.sqrt(variances))
         close(level, 0.9, 1e-9 if h < 5 else 1e-3)
@@ -95,7 +99,9 @@ def test_autoregressive_forecast_needs_its_lags():
 
 
 def test_only_the_far_state_is_reachable():
-    initial, means, y = [1, 0, 0], np.array([0, 1, 1000]), np.array([0.0, 1000, 0])
+    initial = [1, 0, 0]
+    means = np.array([0, 1, 1000])
+    y = np.array([0.0, 1000, 0])
     model = fx.HMM(initial, LEFT_TO_RIGHT, Gaussian(means, 1))
     paths = Paths(initial, np.array(LEFT_TO_RIGHT), stats.norm.logpdf(y[:, None], means))
     close(fx.loglik(model, y), paths.loglik, 1e-12)
@@ -106,7 +112,8 @@ def test_only_the_far_state_is_reachable():
 
 def test_a_state_written_off_can_return():
     """Its probability underflows after the first step, and the later data then proves it."""
-    y, means = np.array([60.0, 0, 0, 0]), np.array([0, 60])
+    y = np.array([60.0, 0, 0, 0])
+    means = np.array([0, 60])
     model = fx.HMM([0.5, 0.5], [[0.5, 0.5], [0, 1]], Gaussian(means, 1))
     paths = Paths([0.5, 0.5], np.asarray(model.transition), stats.norm.logpdf(y[:, None], means))
     result = fx.smooth(model, y)
@@ -129,7 +136,8 @@ def test_stationary_law():
 
 def test_simulation_follows_the_chain():
     states, y = fx.simulate(fx.HMM(None, TWO, Gaussian([0, 3], [1, 2])), jax.random.key(0), 50_000)
-    states, y = np.asarray(states), np.asarray(y)
+    states = np.asarray(states)
+    y = np.asarray(y)
     close([states[1:][states[:-1] == i].mean() for i in (0, 1)], [0.1, 0.8], 0.01)
     close([y[states == 1].mean(), y[states == 1].std()], [3, 2], 0.02)
 
@@ -157,12 +165,11 @@ def test_bad_arguments_are_named(build, message):
 
 def test_many_states_take_their_own_route_to_the_same_answers():
     rng = np.random.default_rng(0)
-    initial, transition, means = (
-        rng.dirichlet(np.ones(20)),
-        rng.dirichlet(np.ones(20), 20),
-        rng.normal(size=20),
-    )
-    model, y = fx.HMM(initial, transition, fx.emissions.Gaussian(means, 1)), np.array([0.3, -1, 2, np.nan])
+    initial = rng.dirichlet(np.ones(20))
+    transition = rng.dirichlet(np.ones(20), 20)
+    means = rng.normal(size=20)
+    model = fx.HMM(initial, transition, fx.emissions.Gaussian(means, 1))
+    y = np.array([0.3, -1, 2, np.nan])
     first, second, third = np.exp(-((y[:3, None] - means) ** 2) / 2)
     paths = np.einsum(
         "i,ij,jk,kl->ijkl", initial * first, transition * second, transition * third, transition

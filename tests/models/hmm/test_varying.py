@@ -17,8 +17,10 @@ GENERATOR = np.array([[-0.6, 0.5, 0.1], [0.0, -0.2, 0.2], [2.0, 0.0, -2.0]])
 def test_varying_transitions_equal_enumeration():
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        y, intervals = rng.normal(size=6), np.r_[rng.exponential(size=4), 0 if seed % 2 else 300]
-        initial, (emission, densities) = rng.dirichlet(np.ones(3)), oracle.gaussian(rng, 3, y)
+        y = rng.normal(size=6)
+        intervals = np.r_[rng.exponential(size=4), 0 if seed % 2 else 300]
+        initial = rng.dirichlet(np.ones(3))
+        emission, densities = oracle.gaussian(rng, 3, y)
         matrices = np.stack([expm(GENERATOR * interval) for interval in intervals])
         paths = oracle.Paths(initial, matrices, densities)
         varying = fx.HMM(initial, matrices, emission, time_varying=True)
@@ -40,7 +42,8 @@ def test_exponential_keeps_small_probabilities_and_zeros():
 
 
 def test_a_generator_is_recovered():
-    intervals, emission = np.random.default_rng(0).exponential(size=2999), Gaussian([0, 3, 6], 1)
+    intervals = np.random.default_rng(0).exponential(size=2999)
+    emission = Gaussian([0, 3, 6], 1)
     _, y = fx.simulate(fx.ContinuousTimeHMM(None, GENERATOR, emission, intervals), jax.random.key(0), 3000)
     start = np.array([[-0.6, 0.3, 0.3], [0, -0.5, 0.5], [1, 0, -1]])
     fit = fx.fit(

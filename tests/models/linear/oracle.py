@@ -44,36 +44,46 @@ class Joint:
                 np.asarray(value)[min(t, len(value) - 1)] if name in model.time_varying else value, shape
             )
 
-        n, p = int(np.prod(model.state_shape)), int(np.prod(model.observation_shape))
+        n = int(np.prod(model.state_shape))
+        p = int(np.prod(model.observation_shape))
         u = (
             np.zeros((length, 0))
             if model.inputs is None
             else np.reshape(model.inputs, (len(model.inputs), -1))
         )
-        marks, k = np.array(model.diffuse), u.shape[1]
+        marks = np.array(model.diffuse)
+        k = u.shape[1]
         covs = [np.where(marks | marks[:, None], 0, at("initial_cov", 0, (n, n)))]
         picks = np.eye(n + length * (n + p))
-        mean, loading, rows = at("initial_mean", 0, n), picks[:n], []
+        mean = at("initial_mean", 0, n)
+        loading = picks[:n]
+        rows = []
         for t in range(length):
             noise = picks[n + t * (n + p) :]
             covs += [at("observation_cov", t, (p, p)), at("process_cov", t, (n, n))]
-            h, a = at("observation", t, (p, n)), at("transition", t, (n, n))
+            h = at("observation", t, (p, n))
+            a = at("transition", t, (n, n))
             seen = h @ mean + at("observation_offset", t, p) + at("observation_input", t, (p, k)) @ u[t]
             rows.append((np.r_[mean, seen], np.r_[loading, h @ loading + noise[:p]]))
             mean = a @ mean + at("transition_offset", t, n) + at("transition_input", t, (n, k)) @ u[t]
             loading = a @ loading + noise[p : p + n]
         self.mean, loading = (np.concatenate(part) for part in zip(*rows, strict=True))
-        self.cov, self.flat = loading @ block_diag(*covs) @ loading.T, loading[:, :n][:, marks]
+        self.cov = loading @ block_diag(*covs) @ loading.T
+        self.flat = loading[:, :n][:, marks]
         index = np.arange(len(self.mean)).reshape(length, n + p)
-        self.x, self.y = index[:, :n], index[:, n:]
+        self.x = index[:, :n]
+        self.y = index[:, n:]
 
     def given(self, y):
         """The mean and covariance of everything, and the log-likelihood, by generalised least squares."""
         present = ~np.isnan(y).ravel()
         seen = self.y.ravel()[: y.size][present]
-        error, flat, size = y.ravel()[present] - self.mean[seen], self.flat[seen], self.flat.shape[1]
+        error = y.ravel()[present] - self.mean[seen]
+        flat = self.flat[seen]
+        size = self.flat.shape[1]
         bordered = np.block([[self.cov[np.ix_(seen, seen)], flat], [flat.T, np.zeros((size, size))]])
-        cross, padded = np.c_[self.cov[:, seen], self.flat], np.r_[error, np.zeros(size)]
+        cross = np.c_[self.cov[:, seen], self.flat]
+        padded = np.r_[error, np.zeros(size)]
         weights = np.linalg.solve(bordered, padded)
         loglik = (
             -(padded @ weights + np.linalg.slogdet(bordered)[1] + (len(seen) - size) * np.log(2 * np.pi)) / 2

@@ -119,7 +119,8 @@ def test_gradient_is_right_where_the_covariance_starts_steady():
 def test_time_variation_is_not_off_by_one():
     model = fx.LinearGaussian([0.5, 2], [1, 3], 1, 1, 0, 1, time_varying=["transition", "process_cov"])
     close(fx.filter(model, [np.nan] * 3).predicted.var, [1, 1.25, 8])
-    y, joint = np.array([1.0, -1.0, 2.0]), Joint(model, 3)
+    y = np.array([1.0, -1.0, 2.0])
+    joint = Joint(model, 3)
     close(fx.smooth(model, y).smoothed.mean, joint.given(y)[0][joint.x[:, 0]])
     with pytest.raises(ValueError, match=r"4 times are needed.* only 3"):
         fx.forecast(model, y, 1)
@@ -152,10 +153,8 @@ def test_float32_covariances_stay_positive(float32):
 def test_smoother_is_accurate_after_a_wide_prior():
     y = np.random.default_rng(0).normal(size=20)
     arguments = [[1, 1], [0, 1]], 1e-2 * np.eye(2), [1, 0], 1
-    wide, flat = (
-        fx.LinearGaussian(*arguments, [0, 0], 1e10 * np.eye(2)),
-        fx.LinearGaussian(*arguments, diffuse=True),
-    )
+    wide = fx.LinearGaussian(*arguments, [0, 0], 1e10 * np.eye(2))
+    flat = fx.LinearGaussian(*arguments, diffuse=True)
     close(pair(fx.smooth(wide, y).smoothed), pair(fx.smooth(flat, y).smoothed), 1e-8)
 
 
@@ -175,8 +174,10 @@ def test_a_prior_that_swamps_the_noise_is_refused():
 def test_noiseless_observations(arguments, double):
     y = np.random.default_rng(0).normal(size=10)
     with jax.enable_x64(double):
-        model, tolerance = fx.LinearGaussian(*arguments), 1e-12 if double else 1e-5
-        result, paths = fx.smooth(model, y), fx.sample_paths(model, y, jax.random.key(0), 3)
+        model = fx.LinearGaussian(*arguments)
+        tolerance = 1e-12 if double else 1e-5
+        result = fx.smooth(model, y)
+        paths = fx.sample_paths(model, y, jax.random.key(0), 3)
         for law in (result.filtered, result.smoothed):
             close(np.reshape(law.mean, (10, -1))[:, 0], y, tolerance)
             close(np.reshape(law.var, (10, -1))[:, 0], 0.0, tolerance)
@@ -191,7 +192,8 @@ def test_moving_average_smooths_stably():
     model = fx.LinearGaussian(
         [[0, 1], [0, 0]], np.outer(shock, shock), [1, 0], 0, [0, 0], [[1.25, 0.5], [0.5, 0.25]]
     )
-    y, joint = np.random.default_rng(0).normal(size=80), Joint(model, 80)
+    y = np.random.default_rng(0).normal(size=80)
+    joint = Joint(model, 80)
     close(pair(fx.smooth(model, y).smoothed), joint.moments(y, joint.x))
 
 
@@ -204,7 +206,8 @@ def test_a_known_observation_adds_nothing_unless_it_is_wrong():
 
 
 def test_diffuse_level_ignores_an_offset():
-    model, y = fx.LinearGaussian.local_level(0.5, 2.0), np.random.default_rng(0).normal(size=50)
+    model = fx.LinearGaussian.local_level(0.5, 2.0)
+    y = np.random.default_rng(0).normal(size=50)
     close(fx.loglik(model, y + 1e8), fx.loglik(model, y), 1e-8)
 
 
@@ -242,7 +245,8 @@ def test_bad_arguments_are_named(change, message):
 def test_a_diffuse_regression_is_the_same_in_any_units(double, size):
     rng = np.random.default_rng(0)
     x = 1 + 0.2 * rng.normal(size=50)
-    y, design = 3 + 2 * x + 0.1 * rng.normal(size=50), np.c_[np.ones(50), x]
+    y = 3 + 2 * x + 0.1 * rng.normal(size=50)
+    design = np.c_[np.ones(50), x]
     solution, squares, *_ = np.linalg.lstsq(design, y)
     loglik = (
         -(48 * np.log(2 * np.pi * 0.01) + squares[0] / 0.01 + np.linalg.slogdet(design.T @ design)[1]) / 2
@@ -267,7 +271,8 @@ def test_a_gradient_that_float32_would_spoil_is_refused(float32):
 
 def test_a_batch_that_shares_its_model_shares_its_gains():
     model = random_model(np.random.default_rng(0), 2, 2, 40, varying=True, inputs=1)
-    ys, batch = np.random.default_rng(1).normal(size=(3, 40, 2)), jax.jit(jax.vmap(fx.loglik, (None, 0)))
+    ys = np.random.default_rng(1).normal(size=(3, 40, 2))
+    batch = jax.jit(jax.vmap(fx.loglik, (None, 0)))
     for data in (ys, np.where(ys > 2, np.nan, ys)):
         close(batch(model, data), [fx.filter(model, y).loglik for y in data], 1e-12)
     close(

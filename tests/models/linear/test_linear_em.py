@@ -26,7 +26,8 @@ def regress(joint, mean, cov, responses, regressors, known):
 def test_one_step_is_the_textbook_maximiser(diffuse):
     for seed in range(3):
         rng = np.random.default_rng(seed)
-        model, y = random_model(rng, 2, 2, 15, inputs=1, diffuse=diffuse), rng.normal(size=(15, 2))
+        model = random_model(rng, 2, 2, 15, inputs=1, diffuse=diffuse)
+        y = rng.normal(size=(15, 2))
         y[[0, 4, 9], [1, 0, 1]] = np.nan
         joint = Joint(model, 15)
         mean, cov, _ = joint.given(y)

@@ -12,7 +12,8 @@ def operator(order, length):
 
 def noise_loglik(residuals, scale, memory):
     """The log density of each row, less the columns that are NaN."""
-    seen, matrix = ~np.isnan(residuals[0]), scale * operator(memory, residuals.shape[1])
+    seen = ~np.isnan(residuals[0])
+    matrix = scale * operator(memory, residuals.shape[1])
     return stats.multivariate_normal(cov=(matrix @ matrix.T)[np.ix_(seen, seen)]).logpdf(residuals[:, seen])
 
 

@@ -12,7 +12,8 @@ from tests.support import all_finite, close, on_host
 
 pytestmark = pytest.mark.slow
 
-THETAS, STATES = np.array([2.8, 3.2, 3.6]), np.array([0.2, 0.45])
+THETAS = np.array([2.8, 3.2, 3.6])
+STATES = np.array([0.2, 0.45])
 Y = np.random.default_rng(0).uniform(0.3, 0.9, 10)
 
 
@@ -24,7 +25,8 @@ def orbits(length):
 
 
 def test_equals_each_points_own_likelihood():
-    prior, y = np.random.default_rng(0).dirichlet(np.ones(6)), np.where(np.arange(10) == 4, np.nan, Y)
+    prior = np.random.default_rng(0).dirichlet(np.ones(6))
+    y = np.where(np.arange(10) == 4, np.nan, Y)
     for memory in (0, 0.6, -0.4):
         joint = np.log(prior) + noise_loglik(y - orbits(10), 0.3, memory)
         result = fx.smooth(fx.Deterministic("logistic", THETAS, STATES, 0.3, memory, prior.reshape(3, 2)), y)
@@ -44,7 +46,10 @@ def test_the_gradient_in_the_memory_is_not_lost_at_zero():
 
 
 def test_plug_in_is_theorem_eight_three():
-    x, differencing, weights, means = orbits(10), operator(-0.5, 10), np.ones(6), np.zeros(10)
+    x = orbits(10)
+    differencing = operator(-0.5, 10)
+    weights = np.ones(6)
+    means = np.zeros(10)
     for t in range(10):
         history = np.where(np.arange(10) >= t - 1, x, means)
         weights = weights * stats.norm.pdf((Y - history) @ differencing[t], scale=0.3)
@@ -81,7 +86,6 @@ def test_refining_resolves_a_collapsed_posterior():
     close(result.predicted.theta.mean[0], 1.25, 1e-3)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_refining_finds_a_narrow_peak_or_says_that_nothing_fits():
     x = [0.3]
     for _ in range(199):
@@ -90,7 +94,9 @@ def test_refining_finds_a_narrow_peak_or_says_that_nothing_fits():
     coarse = fx.Deterministic("logistic", np.linspace(2.5, 4, 30), np.linspace(0.05, 0.95, 20), 0.05)
     model, _, collapsed = coarse.refine(y)
 
-    thetas, states, joint = np.asarray(model.thetas), np.asarray(model.states), np.log(model.prior)
+    thetas = np.asarray(model.thetas)
+    states = np.asarray(model.states)
+    joint = np.log(model.prior)
     for value in y:
         joint = joint + stats.norm.logpdf(value, states, 0.05)
         states = thetas[:, None] * states * (1 - states)
@@ -105,7 +111,6 @@ def test_regridding_keeps_a_priors_far_tail():
     close(masses / [1, 0.75e-30, 0.25e-30, 0.75e-60], 1.0)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_orbits_that_diverge_after_the_data_keep_their_weight():
     y = np.r_[0.1, 0.378, 0.9875, np.full(30, np.nan)]
     both = fx.Deterministic("logistic", [3.9, 4.2], [0.1], 0.2)

@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import filtrax as fx
-from filtrax.core.capacity import is_cramped
+from filtrax.core.capacity import needs_more_capacity
 from tests import reference
 from tests.models.hmm.oracle import Paths
 from tests.models.long_memory.oracle import noise_loglik, operator
@@ -13,7 +13,9 @@ from tests.support import close
 
 pytestmark = pytest.mark.slow
 
-INITIAL, TRANSITION, MEAN = np.array([0.3, 0.7]), np.array([[0.85, 0.15], [0.25, 0.75]]), np.array([-1, 1.5])
+INITIAL = np.array([0.3, 0.7])
+TRANSITION = np.array([[0.85, 0.15], [0.25, 0.75]])
+MEAN = np.array([-1, 1.5])
 
 
 def model(memory):
@@ -50,10 +52,8 @@ def test_folding_paths_is_reported_and_costs_little():
 def test_memory_zero_is_the_hmm_and_em_recovers_the_means(method):
     _, y = fx.simulate(model(0), jax.random.key(0), 300)
     white = fx.HMM(INITIAL, TRANSITION, fx.emissions.Gaussian(MEAN, 0.9))
-    ours, theirs = (
-        fx.smooth(model(0), y, method=method),
-        fx.smooth(white, y, method=method if isinstance(method, fx.MaxProduct) else None),
-    )
+    ours = fx.smooth(model(0), y, method=method)
+    theirs = fx.smooth(white, y, method=method if isinstance(method, fx.MaxProduct) else None)
     close((ours.loglik, ours.filtered, ours.smoothed), (theirs.loglik, theirs.filtered, theirs.smoothed))
     truth = fx.FractionalHMM(None, TRANSITION, 2 * MEAN, 0.9, 0.1)
     _, y = fx.simulate(truth, jax.random.key(0), 300)
@@ -63,7 +63,8 @@ def test_memory_zero_is_the_hmm_and_em_recovers_the_means(method):
 def test_one_em_step_is_least_squares_on_differenced_indicators():
     y = np.random.default_rng(0).normal(size=6)
     _, posterior, visits = enumerate_paths(y, 0.4)
-    design, z = operator(-0.4, 6) @ visits, operator(-0.4, 6) @ y
+    design = operator(-0.4, 6) @ visits
+    z = operator(-0.4, 6) @ y
     mean = np.linalg.solve(
         np.einsum("p,pti,ptj->ij", posterior, design, design), np.einsum("p,pti,t->i", posterior, design, z)
     )
@@ -82,7 +83,9 @@ def test_one_em_step_is_least_squares_on_differenced_indicators():
     ("method", "reduce"), [(fx.PlugIn(), np.sum), (fx.MaxProduct(), np.max)], ids=["5.6", "5.7"]
 )
 def test_the_thesis_filters_as_printed(method, reduce):
-    y, differencing, probs = np.random.default_rng(0).normal(size=20), operator(-0.6, 20), np.zeros((20, 2))
+    y = np.random.default_rng(0).normal(size=20)
+    differencing = operator(-0.6, 20)
+    probs = np.zeros((20, 2))
     for t in range(20):
         prior = reduce(probs[t - 1, :, None] * TRANSITION, 0) if t else INITIAL
         joint = prior * stats.norm.pdf(differencing[t] @ (y - probs @ MEAN) - MEAN, scale=0.9)
@@ -90,6 +93,7 @@ def test_the_thesis_filters_as_printed(method, reduce):
     close(fx.filter(model(0.6), y, method=method).filtered.probs, probs, 1e-6)
 
 
+@pytest.mark.optimised
 def test_gradient_fit_recovers_the_memory():
     truth = fx.FractionalHMM(None, TRANSITION, 2 * MEAN, 0.9, 0.35)
     _, y = fx.simulate(truth, jax.random.key(0), 400)
@@ -97,14 +101,12 @@ def test_gradient_fit_recovers_the_memory():
     assert fit.converged and fit.loglik > fx.loglik(truth, y) and abs(fit.model.memory - 0.35) < 0.1
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_max_product_forecasts_keep_their_mass():
     ahead = fx.forecast(model(0), [-1, 0.3, 0.2], 8, method=fx.MaxProduct())
     close(ahead.observation.weights.sum(-1), 1.0)
     close(ahead.observation.mean, ahead.state.probs @ MEAN)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_likeliest_and_sampled_paths_are_those_of_enumeration():
     for seed, memory in enumerate((0, 0, -0.4, 0.6, 0.6, 0.6)):
         y = np.where(np.arange(8) == 2, np.nan, np.random.default_rng(seed).normal(size=8))
@@ -116,25 +118,26 @@ def test_the_likeliest_and_sampled_paths_are_those_of_enumeration():
         fx.sample_paths(model(0.6), y, jax.random.key(0), 1, method=fx.MaxProduct())
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_the_alarm_bounds_the_error_of_the_filter():
     traced = jax.jit(lambda model, y: fx.filter(model, y, method=fx.Exact(4)))
     errors = {True: [], False: []}
     for memory in (-0.8, 0.4, 0.7):
         for y in np.random.default_rng(0).normal(size=(12, 10)) * 1.5:
-            result, (_, posterior, visits) = traced(model(memory), y), enumerate_paths(y, memory)
+            result = traced(model(memory), y)
+            _, posterior, visits = enumerate_paths(y, memory)
             error = abs(np.asarray(result.filtered.probs)[-1, 1] - posterior @ visits[:, -1, 1])
             errors[bool(result.status.ok)].append(error)
     assert len(errors[True]) > 12 and max(errors[True]) < 0.03 < max(errors[False])
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_fit_is_cramped_by_what_fails_the_status():
     y = np.random.default_rng(0).normal(size=(1, 10)) * 1.5
     method = fx.Exact(4, 1e-3)
-    assert is_cramped(model(0.7), y, method, fx.Exact(5)) and not is_cramped(model(0.7), y, method, method)
+    assert needs_more_capacity(model(0.7), y, method, fx.Exact(5)) and not needs_more_capacity(
+        model(0.7), y, method, method
+    )
     # Just as much mass is folded at memory zero, but it does no harm.
-    assert not is_cramped(model(0), y, method, fx.Exact(5))
+    assert not needs_more_capacity(model(0), y, method, fx.Exact(5))
 
 
 def test_probabilities_sum_to_one_after_an_outlier():

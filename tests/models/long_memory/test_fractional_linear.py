@@ -10,7 +10,12 @@ from tests.support import close, never_falls
 
 pytestmark = pytest.mark.slow
 
-A, B, C, D, MEAN, VAR = 0.7, 0.5, 1.3, 0.8, 0.4, 1.5
+A = 0.7
+B = 0.5
+C = 1.3
+D = 0.8
+MEAN = 0.4
+VAR = 1.5
 Y = np.random.default_rng(0).normal(size=30)
 GAPPY = np.where(np.isin(np.arange(30), [0, 7, 8]), np.nan, Y)
 
@@ -28,7 +33,8 @@ def state_prior(length):
 
 
 def condition(y, noise_cov):
-    (mean, cov), seen = state_prior(len(y)), ~np.isnan(y)
+    mean, cov = state_prior(len(y))
+    seen = ~np.isnan(y)
     total = (C**2 * cov + noise_cov)[np.ix_(seen, seen)]
     gain = np.linalg.solve(total, C * cov[seen]).T
     return (
@@ -47,7 +53,8 @@ def test_gaps_and_forecasts_equal_conditioning():
     for memory in (-0.95, 0.45, 0.95):
         noise = D * operator(memory, 32)
         loglik, mean, cov = condition(np.r_[GAPPY, np.nan, np.nan], noise @ noise.T)
-        result, ahead = fx.smooth(model(memory), GAPPY), fx.forecast(model(memory), GAPPY, 2)
+        result = fx.smooth(model(memory), GAPPY)
+        ahead = fx.forecast(model(memory), GAPPY, 2)
         close(
             (result.loglik, result.smoothed.mean, result.smoothed.var),
             (loglik, mean[:30], np.diag(cov)[:30]),
@@ -71,19 +78,28 @@ def test_memory_zero_is_kalman_and_smooth_in_the_memory():
 
 
 def test_plug_in_is_theorem_six_three_and_its_em_step_the_corrected_one():
-    differencing, means, var, mean = operator(-0.4, 30), np.zeros(30), VAR, MEAN
-    z, past = differencing @ Y, np.zeros(30)
+    differencing = operator(-0.4, 30)
+    means = np.zeros(30)
+    var = VAR
+    mean = MEAN
+    z = differencing @ Y
+    past = np.zeros(30)
     for t in range(30):
         past[t] = differencing[t, :t] @ means[:t]
         gain = C * var / (C**2 * var + D**2)
         means[t] = mean + gain * (z[t] - C * (past[t] + mean))
-        mean, var = A * means[t], A**2 * var * (1 - gain * C) + B**2
+        mean = A * means[t]
+        var = A**2 * var * (1 - gain * C) + B**2
     close(fx.filter(model(0.4), Y, method=fx.PlugIn()).filtered.mean, means, 1e-6)
 
     _, mean, cov = condition(z - C * past, D**2 * np.eye(30))
-    second, signal = cov + np.outer(mean, mean), mean + past
-    lagged, earlier, later = np.trace(second, 1), np.trace(second[:-1, :-1]), np.trace(second[1:, 1:])
-    u, t = z @ signal, signal @ signal + np.trace(cov)
+    second = cov + np.outer(mean, mean)
+    signal = mean + past
+    lagged = np.trace(second, 1)
+    earlier = np.trace(second[:-1, :-1])
+    later = np.trace(second[1:, 1:])
+    u = z @ signal
+    t = signal @ signal + np.trace(cov)
     expected = (
         lagged / earlier,
         (later - lagged**2 / earlier) / 29,
@@ -107,6 +123,7 @@ def test_plug_in_is_theorem_six_three_and_its_em_step_the_corrected_one():
     )
 
 
+@pytest.mark.optimised
 def test_exact_em_climbs_to_the_maximum_and_gradients_recover_the_memory():
     y = np.array(fx.simulate(model(-0.4), jax.random.key(0), 400)[1])
     y[::13] = np.nan
@@ -122,8 +139,11 @@ def test_exact_em_climbs_to_the_maximum_and_gradients_recover_the_memory():
 def by_precisions(model, y):
     """The states' mean and covariance, by a route in which no wide prior cancels."""
     a, b, c, d, memory, _, var = map(float, jax.tree.leaves(model))
-    steps, seen, noise = np.eye(len(y)) - a * np.eye(len(y), k=-1), ~np.isnan(y), d * operator(memory, len(y))
-    loading, precision = c * np.eye(len(y))[seen], np.linalg.inv(noise[seen] @ noise[seen].T)
+    steps = np.eye(len(y)) - a * np.eye(len(y), k=-1)
+    seen = ~np.isnan(y)
+    noise = d * operator(memory, len(y))
+    loading = c * np.eye(len(y))[seen]
+    precision = np.linalg.inv(noise[seen] @ noise[seen].T)
     prior = steps.T / np.r_[var, np.full(len(y) - 1, b**2)] @ steps
     cov = np.linalg.inv(prior + loading.T @ precision @ loading)
     return cov @ loading.T @ precision @ y[seen], cov
@@ -139,7 +159,8 @@ def test_a_wide_prior_or_state_costs_no_accuracy(dtype, tolerance):
     ):
         y = np.where(np.arange(30) < gap, np.nan, scale * Y).astype(dtype)
         wide = fx.FractionalLinear(*np.array([0.9, shock, 1, scale, 0.3, 0, var], dtype))
-        result, (mean, cov) = fx.smooth(wide, y), by_precisions(wide, y)
+        result = fx.smooth(wide, y)
+        mean, cov = by_precisions(wide, y)
         assert result.loglik.dtype == dtype
         close(result.smoothed.mean / scale, mean / scale, tolerance)
         close(result.smoothed.var / np.diag(cov), 1.0, tolerance)
@@ -156,7 +177,6 @@ def test_precision_lost_in_a_gap_is_reported():
 
 
 @pytest.mark.parametrize(("method", "memory"), [(None, 0.7), (fx.PlugIn(), 0)], ids=["exact", "plug-in"])
-@pytest.mark.usefixtures("unoptimised")
 def test_sampled_paths_have_the_joint_posterior(method, memory):
     noise = D * operator(memory, 30)
     _, mean, cov = condition(GAPPY, noise @ noise.T)

@@ -38,9 +38,9 @@ def test_bad_arguments_are_named():
         fx.fractional.difference([1, np.nan], 0.3)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_traced_order_keeps_the_early_times():
-    w, integrate = np.random.default_rng(0).normal(size=2000), jax.jit(fx.fractional.integrate)
+    w = np.random.default_rng(0).normal(size=2000)
+    integrate = jax.jit(fx.fractional.integrate)
     for order in (4.4, -3.6, 26.3):
         close(integrate(w, order)[:5], operator(order, 5) @ w[:5])
     assert np.isnan(integrate(w, 1e9)).all()

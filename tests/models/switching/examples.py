@@ -5,7 +5,8 @@ from tests.models.linear.oracle import random_cov
 
 
 def random_switching(rng, regimes=2, states=2, outputs=2, feedback=True):
-    size, pair = states + outputs, (regimes, regimes)
+    size = states + outputs
+    pair = regimes, regimes
     covs = np.array([random_cov(rng, size) + 0.1 * np.eye(size) for _ in range(regimes * (regimes + 1))])
     return fx.Switching(
         rng.dirichlet(np.ones(regimes)),

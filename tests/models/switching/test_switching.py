@@ -17,12 +17,17 @@ LENGTH = 5
 
 def enumerate_paths(model, y):
     """Condition each regime path's joint Gaussian on `y`, which covers the first times only."""
-    n, p = model.state_shape[0], model.observation_shape[0]
-    size, weights, means, covs = n + p, [], [], []
+    n = model.state_shape[0]
+    p = model.observation_shape[0]
+    size = n + p
+    weights = []
+    means = []
+    covs = []
     paths = np.array(list(itertools.product(range(len(model.initial)), repeat=LENGTH)))
     seen = np.arange(LENGTH * size).reshape(LENGTH, size)[: len(y), n:].ravel()
     for path in paths:
-        pairs, system = list(itertools.pairwise(path)), np.eye(LENGTH * size)
+        pairs = list(itertools.pairwise(path))
+        system = np.eye(LENGTH * size)
         for t, pair in enumerate(pairs):
             corner = np.zeros((n, p)) if model.feedback is None else model.feedback[pair]
             matrix = np.block(
@@ -43,7 +48,8 @@ def enumerate_paths(model, y):
         if len(y):
             weight *= stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)]).pdf(y.ravel())
             gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
-            mean, cov = mean + gain @ (y.ravel() - mean[seen]), cov - gain @ cov[seen]
+            mean = mean + gain @ (y.ravel() - mean[seen])
+            cov = cov - gain @ cov[seen]
         weights.append(weight), means.append(mean), covs.append(cov + np.outer(mean, mean))
     total = np.sum(weights)
     mean, second = (np.tensordot(weights, part, 1) / total for part in (means, covs))
@@ -56,7 +62,8 @@ def enumerate_paths(model, y):
 def test_equals_enumeration_of_regime_paths(feedback):
     for seed in range(2):
         rng = np.random.default_rng(seed)
-        model, y = random_switching(rng, feedback=feedback), rng.normal(size=(LENGTH, 2))
+        model = random_switching(rng, feedback=feedback)
+        y = rng.normal(size=(LENGTH, 2))
         result, ahead = on_host((fx.smooth(model, y), fx.forecast(model, y[:3], 2)))
         answers = [enumerate_paths(on_host(model), y[:seen]) for seen in range(LENGTH + 1)]
         close(result.loglik, answers[-1][0])
@@ -82,6 +89,7 @@ def test_simulation_matches_the_filter():
     close(np.mean(regimes), law.regime_probs[:, 1].mean(), 0.01)
 
 
+@pytest.mark.optimised
 def test_learning_and_refining_approach_the_optimal_filter():
     truth = fx.StochasticVolatility(0.5, 0.99, np.sqrt(1 - 0.99**2), 0.5)
     x, y = fx.simulate(truth, jax.random.key(1), 20_000)
@@ -112,8 +120,12 @@ def test_learning_from_a_sample_with_absent_pairs_and_any_units():
 
 
 def test_an_observation_that_needs_no_lag_counts_after_a_gap():
-    chain, means, y = np.array([[0.9, 0.1], [0.1, 0.9]]), np.array([0.0, 5.0]), np.array([0, np.nan, 5])
-    both, zeros, covs = np.c_[means, means], np.zeros((2, 2, 1, 1)), np.tile(np.eye(2), (2, 2, 1, 1))
+    chain = np.array([[0.9, 0.1], [0.1, 0.9]])
+    means = np.array([0.0, 5.0])
+    y = np.array([0, np.nan, 5])
+    both = np.c_[means, means]
+    zeros = np.zeros((2, 2, 1, 1))
+    covs = np.tile(np.eye(2), (2, 2, 1, 1))
     model = fx.Switching([0.5, 0.5], chain, both, covs[0], zeros, zeros, np.stack([both, both]), covs)
     twin = fx.filter(fx.HMM([0.5, 0.5], chain, fx.emissions.Gaussian(means, 1.0)), y)
     result = fx.filter(model, y[:, None])
@@ -121,7 +133,8 @@ def test_an_observation_that_needs_no_lag_counts_after_a_gap():
 
 
 def test_regimes_that_tie_on_an_outlier_share_the_mass():
-    pair, cov = np.zeros((2, 2)), np.broadcast_to(np.eye(2), (2, 2, 2, 2))
+    pair = np.zeros((2, 2))
+    cov = np.broadcast_to(np.eye(2), (2, 2, 2, 2))
     model = fx.Switching([0.5, 0.5], pair + 0.5, pair, cov[0], pair, pair, np.zeros((2, 2, 2)), cov)
     result = fx.filter(model, [1e10, 0.3])
     close((result.filtered.regime_probs, result.step_loglik[1]), (0.5, stats.norm.logpdf(0.3)))

@@ -23,7 +23,8 @@ class Outlier(Section):
     """The times to draw."""
 
     def run(self, config: Config, report: Report) -> None:
-        model, y = models.true_model(config), np.array(self.observations)
+        model = models.true_model(config)
+        y = np.array(self.observations)
         if not isinstance(model, fx.Rational) or model.time_varying or max(self.show) >= len(y):
             raise ValueError(
                 "the outlier study needs a constant rational model, and times within its observations"
@@ -66,7 +67,8 @@ class Outlier(Section):
 
 def _gaussian_twin(model: fx.Rational) -> fx.LinearGaussian:
     """The linear model whose Gaussian noises have the same quartiles."""
-    centres, variances = [], []
+    centres = []
+    variances = []
     for law in (model.initial, model.process_noise, model.observation_noise):
         low, centre, high = law.quantile([0.25, 0.5, 0.75])
         centres.append(centre)

@@ -22,10 +22,8 @@ class ParticleError(Section):
     counts: Annotated[list[Annotated[int, Field(ge=1, le=10**6)]], Field(min_length=2)]
 
     def run(self, config: Config, report: Report) -> None:
-        truth, (data_key, key) = (
-            models.true_model(config),
-            jax.random.split(jax.random.key(config.simulation.seed)),
-        )
+        truth = models.true_model(config)
+        data_key, key = jax.random.split(jax.random.key(config.simulation.seed))
         _, y = fx.simulate(truth, data_key, config.simulation.steps)
         exact = fx.filter(truth, y).filtered.mean
 

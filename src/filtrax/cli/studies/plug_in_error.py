@@ -23,12 +23,11 @@ class PlugInError(Section):
     memories: Annotated[list[float], Field(min_length=1)]
 
     def run(self, config: Config, report: Report) -> None:
-        key, rows = jax.random.key(config.simulation.seed), {}
+        key = jax.random.key(config.simulation.seed)
+        rows = {}
         for memory in self.memories:
-            truth, model = (
-                models.true_model(config, memory=memory),
-                specs.build_model(config.model | {"memory": memory}),
-            )
+            truth = models.true_model(config, memory=memory)
+            model = specs.build_model(config.model | {"memory": memory})
             methods = {"exact": specs.build_method(config.method), "plug_in": fx.PlugIn()}
             if fx.MaxProduct.suits(model):
                 methods["max_product"] = fx.MaxProduct()

@@ -23,11 +23,9 @@ class PosteriorVariance(Section):
     observations: list[Annotated[int, Field(ge=0)]]
 
     def run(self, config: Config, report: Report) -> None:
-        truth, method, steps = (
-            models.true_model(config),
-            specs.build_method(config.method),
-            config.simulation.steps,
-        )
+        truth = models.true_model(config)
+        method = specs.build_method(config.method)
+        steps = config.simulation.steps
         if max(self.state, *self.observations) > steps:
             raise ValueError(f"the study looks past the {steps} steps that are simulated")
 

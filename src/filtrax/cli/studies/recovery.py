@@ -31,7 +31,9 @@ class Recovery(Section):
     coverage: bool = False
 
     def run(self, config: Config, report: Report) -> None:
-        truth, key, tables = models.true_model(config), jax.random.key(config.simulation.seed), {}
+        truth = models.true_model(config)
+        key = jax.random.key(config.simulation.seed)
+        tables = {}
         compared = [config.method, *self.methods]
         for name, method in zip(_names(compared), list(map(specs.build_method, compared)), strict=True):
             experiment = functools.partial(self._once, config, truth, method)
@@ -99,7 +101,8 @@ def _relabelled(models: Any, orders: np.ndarray) -> Any:
 
 
 def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
-    fits, known = {part: outcome[part] for part in ("model", "stderr") if part in outcome}, entries(truth)
+    fits = {part: outcome[part] for part in ("model", "stderr") if part in outcome}
+    known = entries(truth)
     if "overlap" in outcome:
         _, true_states, fitted_states = outcome["overlap"].shape
         if true_states == fitted_states:
@@ -111,7 +114,8 @@ def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
     estimates = pd.DataFrame(entries(fits["model"], 1))
     true = pd.Series(known, dtype=float).reindex(estimates.columns)
     table = pd.DataFrame({"truth": true, "mean": estimates.mean(), "bias": estimates.mean() - true})
-    table["bias_stderr"], table["spread"] = estimates.sem(), estimates.std()
+    table["bias_stderr"] = estimates.sem()
+    table["spread"] = estimates.std()
     if "stderr" in outcome:
         errors = pd.DataFrame(entries(fits["stderr"], 1))
         table["coverage95"] = (

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from filtrax.core import control
 from filtrax.distributions.rational.equations import solve_sylvester
 
 
@@ -96,7 +97,7 @@ def padded(f: Realisation, order: int) -> Realisation:
 
 def markov_parameters(f: Realisation, count: int) -> Complex[Array, " count"]:
     """`c @ a ** k @ b` for `k < count`, in the realisation's own frame."""
-    return jax.lax.scan(lambda v, _: (f.a @ v, f.c @ v), f.b, length=count)[1]
+    return control.scan(lambda v, _: (f.a @ v, f.c @ v), f.b, length=count)[1]
 
 
 def moment(f: Realisation, order: int, about: ArrayLike) -> Float[Array, ""]:

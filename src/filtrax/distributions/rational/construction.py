@@ -48,7 +48,9 @@ def from_polynomials(numerator: np.ndarray, denominator: np.ndarray) -> tuple[Tr
         raise ValueError(f"the density is negative {where}")
 
     upper = roots[roots.imag > 0]
-    loc, scale, identity = upper.real.mean(), upper.imag.mean(), np.eye(len(upper))
+    loc = upper.real.mean()
+    scale = upper.imag.mean()
+    identity = np.eye(len(upper))
     # A function of this bidiagonal matrix holds its divided differences, which repeated roots do not upset.
     nodes = np.diag(upper) + scale * np.eye(len(upper), k=1)
     b = sum(
@@ -79,10 +81,8 @@ def checked_codegree(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> int:
     if (negative := summand.real < -1e-9 * np.abs(summand)).any():
         raise ValueError(f"the density is negative near {points[negative.argmax()]:.6g}")
     for power in range(2 * len(a)):
-        vector, bound = (
-            np.linalg.matrix_power(a, power) @ b,
-            np.linalg.matrix_power(np.abs(a), power) @ np.abs(b),
-        )
+        vector = np.linalg.matrix_power(a, power) @ b
+        bound = np.linalg.matrix_power(np.abs(a), power) @ np.abs(b)
         if abs(((c @ vector) * (-1j) ** (power + 1)).real) > 1e-10 * (np.abs(c) @ bound):
             if power % 2 == 0:
                 raise ValueError("the density is negative in one tail")

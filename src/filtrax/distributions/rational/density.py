@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_concrete, log, to_numpy, with_no_derivative
+from filtrax.core.arrays import as_float, is_concrete, log, to_numpy
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import BY_NAME, require
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.parameters import Parametric, parameter, require_count, require_shape
 from filtrax.core.series import ENABLE_FLOAT64
@@ -23,7 +25,8 @@ from filtrax.distributions.student_t import StudentT
 _NO_DERIVATIVE = "this part of the rational calculus has no derivative"
 _MOST_DEGREES = 41
 # The distribution function's error is absolute, so a tail that is smaller or more scales out is lost.
-_LEAST_TAIL, _FURTHEST = 1e-12, 1e16
+_LEAST_TAIL = 1e-12
+_FURTHEST = 1e16
 
 
 class RationalDensity(Distribution, Parametric):
@@ -62,7 +65,8 @@ class RationalDensity(Distribution, Parametric):
         if codegree is None:
             codegree = construction.checked_codegree(*(np.asarray(part, complex) for part in (a, b, c)))
         with jax.ensure_compile_time_eval():
-            loc, scale = as_float(loc, "loc").astype(float), as_float(scale, "scale").astype(float)
+            loc = as_float(loc, "loc").astype(float)
+            scale = as_float(scale, "scale").astype(float)
             batch = jnp.broadcast_shapes(loc.shape, scale.shape)
             self.loc, self.scale, self.codegree = (
                 _spread(part, float, batch, 0) for part in (loc, scale, codegree)
@@ -101,10 +105,8 @@ class RationalDensity(Distribution, Parametric):
         require_shape("weights", shares, (len(components),), why=": one for each component")
         if is_concrete(shares):
             BY_NAME["probabilities"].check("weights", np.asarray(shares))
-            components, shares = (
-                [one for one, share in zip(components, shares, strict=True) if share > 0],
-                shares[shares > 0],
-            )
+            components = [one for one, share in zip(components, shares, strict=True) if share > 0]
+            shares = shares[shares > 0]
 
         def combine(*parts: Realisation) -> Realisation:
             weighted = [
@@ -277,22 +279,22 @@ def _each(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*parts)
 
 
-@eqx.filter_jit
+@jit
 def _value(law: RationalDensity, x: Array) -> Array:
     return _each(rounding.value, law, x)
 
 
-@eqx.filter_jit
+@jit
 def _moment(law: RationalDensity, order: int, about: Array) -> Array:
     return _each(lambda f, about: rounding.moment(f, order, about), law, about)
 
 
-@eqx.filter_jit
+@jit
 def _reduce(law: RationalDensity, order: int) -> tuple[Realisation, Array]:
     return _each(lambda f: reduction.reduced(f, order), law)
 
 
-@eqx.filter_jit
+@jit
 def _at_points(function: Callable[[Realisation, Array], Array], law: RationalDensity, points: Array) -> Array:
     """One law at a time, at all of its points: each law is factorised once, and memory stays small."""
     law, points = with_no_derivative((law, points), None, _NO_DERIVATIVE)

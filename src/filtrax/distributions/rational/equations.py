@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from filtrax.core import control
+
 _MOST_DIRECT_UNKNOWNS = 160
 _MOST_DOUBLINGS = 60
 # Gramians only choose a subspace, so their series can stop when the terms have shrunk this far.
@@ -24,14 +26,15 @@ def solve_sylvester(
 
     def refined(a: Array, b: Array, right: Array) -> Array:
         shift = jnp.sqrt(_shift(a) * _shift(b))
-        left_map, right_map = _cayley(a, shift), _cayley(b, shift)
+        left_map = _cayley(a, shift)
+        right_map = _cayley(b, shift)
 
         def correct(_: Array, x: Array) -> Array:
             return x + _series(
                 left_map[0], right_map[0], 2 * shift * left_map[1] @ (a @ x + x @ b - right) @ right_map[1]
             )
 
-        return jax.lax.fori_loop(0, 2, correct, jnp.zeros_like(right))
+        return control.fori_loop(0, 2, correct, jnp.zeros_like(right))
 
     return jax.lax.custom_linear_solve(
         lambda x: a @ x + x @ b,
@@ -64,7 +67,7 @@ def gramian_factors(
 
     while factors.shape[-1] < 2 * len(a):
         factors, power = doubled(factors, power)
-    _, factors, power = jax.lax.while_loop(
+    _, factors, power = control.while_loop(
         lambda state: (state[0] < _MOST_DOUBLINGS) & (_size(state[2]) > _GRAMIAN_REMAINDER),
         double,
         (jnp.int32(0), squared_up(factors), power),
@@ -98,4 +101,4 @@ def _series(left: Array, right: Array, term: Array) -> Array:
         return (state[0] < _MOST_DOUBLINGS) & (_size(state[2]) * _size(state[3]) > 1e-14)
 
     start: tuple[Array, ...] = jnp.int32(0), term, left, right
-    return jax.lax.while_loop(unfinished, double, start)[1]
+    return control.while_loop(unfinished, double, start)[1]

@@ -6,16 +6,17 @@ densities is such a tail throughout.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from filtrax.core import control
 from filtrax.core.arrays import select
 from filtrax.distributions.rational import calculus
 from filtrax.distributions.rational.calculus import Realisation
 
 # The error in a sum, as a share of its terms' sizes; and the share of a value that may be error.
-_ROUNDING, _MOST_ERROR = 1e-15, 1e-3
+_ROUNDING = 1e-15
+_MOST_ERROR = 1e-3
 # Nearer in than this error, the plain formula is good enough.
 _HARMLESS = 1e-11
 _MOST_SKIPPED = 83  # all that a product of two of the lightest Student laws has
@@ -30,7 +31,8 @@ def value(f: Realisation, x: ArrayLike) -> Float[Array, ""]:
     """
     s = 1j * jnp.where(jnp.isinf(x), 0, x - f.loc) / f.scale
     solved, beside = (jnp.linalg.solve(at * jnp.eye(len(f.a)) - f.a, f.b) for at in (s, s + _ASIDE * 1j))
-    plain, plain_error = (f.c @ solved).real, _error(f.c, solved)
+    plain = (f.c @ solved).real
+    plain_error = _error(f.c, solved)
     reach = jnp.abs(f.a).max()
     far = (plain_error > _HARMLESS * plain) & (jnp.abs(s) > reach)
     s = jnp.where(far, s, 1j * reach)
@@ -42,7 +44,7 @@ def value(f: Realisation, x: ArrayLike) -> Float[Array, ""]:
         return select(power < f.codegree, (f.a @ term / s, f.a @ rest / s, error), state), None
 
     powers = jnp.arange(1, min(2 * len(f.a), _MOST_SKIPPED + 1))
-    (_, rest, error), _ = jax.lax.scan(skip, (f.b / s, solved, jnp.zeros_like(plain)), powers)
+    (_, rest, error), _ = control.scan(skip, (f.b / s, solved, jnp.zeros_like(plain)), powers)
     error += _error(f.c, rest)
     found, error = select(far & (error < plain_error), ((f.c @ rest).real, error), (plain, plain_error))
     # At a root of the numerator the value is rightly nothing, and rises steeply on either side.
@@ -60,12 +62,14 @@ def product(f: Realisation, g: Realisation) -> Realisation:
 
 def moment(f: Realisation, order: int, about: ArrayLike) -> Float[Array, ""]:
     """`E[(x - about) ** order]`, or NaN if it does not exist or is lost."""
-    found, g = calculus.moment(f, order, about), calculus.reframed(f, jnp.asarray(about), f.scale)
+    found = calculus.moment(f, order, about)
+    g = calculus.reframed(f, jnp.asarray(about), f.scale)
 
     def sizes(a: Complex[Array, "n n"], start: Complex[Array, " n"]) -> Float[Array, "powers n"]:
-        return jnp.abs(jax.lax.scan(lambda v, _: (a @ v, v), start, length=order + 1)[1])
+        return jnp.abs(control.scan(lambda v, _: (a @ v, v), start, length=order + 1)[1])
 
-    rows, columns = sizes(g.a.T, g.c), sizes(g.a, g.b)
+    rows = sizes(g.a.T, g.c)
+    columns = sizes(g.a, g.b)
     # To first order, what a rounding of each factor in `c @ a ** order @ b` does to the whole.
     terms = (
         rows[0] @ columns[-1] + rows[-1] @ columns[0] + (rows[:-1] @ jnp.abs(g.a) * columns[:-1][::-1]).sum()

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from filtrax.core import control
 from filtrax.distributions.rational.calculus import Realisation, normalised
 
 # Far out the rule's error is `exp(-pi ** 2 / step)`: with these, under 1e-13 as far as 1e16 scales.
-_NODES, _REACH = 320, 34.0
+_NODES = 320
+_REACH = 34.0
 _MOST_STEPS = 100
 
 
@@ -34,14 +36,15 @@ def quantile(f: Realisation, levels: Float[Array, " points"]) -> Float[Array, " 
             u = jnp.tan(angle)
             centred, density = _at(summand, u)
             miss = centred - (level - 0.5)
-            low, high = jnp.where(miss < 0, angle, low), jnp.where(miss < 0, high, angle)
+            low = jnp.where(miss < 0, angle, low)
+            high = jnp.where(miss < 0, high, angle)
             newton = angle - miss / (density * (1 + u**2))
             following = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
             return done + 1, low, high, following, jnp.minimum(jnp.abs(following - angle) * 10, jnp.abs(miss))
 
         edge = jnp.full_like(level, math.pi / 2)
         start: tuple[Array, ...] = jnp.int32(0), -edge, edge, math.pi * (level - 0.5), edge
-        *_, angle, miss = jax.lax.while_loop(
+        *_, angle, miss = control.while_loop(
             lambda state: (state[0] < _MOST_STEPS) & (state[4] > 1e-13), improve, start
         )
         angle = jnp.where(jnp.isnan(miss), jnp.nan, angle)
@@ -73,14 +76,15 @@ def _with_summand(f: Realisation, work: Callable[[Any], Array]) -> Array:
 
     def on_cpu() -> Array:
         upper, basis = jax.scipy.linalg.schur(a, output="complex")
-        right, left = basis.conj().T @ b, c @ basis
+        right = basis.conj().T @ b
+        left = c @ basis
 
         def triangular(s: Array) -> Array:
             def substitute(x: Array, i: Array) -> tuple[Array, None]:
                 return x.at[i].set((right[i] + upper[i] @ x) / (s - upper[i, i])), None
 
             zeros = jnp.zeros((len(a), len(s)), a.dtype)
-            return left @ jax.lax.scan(substitute, zeros, jnp.arange(len(a)), reverse=True)[0]
+            return left @ control.scan(substitute, zeros, jnp.arange(len(a)), reverse=True)[0]
 
         return work(triangular)
 

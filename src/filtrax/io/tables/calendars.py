@@ -30,7 +30,8 @@ def on_calendar(index: pd.Index, where: str) -> tuple[pd.Index, np.ndarray]:
     places = np.r_[0, counts.cumsum()].astype(int)
     if places[-1] + 1 == len(index):
         return index, places
-    absent, first = places[-1] + 1 - len(index), index[(counts > 1).argmax()]
+    absent = places[-1] + 1 - len(index)
+    first = index[(counts > 1).argmax()]
     message = f"{absent} times{where} are absent, the first after {first}"
     warnings.warn(f"{message}; they count as missing values, unless the gaps option is close", stacklevel=2)
     every = np.arange(places[-1] + 1)
@@ -73,10 +74,12 @@ def _monthly(days: np.ndarray) -> tuple[np.ndarray, Any] | None:
     def start(months: np.ndarray) -> np.ndarray:
         return months.astype("datetime64[M]").astype("datetime64[D]")
 
-    months, steps = days.astype("datetime64[M]").astype(np.int64), np.diff(days).astype(int)
+    months = days.astype("datetime64[M]").astype(np.int64)
+    steps = np.diff(days).astype(int)
     if (np.diff(months) <= 0).any():
         return None
-    since, until = (days - start(months)).astype(int), (start(months + 1) - days).astype(int)
+    since = (days - start(months)).astype(int)
+    until = (start(months + 1) - days).astype(int)
     drift = min(np.ptp(since), np.ptp(until))
     if drift > _MOST_DRIFT or (drift and not (steps % steps.min()).any()):
         return None

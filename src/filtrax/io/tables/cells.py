@@ -43,7 +43,9 @@ def read_rows(
         lines[0] = "#"
     plain = [line for line in lines if line.strip() and not line.startswith("#")]
     delimiter = declared[1] if declared else _delimiter(plain or lines, decimal)
-    reader, rows, start = _reader(_uncommented(lines, delimiter), delimiter), [], 1
+    reader = _reader(_uncommented(lines, delimiter), delimiter)
+    rows = []
+    start = 1
     try:
         for cells in reader:
             if reader.line_num > start and any(_holds_rows(cell, delimiter, len(cells)) for cell in cells):

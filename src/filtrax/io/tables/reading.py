@@ -138,7 +138,8 @@ def _series(
 ) -> Series:
     if index is None or time is None:
         return Series(y[rows], pd.RangeIndex(len(rows), name="t"), name)
-    rows, where = rows[index[rows].argsort(kind="stable")], "" if name is None else f" of series {name!r}"
+    rows = rows[index[rows].argsort(kind="stable")]
+    where = "" if name is None else f" of series {name!r}"
     if (repeats := np.flatnonzero(index[rows].duplicated())).size:
         first, second = rows[repeats[0] - 1 : repeats[0] + 1]
         raise time.complaint(

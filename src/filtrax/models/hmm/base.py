@@ -17,9 +17,11 @@ from filtrax.core.series import is_observed
 from filtrax.distributions import Categorical
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.emissions import Emission
+from filtrax.models.hmm.forward_backward import ForwardBackward, LogRecursion
 from filtrax.models.hmm.max_product import MaxProductRecursion
-from filtrax.models.hmm.recursion import ChainRecursion, LogRecursion
-from filtrax.models.hmm.tally import ChainTally, Statistics
+from filtrax.models.hmm.recursion import ChainRecursion
+from filtrax.models.hmm.runner import Scaled
+from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter, Statistics
 
 
 class HiddenChain(MarkovModel, ForwardOnlyEM):
@@ -72,12 +74,16 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         )
         return LogRecursion(initial, self.transitions(), self.emission)
 
+    def runner(self) -> Scaled:
+        return Scaled()
+
     def max_product(self) -> MaxProductRecursion:
         exact = self.recursion()
         return MaxProductRecursion(exact.initial, exact.transition, exact.emission)
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
-        recursion, (chain_key, emission_key) = self.recursion(), jax.random.split(key)
+        recursion = self.recursion()
+        chain_key, emission_key = jax.random.split(key)
         states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
         return states, self.emission.sample_series(emission_key, states)
 
@@ -105,13 +111,17 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         rows = y.reshape(-1, *y.shape[2:])
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
 
-    def expect(self, recursion: ChainRecursion, forward: Forward, origin: Origin) -> Statistics:
+    def expect(self, recursion: ForwardBackward, forward: Forward, origin: Origin) -> Statistics:
         smoothed, jumps, sums = recursion.posterior(forward, self._increments(origin))
-        return Statistics(jnp.where(is_observed(forward.ticks.y).any(), smoothed[0], 0), jumps, sums)
+        return Statistics(jnp.where(is_observed(forward.data.y).any(), smoothed[0], 0), jumps, sums)
 
-    def tally(self, recursion: ChainRecursion, origin: Origin, online: bool = False) -> ChainTally:
+    def statistics_filter(
+        self, recursion: ChainRecursion, origin: Origin, online: bool = False
+    ) -> ChainStatisticsFilter:
         entrywise = self.emission.statistics_are_counts
-        return ChainTally(recursion, self._increments(origin), self.observation_shape, entrywise, online)
+        return ChainStatisticsFilter(
+            recursion, self._increments(origin), self.observation_shape, entrywise, online
+        )
 
     def maximise(self, statistics: Statistics, free: Any, origin: Origin, floor: Array) -> Self:
         first, jumps, sums = statistics

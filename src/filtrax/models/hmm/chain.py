@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import is_concrete, log, ratio
 from filtrax.core.constraints import share_out
 from filtrax.distributions.categorical import draw_label
@@ -43,7 +43,8 @@ def stationary(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
     accurate as the largest. It ignores the diagonal, and so serves a generator as well.
     """
     size = len(transition)
-    states, recurrent = jnp.arange(size), always_reachable(transition)
+    states = jnp.arange(size)
+    recurrent = always_reachable(transition)
     kept = recurrent.argmax()
 
     def censor(rates: Array, i: Any) -> tuple[Array, Array]:
@@ -71,7 +72,7 @@ def sample_chain(
         return (transition if now is None else now)[state], state
 
     varying = transition[:steps] if transition.ndim == 3 else None
-    return jax.lax.scan(advance, initial, (jax.random.uniform(key, (steps,), initial.dtype), varying))[1]
+    return control.scan(advance, initial, (jax.random.uniform(key, (steps,), initial.dtype), varying))[1]
 
 
 def stationary_update(
@@ -86,7 +87,7 @@ def stationary_update(
     def start_term(matrix: Array) -> Array:
         return jnp.where(first > 0, first * log(stationary(matrix)), 0).sum()
 
-    def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, best_value, candidate = state
         start, slope = jax.value_and_grad(start_term)(candidate)
         value = start + jnp.where(jumps > 0, jumps * log(candidate), 0).sum()
@@ -96,9 +97,10 @@ def stationary_update(
         visits = ratio(jnp.where(free, jumps, 0).sum(1, keepdims=True), mass)
         weights = ratio(jumps + candidate * jnp.maximum(slope, 0), visits + jnp.maximum(-slope, 0))
         better = value >= best_value
-        best, best_value = jnp.where(better, candidate, best), jnp.where(better, value, best_value)
+        best = jnp.where(better, candidate, best)
+        best_value = jnp.where(better, value, best_value)
         onward = share_out(best, free, jnp.where(visits > 0, weights, 0))
         return best, best_value, jnp.where(better, onward, (best + candidate) / 2)
 
     lowest = jnp.array(-jnp.inf, transition.dtype)
-    return jax.lax.fori_loop(0, _STATIONARY_ROUNDS, climb, (transition, lowest, transition))[0]
+    return control.fori_loop(0, _STATIONARY_ROUNDS, climb, (transition, lowest, transition))[0]

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core import linalg
-from filtrax.core.arrays import as_float, shortcut_if
+from filtrax.core import control, linalg
+from filtrax.core.arrays import as_float
+from filtrax.core.control import shortcut_if
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.base import HiddenChain
@@ -32,15 +33,18 @@ class ContinuousTimeHMM(HiddenChain):
     intervals: Float[Array, " time-1"] = parameter("non_negative", trainable=False)
 
     def __init__(self, initial: Any, generator: Any, emission: Emission, intervals: Any) -> None:
-        self.initial, self.generator = initial, as_float(generator, "generator")
-        self.emission, self.intervals = emission, intervals
+        self.initial = initial
+        self.generator = as_float(generator, "generator")
+        self.emission = emission
+        self.intervals = intervals
         if initial is None:
             chain.require_one_stationary_law("generator", self.generator)
 
     @classmethod
     def from_data(cls, y: Any, intervals: Any, states: int = 2, emission: Any = None, **options: Any) -> Self:
         """The guess of `HMM.from_data`, with its moves spread over the mean interval."""
-        guess, intervals = HMM.from_data(y, states, emission, **options), as_float(intervals, "intervals")
+        guess = HMM.from_data(y, states, emission, **options)
+        intervals = as_float(intervals, "intervals")
         rates = (guess.transition - jnp.diag(jnp.diag(guess.transition))) / intervals.mean()
         return cls(None, rates - jnp.diag(rates.sum(1)), guess.emission, intervals)
 
@@ -94,8 +98,8 @@ def exponential(rates: Float[Array, "k k"], interval: Float[Array, ""]) -> Float
         return shortcut_if(done >= squarings, lambda: matrix, squared), None
 
     orders = jnp.arange(max(_TAYLOR_TERMS, len(rates)), 0, -1, dtype=rates.dtype)
-    matrix = _stochastic(jax.lax.scan(add_term, identity, orders)[0])
-    matrix, _ = jax.lax.scan(jax.checkpoint(square, prevent_cse=False), matrix, jnp.arange(_MOST_SQUARINGS))
+    matrix = _stochastic(control.scan(add_term, identity, orders)[0])
+    matrix, _ = control.scan(jax.checkpoint(square, prevent_cse=False), matrix, jnp.arange(_MOST_SQUARINGS))
     return jnp.where(fastest <= 2.0**_MOST_SQUARINGS, matrix, jnp.nan)
 
 

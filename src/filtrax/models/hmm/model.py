@@ -36,7 +36,9 @@ class HMM(HiddenChain):
     def __init__(
         self, initial: Any, transition: Any, emission: Emission, *, time_varying: bool = False
     ) -> None:
-        self.initial, self.transition, self.emission = initial, as_float(transition, "transition"), emission
+        self.initial = initial
+        self.transition = as_float(transition, "transition")
+        self.emission = emission
         self.time_varying = bool(time_varying)
         if initial is None and time_varying:
             raise ValueError("initial is None, but a time-varying chain has no stationary law; give initial")
@@ -52,7 +54,8 @@ class HMM(HiddenChain):
         `emission` is a class or its name, as "poisson"; `options`, such as `lags`, go to its `from_data`.
         By default it is Gaussian: multivariate for vectors, and autoregressive if `lags` is given.
         """
-        series, states = end_to_end(for_guessing(y)), require_count("states", states)
+        series = end_to_end(for_guessing(y))
+        states = require_count("states", states)
         vector = series.shape[1:] not in ((), (1,))
         default = "autoregressive" if "lags" in options else "multivariate_gaussian" if vector else "gaussian"
         guess = emission_class(emission or default).from_data(series, states, **options)

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.inference import infer
-from filtrax.core.model import Method, recursion_for
+from filtrax.core.compiling import jit
+from filtrax.core.inference import Plan, infer
+from filtrax.core.model import Method
 from filtrax.core.recursion import Forward
+from filtrax.core.scan import Series
 from filtrax.core.series import as_series, in_common_precision
 from filtrax.core.status import Status
 from filtrax.core.verbs import checked
 from filtrax.models.hmm.base import HiddenChain
-from filtrax.models.hmm.tally import ChainTally
+from filtrax.models.hmm.recursion import ChainRecursion
+from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter
 
 
 class RunningStatistics(eqx.Module):
@@ -49,7 +52,7 @@ def running_statistics(
     return checked(result, result.status, chain, y)
 
 
-@eqx.filter_jit
+@jit
 def _running_statistics(
     model: HiddenChain, y: Array, of: Any, smoothed: bool, method: Method | None
 ) -> RunningStatistics:
@@ -58,16 +61,20 @@ def _running_statistics(
         y = jnp.where(present, y, model.emission.stand_in())
         return jnp.where(present, y if of is None else of(y), 0).astype(y.dtype)[None]
 
-    def read(tally: ChainTally, forward: Forward) -> tuple[Array, Array, Array]:
+    def with_totals(chain: ChainRecursion) -> ChainStatisticsFilter:
+        return ChainStatisticsFilter(
+            chain, increments, model.observation_shape, entrywise=False, online=False
+        )
+
+    def read(recursion: ChainStatisticsFilter, forward: Forward) -> tuple[Array, Array, Array]:
         probs = None
         if smoothed:
-            probs = tally.chain.smoothed_probs(
-                forward._replace(filtered=forward.filtered.chain, final=forward.final.chain)
+            of_chain = forward._replace(
+                predicted=forward.predicted.chain, filtered=forward.filtered.chain, final=forward.final.chain
             )
-        means = jax.vmap(tally.means)(forward.filtered, probs)
-        return means.jumps, means.sums[..., 0], jax.vmap(tally.unflatten)(means.sums)
+            probs = recursion.chain.smoothed_probs(of_chain)
+        means = jax.vmap(recursion.means)(forward.filtered, probs)
+        return means.jumps, means.sums[..., 0], jax.vmap(recursion.unflatten)(means.sums)
 
-    recursion: Any = recursion_for(model, method)
-    tally = ChainTally(recursion, increments, model.observation_shape, False, False)
-    (jumps, occupation, sums), _, status = infer(model, tally, y, read)
+    (jumps, occupation, sums), _, status = infer(Plan.of(model, method), Series(y), read, with_totals)
     return RunningStatistics(jumps, occupation, sums, status)

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.linalg import matmul
-from filtrax.core.recursion import Tick
+from filtrax.core.recursion import StepData
 
 _SUMMED_AT_ONCE = 1024
 
 
 def weighted_sums(
-    increments: Callable[[Array, Array], PyTree], ticks: Tick, weights: Float[Array, "time k"]
+    increments: Callable[[Array, Array], PyTree], data: StepData, weights: Float[Array, "time k"]
 ) -> PyTree:
     def total(y: Array, past: Array, weights: Array) -> PyTree:
         return jax.tree.map(lambda part: (part.T * weights.T).sum(-1).T, jax.vmap(increments)(y, past))
 
-    return _summed_by_blocks(total, (ticks.y, ticks.past, weights), (jnp.nan, jnp.nan, 0))
+    return _summed_by_blocks(total, (data.y, data.past, weights), (jnp.nan, jnp.nan, 0))
 
 
 def summed_outers(a: Float[Array, "time k"], b: Float[Array, "time k"]) -> Float[Array, "k k"]:

@@ -4,7 +4,7 @@ The noises' expected moments come straight from the backward pass's scores, so p
 singular covariances and a diffuse start need no cases of their own.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,13 +15,20 @@ from filtrax.core.parameters import replace
 from filtrax.core.recursion import Forward
 from filtrax.core.regression import Moments, coefficient_change, covariance_update
 from filtrax.core.series import is_observed, precedes_data
-from filtrax.models.linear import disturbances
-from filtrax.models.linear.disturbances import Score, Scores
-from filtrax.models.linear.recursion import KalmanRecursion
-from filtrax.models.linear.steps import Gaussian, System
+from filtrax.kalman import disturbances
+from filtrax.kalman.disturbances import Score, Scores
+from filtrax.kalman.recursion import KalmanRecursion
+from filtrax.kalman.steps import Gaussian, System
 
-if TYPE_CHECKING:
-    from filtrax.models.linear.model import LinearGaussian
+
+class LinearModel(Protocol):
+    """What EM reads of the model, besides the fields that `_REGRESSIONS` names."""
+
+    inputs: Float[Array, "time k"] | None
+    time_varying: tuple[str, ...]
+
+    def matrix(self, name: str) -> Float[Array, "..."]: ...
+
 
 # Each regression's covariance, and its coefficients in the order of the regressors (x, 1, inputs).
 _REGRESSIONS = {
@@ -31,7 +38,7 @@ _REGRESSIONS = {
 }
 
 
-def expect(model: "LinearGaussian", recursion: KalmanRecursion, forward: Forward) -> dict[str, Moments]:
+def expect(model: LinearModel, recursion: KalmanRecursion, forward: Forward) -> dict[str, Moments]:
     def read(scores: Scores, system: System, predicted: Gaussian, filtered: Gaussian) -> Any:
         return (
             disturbances.moments(filtered, scores.filtered),
@@ -42,7 +49,7 @@ def expect(model: "LinearGaussian", recursion: KalmanRecursion, forward: Forward
         )
 
     first, ((mean, cov), shocks, errors) = disturbances.run_backward(forward, recursion.system, read)
-    y = forward.ticks.y
+    y = forward.data.y
     inputs = (
         jnp.zeros((len(y), 0), y.dtype)
         if model.inputs is None
@@ -88,7 +95,7 @@ def _noise(
     reach = jnp.concatenate(
         [
             matmul(matrix, part)
-            for part in jnp.split(disturbances.spread(belief), len(score.gradient) // len(matrix), 1)
+            for part in jnp.split(disturbances.score_to_mean(belief), len(score.gradient) // len(matrix), 1)
         ]
     )
     return (
@@ -98,7 +105,7 @@ def _noise(
     )
 
 
-def maximise(model: "LinearGaussian", statistics: dict[str, Moments], free: Any) -> Any:
+def maximise(model: LinearModel, statistics: dict[str, Moments], free: Any) -> Any:
     fields: dict[str, Array] = {}
     for cov_name, names in _REGRESSIONS.items():
         fields |= _regress(model, cov_name, names, statistics[cov_name], free)
@@ -107,7 +114,7 @@ def maximise(model: "LinearGaussian", statistics: dict[str, Moments], free: Any)
     )
 
 
-def is_confined(model: "LinearGaussian", free: Any) -> Bool[Array, ""]:
+def is_confined(model: LinearModel, free: Any) -> Bool[Array, ""]:
     confined = jnp.array(False)
     for cov_name, names in _REGRESSIONS.items():
         if cov_name not in model.time_varying:
@@ -127,10 +134,12 @@ def _in_null_space(cov: Float[Array, "n n"]) -> Bool[Array, " n"]:
 
 
 def _regress(
-    model: "LinearGaussian", cov_name: str, names: tuple[str, ...], moments: Moments, free: Any
+    model: LinearModel, cov_name: str, names: tuple[str, ...], moments: Moments, free: Any
 ) -> dict[str, Array]:
-    cov, size = model.matrix(cov_name), len(moments.ee)
-    columns, start = {}, 0
+    cov = model.matrix(cov_name)
+    size = len(moments.ee)
+    columns = {}
+    start = 0
     for name in names:
         width = 1 if name.endswith(("offset", "mean")) else model.matrix(name).shape[-1]
         if getattr(model, name) is not None and getattr(free, name) is not False:
@@ -145,7 +154,8 @@ def _regress(
     def mask(name: str, width: int) -> Array:
         return jnp.broadcast_to(getattr(free, name), getattr(model, name).shape).reshape(size, width)
 
-    fields, change = {}, jnp.zeros_like(moments.ez)
+    fields = {}
+    change = jnp.zeros_like(moments.ez)
     if columns:
         moving = jnp.array([column for block in columns.values() for column in block])
         partly = any(getattr(free, name) is not True for name in columns)

@@ -23,7 +23,8 @@ def level_and_noise(y: Float[Array, "time ..."]) -> tuple[Array, Array]:
 def stationary(y: Float[Array, "time ..."], states: int) -> dict[str, Any]:
     """Unit-variance AR(1) states of differing persistence, loaded on the principal components."""
     table = y.reshape(len(y), -1)
-    outputs, centre = table.shape[1], jnp.nanmean(table, 0)
+    outputs = table.shape[1]
+    centre = jnp.nanmean(table, 0)
     variance = jnp.nanvar(table, 0)
     scale = jnp.sqrt(jnp.where(variance > 0, variance, typical_variance(table)))
     standard = jnp.nan_to_num((table - centre) / scale)

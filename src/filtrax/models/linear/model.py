@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import as_float, float_type, ratio, take
 from filtrax.core.constraints import BY_NAME, Constraint
 from filtrax.core.markov import MarkovModel
@@ -20,10 +20,11 @@ from filtrax.core.parameters import parameter, replace, require_count, require_n
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
+from filtrax.kalman.recursion import KalmanRecursion
+from filtrax.kalman.steady_state import SteadyState
+from filtrax.kalman.steps import Gaussian
 from filtrax.models.linear import em, guess
 from filtrax.models.linear.layout import AXES, MAY_VARY, STEPS_FORWARD
-from filtrax.models.linear.recursion import KalmanRecursion
-from filtrax.models.linear.steps import Gaussian
 
 
 class LinearGaussian(MarkovModel, ClosedFormEM):
@@ -76,10 +77,14 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
     ) -> None:
         self.time_varying = require_names("time_varying", time_varying, MAY_VARY)
         self.held = require_names("held", held, tuple(AXES))
-        self.transition, self.process_cov = as_float(transition, "transition"), process_cov
-        self.observation, self.observation_cov = observation, observation_cov
-        self.transition_offset, self.observation_offset = transition_offset, observation_offset
-        self.transition_input, self.observation_input = transition_input, observation_input
+        self.transition = as_float(transition, "transition")
+        self.process_cov = process_cov
+        self.observation = observation
+        self.observation_cov = observation_cov
+        self.transition_offset = transition_offset
+        self.observation_offset = observation_offset
+        self.transition_input = transition_input
+        self.observation_input = observation_input
         self.inputs = inputs
 
         shape = self.state_shape
@@ -98,7 +103,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
     @classmethod
     def local_level(cls, level_var: Any, noise_var: Any) -> Self:
         """A random walk seen in noise, from a diffuse start. Matrices give one walk for each series."""
-        level_var, noise_var = as_float(level_var, "level_var"), as_float(noise_var, "noise_var")
+        level_var = as_float(level_var, "level_var")
+        noise_var = as_float(noise_var, "noise_var")
         one = (
             np.eye(len(level_var), dtype=level_var.dtype) if level_var.ndim else np.ones((), level_var.dtype)
         )
@@ -152,7 +158,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
                 f", for states of shape {self.state_shape} and observations of shape {self.observation_shape}"
                 "; a field with a leading time axis must be named in time_varying"
             )
-            full, squeezed = self._matrix_shape(name), tuple(size for size in natural if size != 1)
+            full = self._matrix_shape(name)
+            squeezed = tuple(size for size in natural if size != 1)
             require_shape(name, value, time + natural, time + full, time + squeezed, why=why)
 
     def constraint_of(self, name: str) -> Constraint:
@@ -192,7 +199,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             centres["_input"] = self.inputs.reshape(len(self.inputs), -1).mean(0)
         model = self
         for side in ("transition", "observation"):
-            offset, moves = getattr(self, f"{side}_offset"), getattr(free, f"{side}_offset")
+            offset = getattr(self, f"{side}_offset")
+            moves = getattr(free, f"{side}_offset")
             if offset is not None and moves is not False:
                 for suffix, centre in centres.items():
                     shift = linalg.matvec(self._at(side + suffix, 0) - anchor._at(side + suffix, 0), centre)
@@ -202,7 +210,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     def matrix(self, name: str) -> Float[Array, "..."]:
         """A field with every axis present, whether or not the model is scalar. `None` reads as zeros."""
-        value, shape = getattr(self, name), self._matrix_shape(name)
+        value = getattr(self, name)
+        shape = self._matrix_shape(name)
         if value is None:
             return jnp.zeros(shape, self.transition.dtype)
         value = value.reshape((-1, *shape) if name in self.time_varying else shape)
@@ -227,7 +236,8 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             factor = fields[f"{side}_factor"] = linalg.cholesky(fields[f"{side}_cov"])
         fields["noiseless"] = (linalg.diagonal(factor) == 0).any(-1)
 
-        dtype, marks = float_type(self), np.array(self.diffuse)
+        dtype = float_type(self)
+        marks = np.array(self.diffuse)
         initial = Gaussian(
             self.matrix("initial_mean"),
             jnp.where(marks | marks[:, None], 0, self.matrix("initial_cov")),
@@ -236,6 +246,9 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         )
         factored = dtype != jnp.float64
         return KalmanRecursion(constant, varying, initial, factored, self.state_shape, self.observation_shape)
+
+    def runner(self) -> SteadyState:
+        return SteadyState()
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         """A diffuse state has no law to draw from: it starts at `initial_mean`."""
@@ -256,7 +269,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
         first = mean + linalg.matvec(linalg.cholesky(cov), start)
         given: Any = take(recursion.varying, slice(steps)), *noises
-        drawn: Any = jax.lax.scan(advance, first, given)[1]
+        drawn: Any = control.scan(advance, first, given)[1]
         x, y = drawn
         return x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)
 
@@ -308,7 +321,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             return jnp.where(effect > 0, effect, (effect[:, None] * jnp.abs(transition)).max(0))
 
         direct = jnp.abs(observation).reshape(-1, len(transition)).max(0)
-        effect = jax.lax.fori_loop(1, len(transition), reach_further, direct)
+        effect = control.fori_loop(1, len(transition), reach_further, direct)
         return jnp.ldexp(
             jnp.ones_like(effect), -4 * jnp.trunc(jnp.log2(jnp.where(effect > 0, effect, 1)) / 4).astype(int)
         )
@@ -340,3 +353,6 @@ class Kalman(Method):
 
     def recursion(self, model: LinearGaussian) -> KalmanRecursion:
         return dataclasses.replace(model.recursion(), factored=self.factored)
+
+    def runner(self, model: LinearGaussian) -> SteadyState:
+        return SteadyState()

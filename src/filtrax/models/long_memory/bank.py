@@ -33,7 +33,8 @@ def memory_bank(memory: Any) -> Bank:
     r = as_float(memory, "memory")
     if is_concrete(r):
         BY_NAME["memory"].check("memory", np.asarray(r))
-    rates, front = _RATES.astype(r.dtype), _SPACING * jnp.sin(math.pi * r) / math.pi
+    rates = _RATES.astype(r.dtype)
+    front = _SPACING * jnp.sin(math.pi * r) / math.pi
     coefficients = front * jnp.exp(np.log(rates) - rates * (1 + r) - r * np.log(-np.expm1(-rates)))
     below = jnp.expm1((1 - r) * _SPACING)
     lump = front * rates[0] ** (1 - r) / below
@@ -97,7 +98,8 @@ class BankSystem(NamedTuple):
 
     def correct_cov(self, cov: Float[Array, "n n"], observed: Bool[Array, ""]) -> tuple[Array, Array, Array]:
         """The gain (zero if not observed), the observation's variance, and the corrected covariance."""
-        first, slope = jnp.arange(len(cov)) == 0, self.loading[0]
+        first = jnp.arange(len(cov)) == 0
+        slope = self.loading[0]
         noise_loading = jnp.where(first, 0, self.loading)
         noise = (cov * noise_loading[:, None]).sum(0)
         column = slope * cov[0] + noise

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import is_concrete, log
 from filtrax.core.model import Model
 from filtrax.core.parameters import parameter, require_count, require_shape
@@ -18,7 +19,7 @@ from filtrax.core.series import as_series, in_common_precision, scalar_series, t
 from filtrax.distributions import Categorical
 from filtrax.models.long_memory import operators, refining
 from filtrax.models.long_memory.bank import BankSystem
-from filtrax.models.long_memory.orbits import OrbitRecursion
+from filtrax.models.long_memory.orbits import OrbitRecursion, WhiteNoise
 
 
 def _logistic(theta: Array, x: Array) -> Array:
@@ -60,7 +61,8 @@ class Deterministic(Model):
     def from_data(cls, y: Any, dynamics: str = "logistic", points: int = 101) -> Self:
         """A built-in map over its usual ranges, with a scale that errs on the large side."""
         _, thetas, states = _known(dynamics)
-        series, points = scalar_series(y, cls.__name__), require_count("points", points, 2)
+        series = scalar_series(y, cls.__name__)
+        points = require_count("points", points, 2)
         grids = (jnp.linspace(low, high, points, dtype=series.dtype) for low, high in (thetas, states))
         return cls(dynamics, *grids, jnp.sqrt(typical_variance(series)), jnp.zeros((), series.dtype))  # type: ignore[call-arg]
 
@@ -97,13 +99,16 @@ class Deterministic(Model):
             self._map, self.thetas, self.states, log(self._prior), system, self.memory, "own"
         )
 
+    def runner(self) -> WhiteNoise:
+        return WhiteNoise()
+
     def plug_in(self) -> OrbitRecursion:
         return dataclasses.replace(self.recursion(), noise="shared")
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         point_key, noise_key = jax.random.split(key)
         row, column = jnp.divmod(Categorical(self._prior.ravel()).sample(point_key), len(self.states))
-        _, x = jax.lax.scan(
+        _, x = control.scan(
             lambda x, _: (self._map(self.thetas[row], x), x), self.states[column], length=steps
         )
         return x, x + self.noise_scale * operators.noise(noise_key, steps, self.memory)

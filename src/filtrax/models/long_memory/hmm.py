@@ -84,7 +84,8 @@ class FractionalHMM(Model, ForwardOnlyEM):
         return dataclasses.replace(self.plug_in(), rule="max")
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
-        recursion, (chain_key, noise_key) = self.plug_in(), jax.random.split(key)
+        recursion = self.plug_in()
+        chain_key, noise_key = jax.random.split(key)
         states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
         return states, self.mean[states] + self.scale * operators.noise(noise_key, steps, self.memory)
 
@@ -93,21 +94,21 @@ class FractionalHMM(Model, ForwardOnlyEM):
             "each path carries its own statistics, so the E-step is always forward-only"
         )
 
-    def tally(self, recursion: LatticeRecursion, origin: Origin, online: bool = False) -> LatticeRecursion:
+    def statistics_filter(
+        self, recursion: LatticeRecursion, origin: Origin, online: bool = False
+    ) -> LatticeRecursion:
         if online:
             raise ValueError(
                 "online EM needs an HMM: a change of means would rewrite all of a FractionalHMM's memory"
             )
-        return dataclasses.replace(recursion, tallies=True)
+        return dataclasses.replace(recursion, with_statistics=True)
 
     def maximise(self, statistics: PathSums, free: Any, origin: Origin, floor: Array) -> Self:
         """The means are the least-squares fit to the differenced indicators of the states."""
         first, jumps, products, observations = statistics
         moves = jnp.broadcast_to(free.mean, self.mean.shape)
-        normal, slope = (
-            jnp.where(linalg.outer(moves, moves), products[1:, 1:], 0),
-            jnp.where(moves, products[1:, 0], 0),
-        )
+        normal = jnp.where(linalg.outer(moves, moves), products[1:, 1:], 0)
+        slope = jnp.where(moves, products[1:, 0], 0)
         change = linalg.solve_psd(normal, slope[:, None])[:, 0]
         var = jnp.maximum(
             ratio(products[0, 0] - (change * slope).sum(), observations), jnp.minimum(floor, self.scale**2)

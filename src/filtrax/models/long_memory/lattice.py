@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
-from filtrax.core.arrays import log, logsumexp, relative, select
+from filtrax.core import control, linalg
+from filtrax.core.arrays import epsilon, log, logsumexp, relative, select
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Tally, Tick
+from filtrax.core.protocols import Decoder, Forecaster, PathSampler, Residuals, Smoother, StatisticsFilter
+from filtrax.core.recursion import Evidence, Forward, StepData, Traits
 from filtrax.core.scores import scores_from_tails
-from filtrax.core.status import Advice, Fault, flag
+from filtrax.core.status import Fault, flag
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import normal_log_prob
@@ -69,7 +70,7 @@ class Branching(NamedTuple):
     tails: tuple[Array, Array]
 
 
-class LatticeRecursion(Tally):
+class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecaster, Residuals):
     initial: Float[Array, " k"]
     transition: Float[Array, "k k"]
     mean: Float[Array, " k"]
@@ -78,46 +79,44 @@ class LatticeRecursion(Tally):
     rule: Literal["best", "sum", "max"] = eqx.field(static=True)
     size: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True, default=1.0)
-    tallies: bool = eqx.field(static=True, default=False)
+    with_statistics: bool = eqx.field(static=True, default=False)
 
     @property
-    def exact(self) -> bool:
-        return False
-
-    @property
-    def roughness(self) -> float:
-        return _ROUGHNESS if self.rule == "best" else 0.0
-
-    @property
-    def advice(self) -> Advice:
-        return ((Fault.CAPACITY, f"it keeps {self.size} paths; raise that with method=Exact(capacity=...)"),)
+    def traits(self) -> Traits:
+        remedy = f"it keeps {self.size} paths; raise that with method=Exact(capacity=...)"
+        roughness = _ROUGHNESS if self.rule == "best" else 0.0
+        return Traits(exact=False, roughness=roughness, advice=((Fault.CAPACITY, remedy),))
 
     def start(self) -> Ahead:
-        k, dtype = len(self.mean), self.mean.dtype
+        k = len(self.mean)
+        dtype = self.mean.dtype
         latest = (
             PathSums(*(jnp.zeros(shape, dtype) for shape in (k, (k, k), (k + 1, k + 1), ())))
-            if self.tallies
+            if self.with_statistics
             else None
         )
         sums = jax.tree.map(lambda part: jnp.zeros((self.size, *part.shape), dtype), latest)
-        banks = jnp.zeros((self.size, 1 + k * self.tallies, len(self.system.decay)), dtype)
+        banks = jnp.zeros((self.size, 1 + k * self.with_statistics, len(self.system.decay)), dtype)
         alone = log(jnp.eye(1, self.size, dtype=dtype)[0])
         return Ahead(
             Paths(alone, jnp.zeros(self.size, jnp.int32), banks, self.system.start_cov(), sums, latest),
             jnp.array(True),
         )
 
-    def correct(self, belief: Ahead, digest: Tick) -> tuple[Paths, Branching]:
-        paths, observed, k = belief.paths, ~jnp.isnan(digest.y), len(self.mean)
+    def update(self, belief: Ahead, data: StepData) -> tuple[Paths, Branching]:
+        paths = belief.paths
+        observed = ~jnp.isnan(data.y)
+        k = len(self.mean)
         gain, var, cov = self.system.correct_cov(paths.cov, observed)
         inputs = jnp.column_stack(
-            [jnp.nan_to_num(digest.y) - self.mean, jnp.eye(k, k * self.tallies, dtype=var.dtype)]
+            [jnp.nan_to_num(data.y) - self.mean, jnp.eye(k, k * self.with_statistics, dtype=var.dtype)]
         )
         errors = jnp.where(observed, inputs - self.system.forecast(paths.banks)[:, None], 0)
         prior = self._branches(belief)
         branches, top = relative(prior + jnp.where(observed, normal_log_prob(errors[..., 0], var), 0))
         total = self._total(branches)
-        branches, loglik = branches - total, top + total
+        branches = branches - total
+        loglik = top + total
 
         log_weights, states, targets, dropped, harm = self._survivors(
             branches, paths.banks[:, 0], gain, errors[..., 0], var
@@ -131,9 +130,10 @@ class LatticeRecursion(Tally):
             + _mixed(mix.reshape(self.size, -1), errors.reshape(self.size * k, -1))[..., None] * gain
         )
 
-        sums, latest = paths.sums, paths.latest
+        sums = paths.sums
+        latest = paths.latest
         if sums is not None:
-            sums = self._tallied(belief, flow, errors * self.system.loading[1] / jnp.sqrt(var), observed)
+            sums = self._updated_sums(belief, flow, errors * self.system.loading[1] / jnp.sqrt(var), observed)
             latest = select(
                 observed, jax.tree.map(lambda part: _mixed(jnp.exp(log_weights)[None], part)[0], sums), latest
             )
@@ -141,20 +141,20 @@ class LatticeRecursion(Tally):
             jnp.where(observed, loglik, 0), flag(harm > self.tolerance, Fault.CAPACITY), dropped
         )
         tails = self._forecast_law(self._undominated(prior), paths.banks, var).log_tails(
-            jnp.nan_to_num(digest.y)
+            jnp.nan_to_num(data.y)
         )
         return Paths(log_weights, states, banks, cov, sums, latest), Branching(
             evidence, targets, shares, jnp.exp(log_weights), tails
         )
 
-    def predict(self, belief: Paths, tick: Tick) -> Ahead:
+    def predict(self, belief: Paths, data: StepData) -> Ahead:
         moved = belief._replace(
             banks=self.system.advance(belief.banks), cov=self.system.advance_cov(belief.cov)
         )
         return Ahead(moved, jnp.array(False))
 
-    def assess(self, report: Branching, digest: Tick) -> Evidence:
-        return report.evidence
+    def evidence(self, innovation: Branching, data: StepData) -> Evidence:
+        return innovation.evidence
 
     def record(self, belief: Paths | Ahead) -> Float[Array, " k"]:
         if isinstance(belief, Ahead):
@@ -165,13 +165,13 @@ class LatticeRecursion(Tally):
     def state_law(self, belief: Float[Array, " k"]) -> Distribution:
         return Categorical(belief)
 
-    def residuals(self, forward: Forward, key: Array) -> Float[Array, " time"]:
-        return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports.tails))
+    def residuals(self, forward: Forward) -> Float[Array, " time"]:
+        return jnp.where(jnp.isnan(forward.data.y), jnp.nan, scores_from_tails(*forward.innovations.tails))
 
-    def forecast(self, belief: Ahead, ticks: Tick) -> tuple[Distribution, Distribution]:
+    def forecast(self, belief: Ahead, data: StepData) -> tuple[Distribution, Distribution]:
         """With no data the noise and the chain move apart from each other, so no path need branch."""
 
-        def advance(state: tuple[Array, Array, Array], _: Tick) -> tuple[tuple[Array, Array, Array], Any]:
+        def advance(state: tuple[Array, Array, Array], _: StepData) -> tuple[tuple[Array, Array, Array], Any]:
             joint, banks, cov = state
             laws = (
                 Categorical(joint.sum(0)),
@@ -184,48 +184,49 @@ class LatticeRecursion(Tally):
             ), laws
 
         joint = jnp.exp(self._undominated(self._branches(belief)))
-        return jax.lax.scan(advance, (joint, belief.paths.banks, belief.paths.cov), ticks)[1]
+        return control.scan(advance, (joint, belief.paths.banks, belief.paths.cov), data)[1]
 
     def smooth(self, forward: Forward) -> Distribution:
         gather = jnp.max if self.rule == "max" else jnp.sum
 
-        def retreat(survivors: Array, report: Branching) -> tuple[Array, Array]:
-            branches = survivors[report.targets] * report.shares
-            earlier, states = gather(branches, 1), gather(branches, 0)
+        def step_back(survivors: Array, innovation: Branching) -> tuple[Array, Array]:
+            branches = survivors[innovation.targets] * innovation.shares
+            earlier = gather(branches, 1)
+            states = gather(branches, 0)
             return earlier / earlier.sum(), states / states.sum()
 
         return Categorical(
-            jax.lax.scan(retreat, forward.reports.weights[-1], forward.reports, reverse=True)[1]
+            control.scan(step_back, forward.innovations.weights[-1], forward.innovations, reverse=True)[1]
         )
 
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
         """A path's probability is its last survivor's weight times its shares along the way."""
 
-        def advance(best: Array, report: Branching) -> tuple[Array, Array]:
-            scores = best[:, None] + log(report.shares)
-            ways = jnp.where(report.targets == jnp.arange(self.size)[:, None, None], scores, -jnp.inf)
+        def advance(best: Array, innovation: Branching) -> tuple[Array, Array]:
+            scores = best[:, None] + log(innovation.shares)
+            ways = jnp.where(innovation.targets == jnp.arange(self.size)[:, None, None], scores, -jnp.inf)
             return ways.max((1, 2)) - scores.max(), ways.reshape(self.size, -1).argmax(1)
 
-        def retreat(survivor: Array, branches: Array) -> tuple[Array, Array]:
+        def step_back(survivor: Array, branches: Array) -> tuple[Array, Array]:
             return jnp.divmod(branches[survivor], len(self.mean))
 
-        weights = forward.reports.weights[-1]
-        best, branches = jax.lax.scan(advance, jnp.zeros_like(weights), forward.reports)
+        weights = forward.innovations.weights[-1]
+        best, branches = control.scan(advance, jnp.zeros_like(weights), forward.innovations)
         last = (best + log(weights)).argmax()
-        return jax.lax.scan(retreat, last, branches, reverse=True)[1].astype(jnp.int32)
+        return control.scan(step_back, last, branches, reverse=True)[1].astype(jnp.int32)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         if self.rule == "max":
             raise NotImplementedError("MaxProduct has no law on paths to draw from; use the default method")
 
-        def retreat(survivors: Array, given: tuple[Branching, Array]) -> tuple[Array, Array]:
-            report, uniform = given
-            ways = jnp.where(report.targets.ravel() == survivors[:, None], report.shares.ravel(), 0)
+        def step_back(survivors: Array, given: tuple[Branching, Array]) -> tuple[Array, Array]:
+            innovation, uniform = given
+            ways = jnp.where(innovation.targets.ravel() == survivors[:, None], innovation.shares.ravel(), 0)
             return jnp.divmod(draw_label(ways, uniform), len(self.mean))
 
-        uniforms = jax.random.uniform(key, (len(forward.ticks.y) + 1, count), self.mean.dtype)
-        last = draw_label(forward.reports.weights[-1], uniforms[0])
-        return jax.lax.scan(retreat, last, (forward.reports, uniforms[1:]), reverse=True)[1].T
+        uniforms = jax.random.uniform(key, (len(forward.data.y) + 1, count), self.mean.dtype)
+        last = draw_label(forward.innovations.weights[-1], uniforms[0])
+        return control.scan(step_back, last, (forward.innovations, uniforms[1:]), reverse=True)[1].T
 
     def statistics(self, belief: Ahead) -> PathSums:
         assert belief.paths.latest is not None
@@ -255,7 +256,8 @@ class LatticeRecursion(Tally):
         self, branches: Array, banks: Array, gain: Array, errors: Array, var: Array
     ) -> tuple[Array, ...]:
         """The survivors' log weights and states; each branch's survivor; the mass folded, and its harm."""
-        k, zero = len(self.mean), jnp.zeros_like(var)
+        k = len(self.mean)
+        zero = jnp.zeros_like(var)
         states = jnp.broadcast_to(jnp.arange(k, dtype=jnp.int32), branches.shape)
         if self.rule != "best":
             return self._by_state(branches), states[0], states, zero, zero
@@ -270,6 +272,8 @@ class LatticeRecursion(Tally):
         ranks = jnp.where(jnp.arange(self.size)[:, None] == scores.argmax(0), jnp.inf, scores)
         kept = jax.lax.top_k(ranks.ravel().astype(jnp.float32), self.size)[1]
         gaps = jnp.abs(next_noise[..., None] - next_noise.ravel()[kept])
+        # Paths that differ only at a missing time tie. The heavier is to win, whatever the rounding.
+        gaps += jnp.arange(self.size, dtype=var.dtype) * (32 * epsilon(var) * jnp.sqrt(stop_gradient(var)))
         usable = (states[..., None] == kept % k) & ~jnp.isneginf(ranks.ravel()[kept])
         nearest = jnp.where(usable, gaps, jnp.inf).argmin(-1).astype(jnp.int32)
         targets = nearest.ravel().at[kept].set(jnp.arange(self.size, dtype=jnp.int32)).reshape(nearest.shape)
@@ -285,11 +289,12 @@ class LatticeRecursion(Tally):
         totals = jnp.zeros_like(top).at[targets].add(jnp.exp(branches - top[targets]))
         return top + log(totals), (kept % k).astype(jnp.int32), targets, folded.sum(), harm
 
-    def _tallied(
+    def _updated_sums(
         self, belief: Ahead, flow: Float[Array, "paths paths k"], whitened: Array, observed: Array
     ) -> PathSums:
         """Each survivor's statistics: those of the branches that flowed into it, with this step's added."""
-        before, k = belief.paths.sums, len(self.mean)
+        before = belief.paths.sums
+        k = len(self.mean)
         assert before is not None
         origins = jax.nn.one_hot(belief.paths.states, k, dtype=flow.dtype)
         moves = jnp.where(belief.first, 0, jax.vmap(linalg.matmul, (None, 0))(origins.T, flow))

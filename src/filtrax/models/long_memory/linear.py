@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import as_float, ratio
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, replace, require_names, require_shape
-from filtrax.core.recursion import Forward, Recursion, Tally
+from filtrax.core.protocols import StatisticsFilter
+from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.series import is_observed, precedes_data, scalar_series
 from filtrax.models.long_memory import operators
 from filtrax.models.long_memory.bank import BankSystem, memory_bank
@@ -53,7 +55,8 @@ class FractionalLinear(Model, ForwardOnlyEM):
         memory, scale = operators.guess_memory(scalar_series(y, cls.__name__))
         if not signal:
             return cls.noise(scale, memory)
-        half, one = jnp.full_like(scale, 0.5), jnp.ones_like(scale)
+        half = jnp.full_like(scale, 0.5)
+        one = jnp.ones_like(scale)
         return cls(
             half,
             half * scale,
@@ -107,14 +110,18 @@ class FractionalLinear(Model, ForwardOnlyEM):
         state_key, noise_key = jax.random.split(key)
         draws = jax.random.normal(state_key, (steps + 1,), self.memory.dtype)
         first = self.initial_mean + jnp.sqrt(self.initial_var) * draws[0]
-        _, x = jax.lax.scan(lambda x, v: (self.transition * x + self.process_scale * v, x), first, draws[1:])
+        _, x = control.scan(lambda x, v: (self.transition * x + self.process_scale * v, x), first, draws[1:])
         return x, self.observation * x + self.noise_scale * operators.noise(noise_key, steps, self.memory)
 
     def expect(self, recursion: ExactRecursion, forward: Forward, origin: Origin) -> Sums:
         """The hidden data is the states and every white noise up to the last observation."""
-        y, posterior = forward.ticks.y, recursion.posterior(forward)
-        seen, steps = is_observed(y).any().astype(y.dtype), precedes_data(y)
-        noises, start, zero = steps | is_observed(y), posterior.mean[0] - self.initial_mean, 0 * seen
+        y = forward.data.y
+        posterior = recursion.posterior(forward)
+        seen = is_observed(y).any().astype(y.dtype)
+        steps = precedes_data(y)
+        noises = steps | is_observed(y)
+        start = posterior.mean[0] - self.initial_mean
+        zero = 0 * seen
 
         def total(values: Any, counted: Array) -> Array:
             return jnp.where(counted, values, 0).sum(dtype=y.dtype)
@@ -129,13 +136,16 @@ class FractionalLinear(Model, ForwardOnlyEM):
         ]
         return Sums(seen, seen * start, seen * (start**2 + posterior.var[0]), *about_steps, *about_noise)
 
-    def tally(self, recursion: Recursion, origin: Origin, online: bool = False) -> Tally:
+    def statistics_filter(
+        self, recursion: Recursion, origin: Origin, online: bool = False
+    ) -> StatisticsFilter:
         if online or not isinstance(recursion, PlugInRecursion):
             raise ValueError("FractionalLinear's E-step is forward-only just in fit with method=PlugIn()")
-        return dataclasses.replace(recursion, tallies=True)
+        return dataclasses.replace(recursion, with_statistics=True)
 
     def maximise(self, statistics: Sums, free: Any, origin: Origin, floor: Array) -> Self:
-        s, fields = statistics, {}
+        s = statistics
+        fields = {}
         for slope, spread, (cases, square, cross, residual) in (
             ("initial_mean", "initial_var", (s.series, s.series, s.start, s.start_square)),
             ("transition", "process_scale", s[3:7]),

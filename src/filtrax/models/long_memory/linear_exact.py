@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
-from filtrax.core.status import Advice, Fault, flag
+from filtrax.core.protocols import Checked, Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.status import Fault, flag
 from filtrax.distributions.normal import Normal, normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
 
@@ -28,7 +29,7 @@ class Innovation(NamedTuple):
     var: Float[Array, "..."]
 
 
-class Correction(NamedTuple):
+class GainAndInnovation(NamedTuple):
     """An innovation; then its gain and variance given the offset, and its slope in the offset."""
 
     error: Float[Array, "..."]
@@ -62,15 +63,15 @@ class Posterior(NamedTuple):
     noise_square: Float[Array, " time"]
 
 
-class InnovationsRecursion(Recursion):
+class InnovationsRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
     """What the exact and plug-in filters share: a Gaussian forecast of each observation."""
 
-    def assess(self, report: Innovation | Correction, digest: Tick) -> Evidence:
-        return Evidence(jnp.where(jnp.isnan(digest.y), 0, normal_log_prob(report.error, report.var)))
+    def evidence(self, innovation: Innovation | GainAndInnovation, data: StepData) -> Evidence:
+        return Evidence(jnp.where(jnp.isnan(data.y), 0, normal_log_prob(innovation.error, innovation.var)))
 
-    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
+    def residuals(self, forward: Forward) -> Float[Array, " time"]:
         return jnp.where(
-            jnp.isnan(forward.ticks.y), jnp.nan, forward.reports.error / jnp.sqrt(forward.reports.var)
+            jnp.isnan(forward.data.y), jnp.nan, forward.innovations.error / jnp.sqrt(forward.innovations.var)
         )
 
 
@@ -80,25 +81,25 @@ class ExactRecursion(InnovationsRecursion):
     initial_var: Float[Array, ""]
 
     @property
-    def advice(self) -> Advice:
-        return (
-            (Fault.PRECISION, "the state grows too uncertain in a gap; use float64, or split the series"),
-        )
+    def traits(self) -> Traits:
+        remedy = "the state grows too uncertain in a gap; use float64, or split the series"
+        return Traits(advice=((Fault.PRECISION, remedy),))
 
     def start(self) -> Moments:
         first = jnp.zeros_like(self.system.decay).at[0].set(1)
         return Moments(self.initial_mean * first, first, self.system.start_cov())
 
-    def correct(self, belief: Moments, digest: Tick) -> tuple[Moments, Correction]:
-        observed = ~jnp.isnan(digest.y)
+    def update(self, belief: Moments, data: StepData) -> tuple[Moments, GainAndInnovation]:
+        observed = ~jnp.isnan(data.y)
         gain, known_var, cov = self.system.correct_cov(belief.cov, observed)
-        error = jnp.where(observed, digest.y - self.system.forecast(belief.mean), 0)
+        error = jnp.where(observed, data.y - self.system.forecast(belief.mean), 0)
         slope = jnp.where(observed, self.system.forecast(belief.response), 0)
-        report = Correction(error, known_var + self.initial_var * slope**2, gain, known_var, slope)
-        response, (shift, shrink) = belief.response - gain * slope, self._offset_step(report)
-        return Moments(belief.mean + gain * error + response * shift, response * shrink, cov), report
+        innovation = GainAndInnovation(error, known_var + self.initial_var * slope**2, gain, known_var, slope)
+        response = belief.response - gain * slope
+        shift, shrink = self._offset_step(innovation)
+        return Moments(belief.mean + gain * error + response * shift, response * shrink, cov), innovation
 
-    def predict(self, belief: Moments, tick: Tick) -> Moments:
+    def predict(self, belief: Moments, data: StepData) -> Moments:
         advance = self.system.advance
         return Moments(advance(belief.mean), advance(belief.response), self.system.advance_cov(belief.cov))
 
@@ -108,28 +109,28 @@ class ExactRecursion(InnovationsRecursion):
     def state_law(self, belief: Scalar) -> Distribution:
         return Normal(belief.mean, belief.row[0] + self.initial_var * belief.response**2)
 
-    def observation_law(self, belief: Moments, tick: Tick) -> Distribution:
+    def observation_law(self, belief: Moments, data: StepData) -> Distribution:
         known_var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
         var = known_var + self.initial_var * self.system.forecast(belief.response) ** 2
         return Normal(self.system.forecast(belief.mean), var)
 
-    def smooth(self, forward: Forward) -> Smoothed:
+    def smooth(self, forward: Forward) -> Checked:
         mean, var = self.posterior(forward)[:2]
         least = _LEAST_ROUNDINGS * epsilon(var)
-        predicted, filtered = forward.predicted.row[:, 0], forward.filtered.row[:, 0]
+        predicted = forward.predicted.row[:, 0]
+        filtered = forward.filtered.row[:, 0]
         # The second test needs no smoothed variance, which once lost can come out at any size.
         lost = (var < least * filtered) | (filtered + self.system.shock_var[0] < least * predicted)
-        return Smoothed(Normal(mean, var), flag(lost, Fault.PRECISION), jnp.zeros_like(var))
+        return Checked(Normal(mean, var), flag(lost, Fault.PRECISION))
 
-    def path_faults(self, forward: Forward) -> Int[Array, " time"]:
-        return self.smooth(forward).fault
+    def viterbi(self, forward: Forward) -> Checked:
+        return Checked(self._smoothed_lines(forward)[0][:, 0], self.smooth(forward).fault)
 
-    def viterbi(self, forward: Forward) -> Float[Array, " time"]:
-        return self._smoothed_lines(forward)[0][:, 0]
-
-    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
         """The smoothed mean given a drawn offset, plus the smoother's error on a simulated series."""
-        system, (offset_key, shock_key), dtype = self.system, jax.random.split(key), self.initial_var.dtype
+        system = self.system
+        offset_key, shock_key = jax.random.split(key)
+        dtype = self.initial_var.dtype
 
         # The filter's errors stay bounded where the simulated series itself would not.
         def advance(errors: Array, given: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -139,24 +140,28 @@ class ExactRecursion(InnovationsRecursion):
             errors -= innovations[:, None] * gain
             return errors, (errors[:, 0], innovations)
 
-        steps = len(forward.ticks.y)
+        steps = len(forward.data.y)
         shocks = jax.random.normal(shock_key, (steps, count, 2), dtype)
         scales = jnp.tile(sqrt(system.shock_var[:2]), (steps, 1)).at[0, 0].set(0)
         start = jnp.zeros((count, len(system.decay)), dtype)
-        errors, innovations = jax.lax.scan(advance, start, (shocks, scales, forward.reports.gain))[1]
+        errors, innovations = control.scan(advance, start, (shocks, scales, forward.innovations.gain))[1]
         offsets = sqrt(self.initial_var) * jax.random.normal(offset_key, (count,), dtype)
         x = self._smoothed_lines(forward)[0]
-        return (x[:, :1] + x[:, 1:] * offsets + errors - self._revisions(forward, innovations)[0]).T
+        paths = x[:, :1] + x[:, 1:] * offsets + errors - self._revisions(forward, innovations)[0]
+        return Checked(paths.T, self.smooth(forward).fault)
 
     def posterior(self, forward: Forward) -> Posterior:
         """Bryson and Frazier's backward pass, which needs only one row of each covariance."""
-        system, outer, shock_var = self.system, linalg.outer, self.system.shock_var[0]
+        system = self.system
+        outer = linalg.outer
+        shock_var = self.system.shock_var[0]
 
-        def retreat(information: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+        def step_back(information: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
             row, gain, precision = record
             reach = system.advance(row)
             weighted = (information * reach[:, None]).sum(0)
-            var, shock = row[0] - (weighted * reach).sum(), shock_var - shock_var**2 * information[0, 0]
+            var = row[0] - (weighted * reach).sum()
+            shock = shock_var - shock_var**2 * information[0, 0]
 
             information = system.pull_back(system.pull_back(information).T)
             crossed = (information * gain[:, None]).sum(0)
@@ -178,9 +183,9 @@ class ExactRecursion(InnovationsRecursion):
         def product(a: Float[Array, "time 2"], b: Float[Array, "time 2"]) -> Float[Array, " time"]:
             return a[:, 0] * b[:, 0] + self.initial_var * a[:, 1] * b[:, 1]
 
-        records = forward.filtered.row, forward.reports.gain, _precisions(forward)
-        var, crossed, shock_left, noise_left = jax.lax.scan(
-            jax.checkpoint(retreat, prevent_cse=False), 0 * system.start_cov(), records, reverse=True
+        records = forward.filtered.row, forward.innovations.gain, _precisions(forward)
+        var, crossed, shock_left, noise_left = control.scan(
+            jax.checkpoint(step_back, prevent_cse=False), 0 * system.start_cov(), records, reverse=True
         )[1]
         x, shock, noise = self._smoothed_lines(forward)
         return Posterior(
@@ -191,21 +196,24 @@ class ExactRecursion(InnovationsRecursion):
             noise_left + product(noise, noise),
         )
 
-    def _offset_step(self, report: Correction) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    def _offset_step(self, innovation: GainAndInnovation) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """The offset before a correction is `shift + shrink *` the offset after it."""
-        shift = self.initial_var * report.slope / report.var * report.error
-        return shift, jnp.sqrt(report.known_var / report.var)
+        shift = self.initial_var * innovation.slope / innovation.var * innovation.error
+        return shift, jnp.sqrt(innovation.known_var / innovation.var)
 
     def _smoothed_lines(self, forward: Forward) -> tuple[Float[Array, "time 2"], ...]:
         """The smoothed `x`, next shock and white noise, as intercepts and slopes in the last offset."""
 
-        def retreat(line: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step_back(line: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             return (step[1] * line).at[0].add(step[0]), line
 
-        report, filtered = forward.reports, forward.filtered
-        shift, shrink = self._offset_step(report)
-        offsets = jax.lax.scan(retreat, jnp.arange(2, dtype=shift.dtype), (shift, shrink), reverse=True)[1]
-        innovations = (-(report.slope * shrink)[:, None] * offsets).at[:, 0].add(report.error * shrink**2)
+        innovation = forward.innovations
+        filtered = forward.filtered
+        shift, shrink = self._offset_step(innovation)
+        offsets = control.scan(step_back, jnp.arange(2, dtype=shift.dtype), (shift, shrink), reverse=True)[1]
+        innovations = (
+            (-(innovation.slope * shrink)[:, None] * offsets).at[:, 0].add(innovation.error * shrink**2)
+        )
         x, shock, noise = self._revisions(forward, innovations)
         return (x + filtered.response[:, None] * offsets).at[:, 0].add(filtered.mean), shock, noise
 
@@ -215,17 +223,18 @@ class ExactRecursion(InnovationsRecursion):
         """Given the offset: what later innovations add to `x`; the means of the next shock and the noise."""
         system = self.system
 
-        def retreat(scores: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+        def step_back(scores: Array, record: tuple[Array, Array, Array]) -> tuple[Array, Any]:
             row, gain, scaled = record
-            x, shock = (scores * system.advance(row)).sum(1), system.shock_var[0] * scores[:, 0]
+            x = (scores * system.advance(row)).sum(1)
+            shock = system.shock_var[0] * scores[:, 0]
             scores = system.pull_back(scores)
             scores += (scaled - (scores * gain).sum(1))[:, None] * system.loading
             return scores, (x, shock, scores[:, 1])
 
         zeros = jnp.zeros((innovations.shape[1], len(system.decay)), innovations.dtype)
-        records = forward.filtered.row, forward.reports.gain, innovations * _precisions(forward)[:, None]
-        return jax.lax.scan(retreat, zeros, records, reverse=True)[1]
+        records = forward.filtered.row, forward.innovations.gain, innovations * _precisions(forward)[:, None]
+        return control.scan(step_back, zeros, records, reverse=True)[1]
 
 
 def _precisions(forward: Forward) -> Float[Array, " time"]:
-    return jnp.where(jnp.isnan(forward.ticks.y), 0, 1 / forward.reports.known_var)
+    return jnp.where(jnp.isnan(forward.data.y), 0, 1 / forward.innovations.known_var)

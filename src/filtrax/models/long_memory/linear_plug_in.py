@@ -14,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import ratio, select, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Forward, Tally, Tick
+from filtrax.core.protocols import Forecaster, StatisticsFilter
+from filtrax.core.recursion import Forward, StepData, Traits
 from filtrax.distributions.normal import Normal
 from filtrax.models.long_memory.bank import Bank
 from filtrax.models.long_memory.linear_exact import Innovation, InnovationsRecursion
@@ -38,7 +40,7 @@ class Sums(NamedTuple):
     noise_square: Any
 
 
-class Plugged(NamedTuple):
+class PlugInBelief(NamedTuple):
     mean: Float[Array, ""]
     var: Float[Array, ""]
     banks: Float[Array, "2 bank"]
@@ -48,37 +50,42 @@ class Plugged(NamedTuple):
     latest: Float[Array, " sums"] | None
 
 
-class PlugInRecursion(InnovationsRecursion, Tally):
+class PlugInRecursion(InnovationsRecursion, StatisticsFilter, Forecaster):
     model: Any
     differencing: Bank
-    tallies: bool = eqx.field(static=True, default=False)
+    with_statistics: bool = eqx.field(static=True, default=False)
 
     @property
-    def exact(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(exact=False)
 
-    def start(self) -> Plugged:
-        mean, var = self.model.initial_mean, self.model.initial_var
+    def start(self) -> PlugInBelief:
+        mean = self.model.initial_mean
+        var = self.model.initial_var
         banks = jnp.zeros((2, len(self.differencing.poles)), mean.dtype)
-        if not self.tallies:
-            return Plugged(mean, var, banks, None, None)
+        if not self.with_statistics:
+            return PlugInBelief(mean, var, banks, None, None)
         polynomials = jnp.eye(len(Sums._fields), 3, dtype=mean.dtype)
-        return Plugged(mean, var, banks, polynomials, 0 * polynomials[:, 0])
+        return PlugInBelief(mean, var, banks, polynomials, 0 * polynomials[:, 0])
 
-    def correct(self, belief: Plugged, digest: Tick) -> tuple[Plugged, Innovation]:
-        c, observed, law = self.model.observation, ~jnp.isnan(digest.y), self.observation_law(belief, digest)
-        error = jnp.where(observed, digest.y - law.mean, 0)
+    def update(self, belief: PlugInBelief, data: StepData) -> tuple[PlugInBelief, Innovation]:
+        c = self.model.observation
+        observed = ~jnp.isnan(data.y)
+        law = self.observation_law(belief, data)
+        error = jnp.where(observed, data.y - law.mean, 0)
         gain = jnp.where(observed, c * belief.var / law.var, 0)
-        mean, var = (
-            belief.mean + gain * error,
-            belief.var * jnp.where(observed, self.model.noise_scale**2 / law.var, 1),
-        )
+        mean = belief.mean + gain * error
+        var = belief.var * jnp.where(observed, self.model.noise_scale**2 / law.var, 1)
         # A missing observation enters the past as its own forecast.
         banks = self.differencing.poles * belief.banks + jnp.stack([law.mean + error, mean])[:, None]
-        polynomials, latest = belief.polynomials, belief.latest
+        polynomials = belief.polynomials
+        latest = belief.latest
         if polynomials is not None:
-            one, signal = jnp.ones_like(mean), mean + (self.differencing.coefficients * belief.banks[1]).sum()
-            g, noise, unit = (signal, one), (error * (1 - c * gain), -c), (one, 0 * one)
+            one = jnp.ones_like(mean)
+            signal = mean + (self.differencing.coefficients * belief.banks[1]).sum()
+            g = signal, one
+            noise = error * (1 - c * gain), -c
+            unit = one, 0 * one
             terms = jnp.stack([_times(*pair) for pair in ((unit, unit), (g, g), (noise, g), (noise, noise))])
             polynomials = (
                 _substituted(polynomials, gain * error, one, 0 * one)
@@ -86,14 +93,19 @@ class PlugInRecursion(InnovationsRecursion, Tally):
                 .add(jnp.where(observed, terms, 0))
             )
             latest = select(observed, polynomials[:, 0] + var * polynomials[:, 2], latest)
-        return Plugged(mean, var, banks, polynomials, latest), Innovation(error, law.var)
+        return PlugInBelief(mean, var, banks, polynomials, latest), Innovation(error, law.var)
 
-    def predict(self, belief: Plugged, tick: Tick) -> Plugged:
-        a, shock_var, polynomials = self.model.transition, self.model.process_scale**2, belief.polynomials
+    def predict(self, belief: PlugInBelief, data: StepData) -> PlugInBelief:
+        a = self.model.transition
+        shock_var = self.model.process_scale**2
+        polynomials = belief.polynomials
         var = a**2 * belief.var + shock_var
         if polynomials is not None:
-            (back, left), one = self._backward(belief.var), jnp.ones_like(var)
-            state, shock, unit = (belief.mean, back), (0 * one, 1 - a * back), (one, 0 * one)
+            back, left = self._backward(belief.var)
+            one = jnp.ones_like(var)
+            state = belief.mean, back
+            shock = 0 * one, 1 - a * back
+            unit = one, 0 * one
             terms = jnp.stack(
                 [_times(*pair) for pair in ((unit, unit), (state, state), (shock, state), (shock, shock))]
             )
@@ -101,56 +113,56 @@ class PlugInRecursion(InnovationsRecursion, Tally):
             polynomials = _substituted(polynomials, 0 * one, back, left).at[3:7].add(terms)
         return belief._replace(mean=a * belief.mean, var=var, polynomials=polynomials)
 
-    def record(self, belief: Plugged) -> tuple[Array, Array]:
+    def record(self, belief: PlugInBelief) -> tuple[Array, Array]:
         return belief.mean, belief.var
 
     def state_law(self, belief: tuple[Array, Array]) -> Distribution:
         return Normal(*belief)
 
-    def observation_law(self, belief: Plugged, tick: Tick) -> Normal:
-        c, (observations, states) = (
-            self.model.observation,
-            (self.differencing.coefficients * belief.banks).sum(1),
-        )
+    def observation_law(self, belief: PlugInBelief, data: StepData) -> Normal:
+        c = self.model.observation
+        observations, states = (self.differencing.coefficients * belief.banks).sum(1)
         return Normal(
             c * (belief.mean + states) - observations, c**2 * belief.var + self.model.noise_scale**2
         )
 
-    def forecast(self, belief: Plugged, ticks: Tick) -> tuple[Distribution, Distribution]:
+    def forecast(self, belief: PlugInBelief, data: StepData) -> tuple[Distribution, Distribution]:
         raise NotImplementedError(
             "PlugIn takes past states for known, so its forecasts would be too sure; use the default method"
         )
 
     def smooth(self, forward: Forward) -> Normal:
-        def retreat(later: tuple[Array, Array], filtered: tuple[Array, Array]) -> tuple[Any, Any]:
-            mean, (back, left) = filtered[0], self._backward(filtered[1])
+        def step_back(later: tuple[Array, Array], filtered: tuple[Array, Array]) -> tuple[Any, Any]:
+            mean = filtered[0]
+            back, left = self._backward(filtered[1])
             law = mean + back * (later[0] - self.model.transition * mean), left + back**2 * later[1]
             return law, law
 
-        return Normal(*jax.lax.scan(retreat, self.record(forward.final), forward.filtered, reverse=True)[1])
+        return Normal(*control.scan(step_back, self.record(forward.final), forward.filtered, reverse=True)[1])
 
     def viterbi(self, forward: Forward) -> Float[Array, " time"]:
         return self.smooth(forward).mean
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
-        def retreat(later: Array, given: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
+        def step_back(later: Array, given: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
             (mean, var), draws = given
             back, left = self._backward(var)
             x = mean + back * (later - self.model.transition * mean) + sqrt(left) * draws
             return x, x
 
         mean, var = self.record(forward.final)
-        draws = jax.random.normal(key, (len(forward.ticks.y) + 1, count), mean.dtype)
+        draws = jax.random.normal(key, (len(forward.data.y) + 1, count), mean.dtype)
         last = mean + sqrt(var) * draws[0]
-        return jax.lax.scan(retreat, last, (forward.filtered, draws[1:]), reverse=True)[1].T
+        return control.scan(step_back, last, (forward.filtered, draws[1:]), reverse=True)[1].T
 
     def _backward(self, var: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Given the next state's deviation `u`, this one's is `back * u` plus noise of variance `left`."""
-        a, shock_var = self.model.transition, self.model.process_scale**2
+        a = self.model.transition
+        shock_var = self.model.process_scale**2
         ahead = a**2 * var + shock_var
         return ratio(a * var, ahead), ratio(var * shock_var, ahead, var)
 
-    def statistics(self, belief: Plugged) -> Sums:
+    def statistics(self, belief: PlugInBelief) -> Sums:
         assert belief.latest is not None
         return Sums(*belief.latest)
 

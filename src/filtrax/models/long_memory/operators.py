@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.verbs import require_key
@@ -26,7 +28,8 @@ def weights(order: Any, count: int) -> Float[Array, " count"]:
 
 def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
     """Fractional integration of any real order along the first axis, in `O(T log T)`. Differentiable."""
-    series, order = as_float(y, "y"), _order(order)
+    series = as_float(y, "y")
+    order = _order(order)
     if series.ndim == 0 or len(series) == 0:
         raise ValueError(f"y has shape {series.shape}, but it must hold at least one time")
     if is_concrete(series):
@@ -54,7 +57,8 @@ def noise(key: PRNGKeyArray, steps: int, memory: Any) -> Float[Array, " steps"]:
 
 def guess_memory(y: Float[Array, " time"]) -> tuple[Array, Array]:
     """The memory, from a coarse scan, whose differences are least; and their scale."""
-    series, memories = jnp.nan_to_num(y), jnp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
+    series = jnp.nan_to_num(y)
+    memories = jnp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
     squares = jax.vmap(lambda memory: jnp.nanmean(_convolve(series, -memory) ** 2 + 0 * y))(memories)
     return memories[squares.argmin()], jnp.sqrt(jnp.where(squares.min() > 0, squares.min(), 1))
 
@@ -70,7 +74,7 @@ def _order(order: Any, name: str = "order") -> Float[Array, ""]:
     return value
 
 
-@jax.jit
+@jit
 def _integrate(series: Float[Array, "time ..."], order: Float[Array, ""]) -> Float[Array, "time ..."]:
     """An FFT's rounding is relative to the largest term, so whole orders are taken directly."""
     allowed = jnp.abs(order) <= _GREATEST_ORDER
@@ -97,7 +101,7 @@ def _repeated(
     """`step`, `count` times if that is positive. Posed as a solve, a loop of traced length has a gradient."""
 
     def loop(once: Callable[[Array], Array], values: Array) -> Array:
-        return jax.lax.fori_loop(0, count, lambda _, values: once(values), values)
+        return control.fori_loop(0, count, lambda _, values: once(values), values)
 
     # With time reversed the system is symmetric, which spares JAX transposing the loop.
     return jax.lax.custom_linear_solve(
@@ -108,7 +112,7 @@ def _repeated(
     )
 
 
-@jax.jit
+@jit
 def _convolve(series: Float[Array, "time ..."], order: Float[Array, ""]) -> Float[Array, "time ..."]:
     size = 1 << (2 * len(series) - 1).bit_length()
     spectrum = jnp.fft.rfft(weights(order, len(series)), size).reshape(-1, *[1] * (series.ndim - 1))

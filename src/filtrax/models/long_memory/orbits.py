@@ -6,22 +6,29 @@ The thesis's Theorem 8.3 instead whitens the filtered means' residuals, save for
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_held_constant, log, logsumexp, relative
+from filtrax.core.arrays import as_float, log, logsumexp, relative
+from filtrax.core.control import shortcut_if
+from filtrax.core.derivatives import is_differentiated
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.protocols import Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.runner import Runner
+from filtrax.core.scan import Series
 from filtrax.core.scores import scores_from_tails
-from filtrax.core.status import Advice, Fault, flag
+from filtrax.core.status import Fault, flag
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.distributions.weighted import Particles
 from filtrax.models.long_memory.bank import BankSystem
+
+Out = TypeVar("Out")
 
 FEW_POINTS = 3.0
 
@@ -53,7 +60,7 @@ class Orbits(PointMasses):
         }
 
 
-class Swarm(NamedTuple):
+class OrbitBelief(NamedTuple):
     x: Float[Array, " points"]
     log_weights: Float[Array, " points"]
     """Only an observation changes them, so padding cannot move the posterior."""
@@ -64,7 +71,7 @@ class Swarm(NamedTuple):
     """What each orbit's own last residual adds to a shared forecast of the noise."""
 
 
-class OrbitRecursion(Recursion):
+class OrbitRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
     dynamics: Callable[[Array, Array], Array]
     thetas: Float[Array, " thetas"]
     states: Float[Array, " states"]
@@ -74,29 +81,27 @@ class OrbitRecursion(Recursion):
     noise: Literal["white", "own", "shared"] = eqx.field(static=True)
 
     @property
-    def advice(self) -> Advice:
-        return tuple((fault, "every orbit has diverged") for fault in (Fault.IMPOSSIBLE, Fault.NOT_FINITE))
+    def traits(self) -> Traits:
+        advice = tuple((fault, "every orbit has diverged") for fault in (Fault.IMPOSSIBLE, Fault.NOT_FINITE))
+        return Traits(drops_mass=True, advice=advice)
 
-    @property
-    def drops_mass(self) -> bool:
-        return True
-
-    def shortcut(self, y: Float[Array, " time"]) -> tuple[Bool[Array, ""], Recursion]:
-        return (self.memory == 0) & is_held_constant(self.memory), dataclasses.replace(self, noise="white")
-
-    def start(self) -> Swarm:
-        x, log_weights = jnp.tile(self.states, len(self.thetas)), self.log_prior.ravel()
+    def start(self) -> OrbitBelief:
+        x = jnp.tile(self.states, len(self.thetas))
+        log_weights = self.log_prior.ravel()
         alive = ~jnp.isneginf(log_weights)
         if self.noise == "white":
-            return Swarm(x, log_weights, alive, None, None, None)
+            return OrbitBelief(x, log_weights, alive, None, None, None)
         banks = jnp.zeros((len(x) if self.noise == "own" else 1, len(self.system.decay)), x.dtype)
         own = None if self.noise == "own" else 0 * x
-        return Swarm(x, log_weights, alive, banks, self.system.start_cov(), own)
+        return OrbitBelief(x, log_weights, alive, banks, self.system.start_cov(), own)
 
-    def correct(self, belief: Swarm, digest: Tick) -> tuple[Swarm, tuple[Evidence, tuple[Array, Array]]]:
+    def update(
+        self, belief: OrbitBelief, data: StepData
+    ) -> tuple[OrbitBelief, tuple[Evidence, tuple[Array, Array]]]:
         x, log_weights, alive, banks, cov, own = belief
-        observed, y = ~jnp.isnan(digest.y), jnp.nan_to_num(digest.y)
-        law = self.observation_law(belief, digest)
+        observed = ~jnp.isnan(data.y)
+        y = jnp.nan_to_num(data.y)
+        law = self.observation_law(belief, data)
         errors = y - law.components.mean
         joint = jnp.where(alive, log_weights + normal_log_prob(errors, law.components.var[0]), -jnp.inf)
         joint, top = relative(joint)
@@ -111,9 +116,9 @@ class OrbitRecursion(Recursion):
                 errors = y - estimate - self.system.forecast(banks)
             banks = banks + errors[:, None] * gain
         evidence = Evidence(loglik, flag(~observed & ~alive.any(), Fault.NOT_FINITE))
-        return Swarm(x, log_weights, alive, banks, cov, own), (evidence, law.log_tails(y))
+        return OrbitBelief(x, log_weights, alive, banks, cov, own), (evidence, law.log_tails(y))
 
-    def predict(self, belief: Swarm, tick: Tick) -> Swarm:
+    def predict(self, belief: OrbitBelief, data: StepData) -> OrbitBelief:
         x = jax.vmap(self.dynamics)(self.thetas.repeat(len(self.states)), belief.x).astype(belief.x.dtype)
         # Beyond this a square would soon overflow.
         bounded = jnp.abs(x) < float(jnp.finfo(x.dtype).max) ** 0.25
@@ -125,29 +130,31 @@ class OrbitRecursion(Recursion):
             banks=self.system.advance(belief.banks), cov=self.system.advance_cov(belief.cov)
         )
 
-    def assess(self, report: tuple[Evidence, tuple[Array, Array]], digest: Tick) -> Evidence:
-        return report[0]
+    def evidence(self, innovation: tuple[Evidence, tuple[Array, Array]], data: StepData) -> Evidence:
+        return innovation[0]
 
-    def record(self, belief: Swarm) -> tuple[Array, Array, Array]:
+    def record(self, belief: OrbitBelief) -> tuple[Array, Array, Array]:
         return belief.x, belief.log_weights, belief.alive
 
     def state_law(self, belief: tuple[Array, Array, Array]) -> Orbits:
         x, log_weights, alive = belief
         joint = jax.nn.softmax(log_weights).reshape(self.log_prior.shape)
-        theta, first = PointMasses(self.thetas, joint.sum(1)), PointMasses(self.states, joint.sum(0))
+        theta = PointMasses(self.thetas, joint.sum(1))
+        first = PointMasses(self.states, joint.sum(0))
         few = [(law.effective_size < FEW_POINTS) & (len(law.points) > 1) for law in (theta, first)]
         diverged = jnp.where(alive, 0, joint.ravel()).sum()
         return Orbits(x, _weights(log_weights, alive), theta, diverged, few[0] | few[1])
 
-    def observation_law(self, belief: Swarm, tick: Tick) -> Mixture:
-        mean, var = belief.x, self.system.loading[1] ** 2
+    def observation_law(self, belief: OrbitBelief, data: StepData) -> Mixture:
+        mean = belief.x
+        var = self.system.loading[1] ** 2
         if belief.banks is not None and belief.cov is not None:
             mean += self.system.forecast(belief.banks) + (0 if belief.own is None else belief.own)
             var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
         return Mixture(_weights(belief.log_weights, belief.alive), Normal(mean, jnp.full_like(mean, var)))
 
-    def residuals(self, forward: Forward, key: PRNGKeyArray) -> Float[Array, " time"]:
-        return jnp.where(jnp.isnan(forward.ticks.y), jnp.nan, scores_from_tails(*forward.reports[1]))
+    def residuals(self, forward: Forward) -> Float[Array, " time"]:
+        return jnp.where(jnp.isnan(forward.data.y), jnp.nan, scores_from_tails(*forward.innovations[1]))
 
     def smooth(self, forward: Forward) -> Distribution:
         x, log_weights, alive = forward.filtered
@@ -161,6 +168,15 @@ class OrbitRecursion(Recursion):
         x, log_weights, alive = forward.filtered
         drawn = Categorical(jax.nn.softmax(log_weights[-1])).sample(key, (count,))
         return jnp.where(alive, x, jnp.nan)[:, drawn].T
+
+
+class WhiteNoise(Runner):
+    """For an `OrbitRecursion`: at memory zero no orbit needs a bank, unless the memory is differentiated."""
+
+    def specialise(self, recursion: OrbitRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
+        applies = (recursion.memory == 0) & ~is_differentiated(recursion.memory)
+        white = dataclasses.replace(recursion, noise="white")
+        return shortcut_if(applies, lambda: work(white), lambda: work(recursion))
 
 
 def _weights(log_weights: Float[Array, " points"], alive: Bool[Array, " points"]) -> Float[Array, " points"]:

@@ -7,23 +7,25 @@ in some broader, worse one. On a short prefix the peak is wide, so the search fo
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float, Int
 
-from filtrax.core import verbs
+from filtrax.core import control, verbs
 from filtrax.core.arrays import as_float, take
-from filtrax.core.driver import by_best_route, ticks_of
-from filtrax.core.inference import infer_in_blocks
+from filtrax.core.compiling import jit
+from filtrax.core.inference import Plan, infer_final
 from filtrax.core.parameters import replace
-from filtrax.models.long_memory.orbits import FEW_POINTS, OrbitRecursion, Swarm
+from filtrax.core.scan import Series, step_data
+from filtrax.models.long_memory.orbits import FEW_POINTS, OrbitBelief, OrbitRecursion
 
 Points = Float[np.ndarray, " points"]
 
-_SEARCH_POINTS, _ADDED_POINTS, _SPLIT_INTO = 128, 48, 6
+_SEARCH_POINTS = 128
+_ADDED_POINTS = 48
+_SPLIT_INTO = 6
 _PREFIX_GROWTH = 1.3
 # The search gives up a cell whose log density is this far below the best.
 _SLACK = 25.0
@@ -37,7 +39,8 @@ def refined(model: Any, y: Float[Array, " time"], rounds: int) -> tuple[Any, int
         raise ValueError("refine needs thetas and states each in increasing order")
     done = 0
     if rounds > 0 and model._prior.size > 1:
-        model, done = _with_points(model, _search(model, y)), 1
+        model = _with_points(model, _search(model, y))
+        done = 1
     while True:
         found, status = _final_weights(model, y)
         weights = np.asarray(verbs.checked(found, status, model, y))
@@ -45,7 +48,8 @@ def refined(model: Any, y: Float[Array, " time"], rounds: int) -> tuple[Any, int
         collapsed = any(map(len, splits))
         if done == rounds or not collapsed:
             return model, done, collapsed, _misfit(model, y, weights)
-        model, done = _with_points(model, splits), done + 1
+        model = _with_points(model, splits)
+        done = done + 1
 
 
 def _grids(model: Any) -> list[Points]:
@@ -57,8 +61,10 @@ def _search(model: Any, y: Float[Array, " time"]) -> list[Points]:
     edges = [_edges(points, points) for points in _grids(model)]
     with np.errstate(divide="ignore"):
         log_density = np.log(np.asarray(model._prior, float) / np.outer(*map(np.diff, edges)))
-    grids, seen = _grids(model), np.flatnonzero(~np.isnan(y))
-    scores, count = log_density, 0
+    grids = _grids(model)
+    seen = np.flatnonzero(~np.isnan(y))
+    scores = log_density
+    count = 0
     while count < len(seen):
         count = min(max(count + 1, int(count * _PREFIX_GROWTH)), len(seen))
         trial = _covering(grids, scores, _SEARCH_POINTS)
@@ -71,7 +77,8 @@ def _search(model: Any, y: Float[Array, " time"]) -> list[Points]:
         )
         if not np.isfinite(found.max()):
             break
-        grids, scores = trial, found
+        grids = trial
+        scores = found
     return _covering(grids, scores, _ADDED_POINTS)
 
 
@@ -92,7 +99,7 @@ def _covering(grids: list[Points], scores: Float[np.ndarray, "thetas states"], c
     return [spread(points, good.any(1 - axis)) for axis, points in enumerate(grids)]
 
 
-@eqx.filter_jit
+@jit
 def _prefix_scores(
     model: Any,
     thetas: Float[Array, " thetas"],
@@ -103,24 +110,24 @@ def _prefix_scores(
 ) -> Float[Array, "thetas states"]:
     """The log posterior given `y[:length]`, but for a constant."""
     recursion = dataclasses.replace(model.recursion(), thetas=thetas, states=states, log_prior=log_prior)
-    ticks = ticks_of(recursion, y)
+    data = step_data(recursion, Series(y))
 
-    def work(route: OrbitRecursion) -> Array:
-        def advance(time: Array, belief: Swarm) -> Swarm:
-            tick = take(ticks, time)
-            return route.predict(route.correct(belief, tick)[0], tick)
+    def work(recursion: OrbitRecursion) -> Array:
+        def step(time: Array, belief: OrbitBelief) -> OrbitBelief:
+            now = take(data, time)
+            return recursion.predict(recursion.update(belief, now)[0], now)
 
-        return jax.lax.fori_loop(0, length, advance, route.start()).log_weights.reshape(log_prior.shape)
+        return control.fori_loop(0, length, step, recursion.start()).log_weights.reshape(log_prior.shape)
 
-    return by_best_route(recursion, recursion.shortcut(y), work)
+    return model.runner().specialise(recursion, Series(y), work)
 
 
-@eqx.filter_jit
+@jit
 def _final_weights(model: Any, y: Float[Array, " time"]) -> Any:
-    outcome = infer_in_blocks(
-        model, model.recursion(), y, lambda route, final: jax.nn.softmax(final.log_weights)
+    outcome = infer_final(
+        Plan.of(model, None), Series(y), lambda recursion, final: jax.nn.softmax(final.log_weights)
     )
-    return outcome.reading.reshape(len(model.thetas), -1), outcome.status
+    return outcome.value.reshape(len(model.thetas), -1), outcome.status
 
 
 def _misfit(
@@ -147,7 +154,9 @@ def _splits(points: Points, weights: Float[np.ndarray, " points"]) -> Points:
 
 
 def _with_points(model: Any, added: list[Points]) -> Any:
-    prior, dtype, grids = np.asarray(model._prior, float), model.states.dtype, []
+    prior = np.asarray(model._prior, float)
+    dtype = model.states.dtype
+    grids = []
     for axis, (old, more) in enumerate(zip(_grids(model), added, strict=True)):
         grids.append(np.unique(np.r_[old, more].astype(dtype)))
         prior = np.apply_along_axis(_regridded, axis, prior, old, grids[-1].astype(float))
@@ -166,7 +175,8 @@ def _regridded(masses: Points, old: Points, new: Points) -> Points:
     """Each old point's mass, spread over its cell and collected in the new points' cells."""
     if len(new) == len(old):
         return masses
-    before, after = _edges(old, old), _edges(new, old)
+    before = _edges(old, old)
+    after = _edges(new, old)
     # Piece by piece, since differences of a cumulative sum would erase small masses.
     cuts = np.union1d(before, after)
     source, target = (np.searchsorted(edges, cuts[:-1], "right") - 1 for edges in (before, after))

@@ -10,13 +10,14 @@ import numpy as np
 from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import as_float, is_concrete
 from filtrax.core.constraints import BY_NAME, Constraint, require
 from filtrax.core.markov import MarkovModel
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
-from filtrax.models.multiplicative.recursion import Mixed, MultiplicativeRecursion, Step
+from filtrax.models.multiplicative.recursion import ChiBelief, MultiplicativeRecursion, Transition
 from filtrax.models.multiplicative.underflow import nothing_hidden
 
 _CALIBRATIONS = {
@@ -51,7 +52,10 @@ class Multiplicative(MarkovModel):
     def __init__(
         self, theta: Any, sigma: Any, dt: Any, k: int, rate: Any = "unit_mean", *, initial: Any = None
     ) -> None:
-        self.theta, self.sigma, self.dt, self.k = as_float(theta, "theta"), sigma, dt, require_count("k", k)
+        self.theta = as_float(theta, "theta")
+        self.sigma = sigma
+        self.dt = dt
+        self.k = require_count("k", k)
         self.rate = _rate(rate, self.k, self.theta.dtype)
         mixture = isinstance(initial, ChiMixture)
         self.initial_weights, self.initial_scale = (
@@ -65,10 +69,12 @@ class Multiplicative(MarkovModel):
     @classmethod
     def from_data(cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean") -> Self:
         """From the mean of `log(y)` and its lag-one covariance, `arcsin(exp(-theta dt)) ** 2 / 2`."""
-        series, k = scalar_series(y, cls.__name__), require_count("k", k)
+        series = scalar_series(y, cls.__name__)
+        k = require_count("k", k)
         if is_concrete(series):
             require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
-        dt, rate = as_float(dt, "dt").astype(series.dtype), as_float(_rate(rate, k, series.dtype), "rate")
+        dt = as_float(dt, "dt").astype(series.dtype)
+        rate = as_float(_rate(rate, k, series.dtype), "rate")
         logs = jnp.log(jnp.where(series > 0, series, jnp.nan))
         centre = jnp.nanmean(logs)
         covariance = jnp.nan_to_num(jnp.nanmean((logs[1:] - centre) * (logs[:-1] - centre)))
@@ -122,7 +128,7 @@ class Multiplicative(MarkovModel):
         require_count("capacity", size, self._least_capacity + 2)
         law = self.initial_law()
         weights = jnp.pad(law.weights, (0, size - len(law.weights)))
-        initial = Mixed(weights, law.scale**2, self.initial_point, nothing_hidden(size, weights.dtype))
+        initial = ChiBelief(weights, law.scale**2, self.initial_point, nothing_hidden(size, weights.dtype))
         # The step out of the last time leads nowhere, so any filler will do.
         step = self._step(jnp.append(self.dt, self.dt[-1]) if self.dt.ndim else self.dt)
         tolerance = max(_TOLERANCE, jnp.finfo(self.rate.dtype).eps / 100) if tolerance is None else tolerance
@@ -154,7 +160,7 @@ class Multiplicative(MarkovModel):
         start_key, shock_key, noise_key = jax.random.split(key, 3)
         slope, var = self._step(jnp.resize(self.dt, (steps,)))
         shocks = jnp.sqrt(var) * jax.random.normal(shock_key, (steps,), var.dtype)
-        _, x = jax.lax.scan(advance, self.initial_law().sample(start_key), (slope, shocks))
+        _, x = control.scan(advance, self.initial_law().sample(start_key), (slope, shocks))
         return x, Perturbed(x, self.rate, self.k).sample(noise_key)
 
     @property
@@ -165,12 +171,12 @@ class Multiplicative(MarkovModel):
     def _least_capacity(self) -> int:
         return self.k + (0 if self.initial_weights is None else self.initial_weights.shape[-1])
 
-    def _step(self, dt: Array) -> Step:
+    def _step(self, dt: Array) -> Transition:
         z = -2 * self.theta * dt
         small = jnp.abs(z) < 1e-2
         series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7)))))
         growth = jnp.where(small, series, jnp.expm1(z) / jnp.where(small, 1, z))
-        return Step(jnp.exp(z / 2), self.sigma**2 * dt * growth)
+        return Transition(jnp.exp(z / 2), self.sigma**2 * dt * growth)
 
 
 def _rate(rate: Any, k: int, dtype: Any) -> Any:

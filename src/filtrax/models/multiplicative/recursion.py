@@ -16,21 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import (
-    is_faint,
-    log,
-    logsumexp,
-    quick_log,
-    ratio,
-    reweighed,
-    shortcut_if,
-    sqrt,
-    take,
-    with_no_derivative,
-)
+from filtrax.core import control
+from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, reweighed, sqrt, take
+from filtrax.core.control import shortcut_if
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
-from filtrax.core.status import Advice, Fault, first_of, flag
+from filtrax.core.protocols import Checked, PathSampler, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.status import Fault, first_of, flag
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.chi import (
     ChiMixture,
@@ -44,7 +37,7 @@ from filtrax.distributions.chi import (
 from filtrax.models.multiplicative import underflow
 
 
-class Mixed(NamedTuple):
+class ChiBelief(NamedTuple):
     """A chi mixture by its squared scale. `point` is there only for a known start."""
 
     weights: Float[Array, " capacity"]
@@ -54,35 +47,31 @@ class Mixed(NamedTuple):
     """A bound on the weights that have underflowed."""
 
 
-class Report(NamedTuple):
+class Innovation(NamedTuple):
     loglik: Float[Array, ""]
     dropped: Float[Array, ""]
     witness: Float[Array, ""]
     """The hidden total, or without one, the lowest component's predicted weight."""
 
 
-class Step(NamedTuple):
+class Transition(NamedTuple):
     """`x' = abs(slope * x + sqrt(var) * z)`."""
 
     slope: Float[Array, "*time"]
     var: Float[Array, "*time"]
 
 
-class MultiplicativeRecursion(Recursion):
-    initial: Mixed
-    step: Step
+class MultiplicativeRecursion(Recursion, Smoother, PathSampler):
+    initial: ChiBelief
+    transition: Transition
     rate: Float[Array, ""]
     k: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
     @property
-    def drops_mass(self) -> bool:
-        return self.initial.point is not None
-
-    @property
-    def advice(self) -> Advice:
+    def traits(self) -> Traits:
         size = len(self.initial.weights)
-        return (
+        advice = (
             (Fault.CAPACITY, f"the mixture's capacity is {size}; raise it with method=Exact(capacity=...)"),
             (
                 Fault.PRECISION,
@@ -90,40 +79,45 @@ class MultiplicativeRecursion(Recursion):
                 "use float64 or a smaller k, or mark a stray observation NaN",
             ),
         )
+        return Traits(drops_mass=self.initial.point is not None, advice=advice)
 
     def schedule(self) -> PyTree:
-        return self.step if self.step.var.ndim else None
+        return self.transition if self.transition.var.ndim else None
 
-    def start(self) -> Mixed:
+    def start(self) -> ChiBelief:
         return self.initial
 
-    def correct(self, belief: Mixed, digest: Tick) -> tuple[Mixed, Report]:
-        (weights, var, point, hidden), observed = belief, ~jnp.isnan(digest.y)
-        uncertain, y = observed & (var > 0), jnp.where(observed, digest.y, 1)
+    def update(self, belief: ChiBelief, data: StepData) -> tuple[ChiBelief, Innovation]:
+        weights, var, point, hidden = belief
+        observed = ~jnp.isnan(data.y)
+        uncertain = observed & (var > 0)
+        y = jnp.where(observed, data.y, 1)
         share, common, parts = evidence_terms(jnp.where(var > 0, var, 1), y, self.rate, self.k, len(weights))
         weights, total, dropped = self._absorb(weights, parts, uncertain)
         loglik = jnp.where(uncertain, common + total, 0)
         if point is not None:
             loglik = jnp.where(observed & (var == 0), Perturbed(point, self.rate, self.k).log_prob(y), loglik)
             # What a known start's first step could not hold shows as missing mass.
-            dropped = jnp.maximum(dropped, jnp.where(digest.time == 1, _poisson_excess(belief.weights), 0))
+            dropped = jnp.maximum(dropped, jnp.where(data.time == 1, _poisson_excess(belief.weights), 0))
         if hidden is not None:
             hidden = jnp.where(uncertain, underflow.absorbed(hidden, parts - total, self.k), hidden)
-        report = Report(loglik, dropped, belief.weights[0] if hidden is None else hidden.sum())
-        return Mixed(weights, jnp.where(uncertain, var * share, var), point, hidden), report
+        innovation = Innovation(loglik, dropped, belief.weights[0] if hidden is None else hidden.sum())
+        return ChiBelief(weights, jnp.where(uncertain, var * share, var), point, hidden), innovation
 
-    def assess(self, report: Report, digest: Tick) -> Evidence:
-        (loglik, dropped, witness), later = report, digest.time > 0
+    def evidence(self, innovation: Innovation, data: StepData) -> Evidence:
+        loglik, dropped, witness = innovation
+        later = data.time > 0
         if self.initial.hidden is None:
             lost = later & is_faint(witness)
         else:
             lost = underflow.matters(jnp.log(witness), self.tolerance)
         # Only the start can rule an observation out: by being known, or by having no density at zero.
-        lost |= jnp.isneginf(loglik) & (later | ((self.initial.var > 0) & (digest.y > 0)))
+        lost |= jnp.isneginf(loglik) & (later | ((self.initial.var > 0) & (data.y > 0)))
         return Evidence(loglik, self._fault(dropped, lost), dropped)
 
-    def predict(self, belief: Mixed, tick: Tick) -> Mixed:
-        (slope, noise), (weights, var, point, hidden) = tick.now or self.step, belief
+    def predict(self, belief: ChiBelief, data: StepData) -> ChiBelief:
+        slope, noise = data.coefficients or self.transition
+        weights, var, point, hidden = belief
         carried = slope**2 * var
         weights, hidden = _both_thinned(
             weights, hidden, carried / (carried + noise), noise / (carried + noise)
@@ -133,21 +127,25 @@ class MultiplicativeRecursion(Recursion):
             counts = log_power((slope * point) ** 2 / (2 * noise), index) - log_gamma(index + 1).astype(
                 var.dtype
             )
-            weights, point = jnp.where(var == 0, jax.nn.softmax(counts), weights), jnp.zeros_like(point)
-        return Mixed(weights, carried + noise, point, underflow.topped_up(hidden, weights))
+            weights = jnp.where(var == 0, jax.nn.softmax(counts), weights)
+            point = jnp.zeros_like(point)
+        return ChiBelief(weights, carried + noise, point, underflow.topped_up(hidden, weights))
 
-    def state_law(self, belief: Mixed) -> ChiMixture:
+    def state_law(self, belief: ChiBelief) -> ChiMixture:
         return ChiMixture(
             belief.weights, sqrt(belief.var), 0 * belief.var if belief.point is None else belief.point
         )
 
-    def observation_law(self, belief: Mixed, tick: Tick) -> Distribution:
+    def observation_law(self, belief: ChiBelief, data: StepData) -> Distribution:
         return Perturbed(self.state_law(belief), self.rate, self.k)
 
-    def smooth(self, forward: Forward) -> Smoothed:
-        def retreat(later: tuple[Array, Any, Array], record: Any) -> tuple[Any, tuple[Mixed, Array, Array]]:
+    def smooth(self, forward: Forward) -> Checked:
+        def step_back(
+            later: tuple[Array, Any, Array], record: Any
+        ) -> tuple[Any, tuple[ChiBelief, Array, Array]]:
             """`later` is what later data says of the state: weights, hidden weights and `1 / scale ** 2`."""
-            (weights, hidden, precision), (filtered, y, (slope, noise)) = later, record
+            weights, hidden, precision = later
+            filtered, y, (slope, noise) = record
             law, lost = _product(filtered, weights, hidden, precision, self.tolerance)
             observed = ~jnp.isnan(y)
             # The squared scale is `top / bottom`, which is zero after `y = 0` and infinite with no data.
@@ -163,25 +161,32 @@ class MultiplicativeRecursion(Recursion):
             earlier = weights, underflow.topped_up(hidden, weights), slope**2 * bottom / total
             return earlier, (law, dropped, lost)
 
-        y, dtype = forward.ticks.y, self.rate.dtype
+        y = forward.data.y
+        dtype = self.rate.dtype
         arrivals = jax.tree.map(
-            lambda part: jnp.roll(jnp.broadcast_to(part, y.shape), 1), forward.ticks.now or self.step
+            lambda part: jnp.roll(jnp.broadcast_to(part, y.shape), 1),
+            forward.data.coefficients or self.transition,
         )
         flat = jnp.eye(1, len(self.initial.weights), dtype=dtype)[0]
         nothing = flat, self.initial.hidden, jnp.zeros((), dtype)
-        laws, dropped, lost = jax.lax.scan(retreat, nothing, (forward.filtered, y, arrivals), reverse=True)[1]
+        laws, dropped, lost = control.scan(step_back, nothing, (forward.filtered, y, arrivals), reverse=True)[
+            1
+        ]
         dropped = dropped.at[0].set(0)  # nothing precedes the first time
-        return Smoothed(jax.vmap(self.state_law)(laws), self._fault(dropped, lost), dropped)
+        return Checked(jax.vmap(self.state_law)(laws), self._fault(dropped, lost), dropped)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
         """Draw the next state's index, then this one's; the state's square is then noncentral chi-square."""
-        size, dtype = len(self.initial.weights), self.rate.dtype
+        size = len(self.initial.weights)
+        dtype = self.rate.dtype
         index = np.arange(size)
 
-        def retreat(following: Array, record: Any) -> tuple[Array, Array]:
+        def step_back(following: Array, record: Any) -> tuple[Array, Array]:
             (weights, var, point, _), now, key = record
-            (slope, noise), keys = now or self.step, jax.random.split(key, 3)
-            total, uniform = slope**2 * var + noise, jax.random.uniform(keys[0], (2, count), dtype)
+            slope, noise = now or self.transition
+            keys = jax.random.split(key, 3)
+            total = slope**2 * var + noise
+            uniform = jax.random.uniform(keys[0], (2, count), dtype)
             joint = weights[:, None] * _thinning(size, slope**2 * var / total, noise / total)
             shapes = log_power((following**2 / total)[:, None], index) - log_even_moment(index).astype(dtype)
             kept = draw_label(jax.nn.softmax(log(joint.sum(0)) + shapes), uniform[0])
@@ -194,10 +199,13 @@ class MultiplicativeRecursion(Recursion):
             x = jnp.where(var == 0, 0 if point is None else point, jnp.sqrt(signed**2 + spread * extra))
             return x, x
 
-        keys = jax.random.split(key, len(forward.ticks.y))
+        keys = jax.random.split(key, len(forward.data.y))
         last = self.state_law(take(forward.filtered, -1)).sample(keys[-1], (count,))
-        _, paths = jax.lax.scan(
-            retreat, last, take((forward.filtered, forward.ticks.now, keys), slice(-1)), reverse=True
+        _, paths = control.scan(
+            step_back,
+            last,
+            take((forward.filtered, forward.data.coefficients, keys), slice(-1)),
+            reverse=True,
         )
         return with_no_derivative(
             jnp.concatenate([paths, last[None]]).T, None, "sample_paths has no derivative"
@@ -209,7 +217,8 @@ class MultiplicativeRecursion(Recursion):
     def _absorb(self, weights: Array, parts: Array, applies: Bool[Array, ""]) -> tuple[Array, Array, Array]:
         """Reweight and move up; gives the weights, the log of their total before, and the share dropped."""
         joint, top = reweighed(weights, parts)
-        kept, lost = joint[: -self.k], joint[-self.k :].sum()
+        kept = joint[: -self.k]
+        lost = joint[-self.k :].sum()
         moved = jnp.pad(ratio(kept, kept.sum()), (self.k, 0))
         dropped = jax.lax.stop_gradient(jnp.where(applies, lost / (kept.sum() + lost), 0))
         return jnp.where(applies, moved, weights), top + quick_log(kept.sum() + lost), dropped
@@ -222,7 +231,7 @@ def thinned(weights: Float[Array, " size"], keep: Array, lose: Array) -> Float[A
         def multiply_and_add(total: Array, weight: Array) -> tuple[Array, None]:
             return lose * total + jnp.concatenate([weight[None], keep * total[:-1]]), None
 
-        return jax.lax.scan(multiply_and_add, jnp.zeros_like(weights), weights, reverse=True)[0]
+        return control.scan(multiply_and_add, jnp.zeros_like(weights), weights, reverse=True)[0]
 
     # A GPU prefers one wide product to many short steps.
     return jax.lax.platform_dependent(
@@ -251,19 +260,22 @@ def _thinning(size: int, keep: Array, lose: Array) -> Float[Array, "size size"]:
 
 
 def _product(
-    filtered: Mixed,
+    filtered: ChiBelief,
     later: Float[Array, " size"],
     hidden: Float[Array, " size"] | None,
     precision: Float[Array, ""],
     tolerance: float,
-) -> tuple[Mixed, Bool[Array, ""]]:
+) -> tuple[ChiBelief, Bool[Array, ""]]:
     """Multiplying two chi mixtures adds their indices and their precisions.
 
     Also gives whether underflow in `later` has spoilt the product.
     """
-    size, dtype = len(later), later.dtype
-    index, total = np.arange(size), np.arange(2 * size - 1)
-    share, partner = 1 / (1 + filtered.var * precision), total[:, None] - index
+    size = len(later)
+    dtype = later.dtype
+    index = np.arange(size)
+    total = np.arange(2 * size - 1)
+    share = 1 / (1 + filtered.var * precision)
+    partner = total[:, None] - index
 
     def log_terms(later: Float[Array, " size"]) -> Float[Array, "total size"]:
         first, second = (
@@ -283,7 +295,7 @@ def _product(
         lost = is_faint(later[0])
     else:
         lost = shortcut_if((hidden == 0).all(), lambda: jnp.array(False), hidden_matters)
-    return Mixed(weights, filtered.var * share, filtered.point), lost & (filtered.var > 0)
+    return ChiBelief(weights, filtered.var * share, filtered.point), lost & (filtered.var > 0)
 
 
 def _poisson_excess(weights: Float[Array, " size"]) -> Float[Array, ""]:

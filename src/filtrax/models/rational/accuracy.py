@@ -40,8 +40,8 @@ class Loss(NamedTuple):
     ) -> Int[Array, "*batch"]:
         lost = ~(self.error <= tail_tolerance)
         # A tail that the cut has spoilt is mended by a higher order; one that rounding has, is not.
-        cramped = (dropped > tolerance) | (lost & (self.cut > 10 * NEGLIGIBLE))
-        return first_of(flag(cramped, Fault.CAPACITY), flag(lost, Fault.PRECISION))
+        too_small = (dropped > tolerance) | (lost & (self.cut > 10 * NEGLIGIBLE))
+        return first_of(flag(too_small, Fault.CAPACITY), flag(lost, Fault.PRECISION))
 
 
 def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: Float[Array, ""]) -> Loss:
@@ -54,7 +54,7 @@ def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: F
     return Loss((cut + NEGLIGIBLE / 10) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
 
 
-class Doubts(NamedTuple):
+class CarriedErrors(NamedTuple):
     """The heaviest errors so far. Each lies as the last process `noise` would, at its own place and width."""
 
     losses: Loss
@@ -63,17 +63,18 @@ class Doubts(NamedTuple):
     noise: Realisation
 
     @classmethod
-    def none(cls, noise: Realisation) -> "Doubts":
+    def none(cls, noise: Realisation) -> "CarriedErrors":
         zeros = jnp.zeros(_FOLLOWED)
         return cls(Loss(zeros, zeros), zeros, zeros + 1, noise)
 
-    def advanced(self, transition: Float[Array, ""], noise: Realisation) -> "Doubts":
-        loc, scale = transition * self.loc + noise.loc, jnp.hypot(transition * self.scale, noise.scale)
-        return Doubts(self.losses, loc, scale, noise)
+    def advanced(self, transition: Float[Array, ""], noise: Realisation) -> "CarriedErrors":
+        loc = transition * self.loc + noise.loc
+        scale = jnp.hypot(transition * self.scale, noise.scale)
+        return CarriedErrors(self.losses, loc, scale, noise)
 
     def corrected(
         self, likelihood: Realisation, evidence: Float[Array, ""], fresh: Loss
-    ) -> tuple["Doubts", Loss]:
+    ) -> tuple["CarriedErrors", Loss]:
         """Weigh each by an observation, whose own error replaces the lightest. Also gives the total."""
 
         def update(loc: Array, scale: Array) -> tuple[Array, Array, Array]:
@@ -85,11 +86,12 @@ class Doubts(NamedTuple):
             return jnp.abs(mass), loc + scale * shift, scale * jnp.sqrt(jnp.clip(spread, 0, 1))
 
         masses, loc, scale = jax.vmap(update)(self.loc, self.scale)
-        errors, cuts = self.losses.error * masses / jnp.abs(evidence), self.losses.cut
+        errors = self.losses.error * masses / jnp.abs(evidence)
+        cuts = self.losses.cut
         carried = Loss(_SAFETY * errors.sum(), cuts[errors.argmax()])
         following = select(
             jnp.arange(_FOLLOWED) == errors.argmin(),
             (fresh, likelihood.loc, likelihood.scale),
             (Loss(errors, cuts), loc, scale),
         )
-        return Doubts(*following, self.noise), fresh.or_worse(carried)
+        return CarriedErrors(*following, self.noise), fresh.or_worse(carried)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import as_float, is_concrete, take
 from filtrax.core.constraints import require
 from filtrax.core.markov import MarkovModel
@@ -19,8 +20,10 @@ from filtrax.distributions.rational.density import require_float64
 from filtrax.models.rational.recursion import RationalRecursion
 
 _MAY_VARY = ("transition", "process_noise", "observation", "observation_noise")
-_ORDERS, _ORDER_WHEN_TRACED = (28, 48, 80), 32
-_TOLERANCE, _TAIL_TOLERANCE = 1e-10, 1e-5
+_ORDERS = 28, 48, 80
+_ORDER_WHEN_TRACED = 32
+_TOLERANCE = 1e-10
+_TAIL_TOLERANCE = 1e-5
 
 
 class Rational(MarkovModel):
@@ -51,8 +54,11 @@ class Rational(MarkovModel):
         held: str | Sequence[str] = (),
     ) -> None:
         require_float64()
-        self.transition, self.observation = transition, as_float(observation, "observation")
-        self.initial, self.process_noise, self.observation_noise = initial, process_noise, observation_noise
+        self.transition = transition
+        self.observation = as_float(observation, "observation")
+        self.initial = initial
+        self.process_noise = process_noise
+        self.observation_noise = observation_noise
         self.time_varying = require_names("time_varying", time_varying, _MAY_VARY)
         self.held = require_names("held", held, ("initial", *_MAY_VARY))
         if is_concrete(self.observation):
@@ -63,7 +69,8 @@ class Rational(MarkovModel):
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
         """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
         series = scalar_series(y, cls.__name__)
-        centre, step = jnp.nanmedian(series), jnp.nanmedian(jnp.abs(jnp.diff(series)))
+        centre = jnp.nanmedian(series)
+        step = jnp.nanmedian(jnp.abs(jnp.diff(series)))
         step = jnp.where(step > 0, step, jnp.sqrt(typical_variance(series)))
         spread = jnp.maximum(jnp.nanmedian(jnp.abs(series - centre)), step / 2)
         transition = jnp.clip(1 - step / 4 / spread, 0.5, 0.99)
@@ -145,13 +152,14 @@ class Rational(MarkovModel):
         def advance(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
             return given[0] * x + given[1], x
 
-        keys, times = jax.random.split(key, 3), jnp.arange(steps)
+        keys = jax.random.split(key, 3)
+        times = jnp.arange(steps)
         shocks, noise = (
             self._at(name, times).sample(key, () if name in self.time_varying else (steps,))
             for name, key in zip(("process_noise", "observation_noise"), keys[1:], strict=True)
         )
         slopes = jnp.broadcast_to(self._at("transition", times), steps)
-        _, x = jax.lax.scan(advance, self.initial.sample(keys[0]), (slopes, shocks))
+        _, x = control.scan(advance, self.initial.sample(keys[0]), (slopes, shocks))
         return x, self._at("observation", times) * x + noise
 
     def _values(self, name: str) -> Array:

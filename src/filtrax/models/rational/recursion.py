@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import ratio, select, take, with_no_derivative
+from filtrax.core import control
+from filtrax.core.arrays import ratio, select, take
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Smoothed, Tick
-from filtrax.core.status import Advice, Fault
+from filtrax.core.protocols import Adjoint, Checked, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.status import Fault
 from filtrax.distributions.rational import RationalDensity, calculus
 from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.rational.reduction import reduced
-from filtrax.models.rational.accuracy import Doubts, Loss, tail_loss
+from filtrax.models.rational.accuracy import CarriedErrors, Loss, tail_loss
 
 _ONLY_LOGLIK = (
     "of the rational filter's results, only loglik(model, y) has a derivative, and only a first one"
@@ -40,10 +43,10 @@ class Belief(NamedTuple):
 
     law: Realisation
     dropped: Float[Array, ""]
-    doubts: Doubts
+    errors: CarriedErrors
 
 
-class Later(NamedTuple):
+class BackwardMessage(NamedTuple):
     """The likelihood of the data from some time on, as a function of the state then, up to a factor."""
 
     law: Realisation
@@ -52,7 +55,7 @@ class Later(NamedTuple):
     loss: Loss
 
 
-class RationalRecursion(Recursion):
+class RationalRecursion(Recursion, Smoother, Adjoint):
     initial: Realisation
     constant: dict[str, Any]
     varying: dict[str, Any]
@@ -61,8 +64,8 @@ class RationalRecursion(Recursion):
     tail_tolerance: float = eqx.field(static=True)
 
     @property
-    def advice(self) -> Advice:
-        return (
+    def traits(self) -> Traits:
+        advice = (
             (Fault.CAPACITY, f"the order is {self.order}; raise it with method=Exact(capacity=...)"),
             (
                 Fault.PRECISION,
@@ -70,71 +73,67 @@ class RationalRecursion(Recursion):
                 "use fewer degrees of freedom, or mark an outlier NaN",
             ),
         )
-
-    @property
-    def has_adjoint(self) -> bool:
-        return True
-
-    @property
-    def has_hessian(self) -> bool:
-        return False
-
-    @property
-    def drops_mass(self) -> bool:
-        return True
+        return Traits(drops_mass=True, has_hessian=False, advice=advice)
 
     def schedule(self) -> PyTree:
         return self.varying
 
     def start(self) -> Belief:
         noise = self._at(take(self.varying, 0)).process_noise
-        return Belief(*_cut(self.initial, self.order), Doubts.none(noise))
+        return Belief(*_cut(self.initial, self.order), CarriedErrors.none(noise))
 
-    def correct(self, belief: Belief, digest: Tick) -> tuple[Belief, Evidence]:
-        (prior, dropped, doubts), now, observed = belief, self._at(digest.now), ~jnp.isnan(digest.y)
-        likelihood = _likelihood(now, digest.y, prior)
+    def update(self, belief: Belief, data: StepData) -> tuple[Belief, Evidence]:
+        prior, dropped, errors = belief
+        now = self._at(data.coefficients)
+        observed = ~jnp.isnan(data.y)
+        likelihood = _likelihood(now, data.y, prior)
         joint = _weighed(prior, likelihood, observed)
         evidence = calculus.mass(joint)
         loglik = jnp.where(observed, jnp.log(evidence / jnp.abs(now.observation)), 0)
-        weighed, loss = doubts.corrected(
+        weighed, loss = errors.corrected(
             likelihood, evidence, tail_loss(prior, likelihood, evidence, dropped)
         )
-        filtered = Belief(calculus.normalised(joint), dropped, select(observed, weighed, doubts))
+        filtered = Belief(calculus.normalised(joint), dropped, select(observed, weighed, errors))
         return with_no_derivative(
-            (filtered, Evidence(loglik, *self._verdict(dropped, loss.only_if(observed)))), None, _ONLY_LOGLIK
+            (filtered, Evidence(loglik, *self._fault_and_error(dropped, loss.only_if(observed)))),
+            None,
+            _ONLY_LOGLIK,
         )
 
-    def predict(self, belief: Belief, tick: Tick) -> Belief:
-        now = self._at(tick.now)
-        doubts = belief.doubts.advanced(now.transition, now.process_noise)
-        return Belief(*_cut(_advanced(belief.law, now), self.order), doubts)
+    def predict(self, belief: Belief, data: StepData) -> Belief:
+        now = self._at(data.coefficients)
+        errors = belief.errors.advanced(now.transition, now.process_noise)
+        return Belief(*_cut(_advanced(belief.law, now), self.order), errors)
 
     def state_law(self, belief: Belief) -> Distribution:
         return RationalDensity.of(belief.law)
 
-    def observation_law(self, belief: Belief, tick: Tick) -> Distribution:
-        now = self._at(tick.now)
+    def observation_law(self, belief: Belief, data: StepData) -> Distribution:
+        now = self._at(data.coefficients)
         return RationalDensity.of(
             calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
         )
 
-    def smooth(self, forward: Forward) -> Smoothed:
-        def combine(record: tuple[Realisation, Later, Tick]) -> tuple[Realisation, Array, Array]:
-            filtered, later, tick = record
-            ahead, flat = _pulled_back(later, self._at(tick.now), filtered, filtered.scale)
+    def smooth(self, forward: Forward) -> Checked:
+        def combine(
+            record: tuple[Realisation, BackwardMessage, StepData],
+        ) -> tuple[Realisation, Array, Array]:
+            filtered, later, data = record
+            ahead, flat = _pulled_back(later, self._at(data.coefficients), filtered, filtered.scale)
             ahead, cut = _cut(ahead, self.order) if len(ahead.a) > self.order else (ahead, jnp.zeros(()))
             # The product stays whole: a far mode too light to survive a cut can carry the variance.
-            joint, cut = _weighed(filtered, ahead, ~flat), jnp.where(flat, 0, cut)
+            joint = _weighed(filtered, ahead, ~flat)
+            cut = jnp.where(flat, 0, cut)
             loss = tail_loss(filtered, ahead, calculus.mass(joint), cut + later.dropped)
             loss = loss.or_worse(later.loss).only_if(~flat)
-            return calculus.normalised(joint), *self._verdict(jnp.maximum(cut, later.dropped), loss)
+            return calculus.normalised(joint), *self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
 
-        records = forward.filtered.law, self._backward(forward)[1], forward.ticks
+        records = forward.filtered.law, self._backward(forward)[1], forward.data
         laws, faults, errors = jax.lax.map(combine, records)
-        return Smoothed(RationalDensity.of(laws), faults, errors)
+        return Checked(RationalDensity.of(laws), faults, errors)
 
-    def messages(self, forward: Forward) -> tuple[Realisation, Later, Array]:
-        def is_sound(later: Later) -> Array:
+    def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, Array]:
+        def is_sound(later: BackwardMessage) -> Array:
             # With room to spare, so that a likelihood that only just passes still has a gradient.
             return (
                 (later.dropped <= 1e3 * self.tolerance) & (later.loss.error <= 10 * self.tail_tolerance)
@@ -144,41 +143,52 @@ class RationalRecursion(Recursion):
         return forward.predicted.law, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
 
     def surrogate(
-        self, messages: tuple[Realisation, Later, Array], y: Float[Array, " time"]
+        self, messages: tuple[Realisation, BackwardMessage, Array], data: StepData
     ) -> Float[Array, ""]:
-        def term(record: tuple[Realisation, Later, Array, PyTree]) -> Array:
+        def term(record: tuple[Realisation, BackwardMessage, Array, PyTree]) -> Array:
             prior, later, y, now = record
             now = self._at(now)
             joint = _weighed(prior, _likelihood(now, y, prior), ~jnp.isnan(y))
-            return jnp.log(_meeting(_advanced(joint, now), later)) - jnp.where(
+            return jnp.log(_overlap(_advanced(joint, now), later)) - jnp.where(
                 jnp.isnan(y), 0, jnp.log(jnp.abs(now.observation))
             )
 
         predicted, later, sound = messages
-        schedule = take(self.varying, slice(len(y)))
+        y = data.y
+        schedule = data.coefficients
         steps = jax.lax.map(jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
         first = jax.lax.stop_gradient(
             self._absorb(take(later, 0), self._at(take(schedule, 0)), y[0], self.initial, 0.0)
         )
-        return sound * (steps.sum() + jnp.log(_meeting(self.initial, first)))
+        return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
-    def _backward(self, forward: Forward) -> tuple[Later, Later]:
+    def _backward(self, forward: Forward) -> tuple[BackwardMessage, BackwardMessage]:
         """The message from the first time on; and for each time, that from the next."""
 
-        def retreat(later: Later, record: tuple[Tick, Belief]) -> tuple[Later, Later]:
-            tick, predicted = record
-            return self._absorb(later, self._at(tick.now), tick.y, predicted.law, predicted.dropped), later
+        def step_back(
+            later: BackwardMessage, record: tuple[StepData, Belief]
+        ) -> tuple[BackwardMessage, BackwardMessage]:
+            data, predicted = record
+            return self._absorb(
+                later, self._at(data.coefficients), data.y, predicted.law, predicted.dropped
+            ), later
 
         zero = jnp.zeros(())
-        nothing = Later(forward.final.law, jnp.array(True), zero, Loss(zero, zero))
-        return jax.lax.scan(retreat, nothing, (forward.ticks, forward.predicted), reverse=True)
+        nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero))
+        return control.scan(step_back, nothing, (forward.data, forward.predicted), reverse=True)
 
     def _absorb(
-        self, later: Later, now: Coefficients, y: Array, prior: Realisation, prior_cut: Array | float
-    ) -> Later:
+        self,
+        later: BackwardMessage,
+        now: Coefficients,
+        y: Array,
+        prior: Realisation,
+        prior_cut: Array | float,
+    ) -> BackwardMessage:
         """The message one time earlier."""
         later, now, y, prior = jax.lax.stop_gradient((later, now, y, prior))
-        likelihood, missing = _likelihood(now, y, prior), jnp.isnan(y)
+        likelihood = _likelihood(now, y, prior)
+        missing = jnp.isnan(y)
         # However narrow the prior, the gradient in its place needs the slope of all that `y` does not swamp.
         seen = ratio(now.observation_noise.scale, jnp.abs(now.observation))
         width = jnp.maximum(prior.scale, jnp.where(missing, later.law.scale + now.process_noise.scale, seen))
@@ -190,9 +200,11 @@ class RationalRecursion(Recursion):
             tail_loss(likelihood, ahead, calculus.mass(both), later.dropped).only_if(~missing & ~flat)
         )
         flat &= missing
-        return Later(law, flat, jnp.where(flat, 0, dropped), loss.only_if(~flat))
+        return BackwardMessage(law, flat, jnp.where(flat, 0, dropped), loss.only_if(~flat))
 
-    def _verdict(self, dropped: Float[Array, ""], loss: Loss) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    def _fault_and_error(
+        self, dropped: Float[Array, ""], loss: Loss
+    ) -> tuple[Int[Array, ""], Float[Array, ""]]:
         """The fault, and the error to report."""
         return loss.fault(dropped, self.tolerance, self.tail_tolerance), jnp.maximum(dropped, loss.error)
 
@@ -222,7 +234,7 @@ def _weighed(f: Realisation, g: Realisation, applies: Array) -> Realisation:
 
 
 def _pulled_back(
-    later: Later, now: Coefficients, frame: Realisation, width: Float[Array, ""]
+    later: BackwardMessage, now: Coefficients, frame: Realisation, width: Float[Array, ""]
 ) -> tuple[Realisation, Bool[Array, ""]]:
     """A message about the next state, as one about this state; and whether it is flat over `width`.
 
@@ -234,7 +246,7 @@ def _pulled_back(
     return select(flat, stand_in, calculus.affine(blurred, 1 / jnp.where(flat, 1, now.transition))), flat
 
 
-def _meeting(f: Realisation, later: Later) -> Float[Array, ""]:
+def _overlap(f: Realisation, later: BackwardMessage) -> Float[Array, ""]:
     stand_in = later.law._replace(loc=jax.lax.stop_gradient(f.loc), scale=jax.lax.stop_gradient(f.scale))
     return jnp.where(
         later.flat, calculus.mass(f), calculus.overlap(f, select(later.flat, stand_in, later.law))

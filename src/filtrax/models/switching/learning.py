@@ -3,21 +3,23 @@
 Everything is done on standardised variables, and the result is scaled back.
 """
 
+import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import as_float, cast, float_type, is_concrete
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
-from filtrax.core.inference import infer
+from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Model, Origin
 from filtrax.core.parameters import replace, require_count
+from filtrax.core.scan import Series
 from filtrax.core.verbs import require_key, simulate
 from filtrax.models.hmm import HMM
 from filtrax.models.hmm.emissions import MultivariateGaussian
@@ -31,7 +33,8 @@ _REFINING_SAMPLE = 20
 def approximate(
     cls: Any, source: Any, regimes: int, key: Any, steps: int, feedback: bool, refine: int
 ) -> Any:
-    regimes, refine = require_count("regimes", regimes), require_count("refine", refine, 0)
+    regimes = require_count("regimes", regimes)
+    refine = require_count("refine", refine, 0)
     needs_key = isinstance(source, Model) or refine
     sample_key, refine_key = jax.random.split(require_key(key) if needs_key else jax.random.key(0))
     if isinstance(source, Model):
@@ -46,7 +49,8 @@ def approximate(
         raise ValueError(
             f"model is a {type(source).__name__}, but it must be a model, or a pair (states, observations)"
         )
-    x, y = _checked_sample("states", x), _checked_sample("observations", y)
+    x = _checked_sample("states", x)
+    y = _checked_sample("observations", y)
     if len(x) != len(y) or steps < 10 * regimes:
         raise ValueError(
             f"there are {len(x)} states and {len(y)} observations, "
@@ -67,12 +71,14 @@ def _checked_sample(name: str, values: Any) -> Float[Array, "time ..."]:
     return sample
 
 
-@eqx.filter_jit
+@jit
 def _learn(
     cls: Any, x: Array, y: Array, regimes: int, steps: int, feedback: bool, refine: int, key: PRNGKeyArray
 ) -> Any:
-    z, n = jnp.concatenate([x.reshape(len(x), -1), y.reshape(len(y), -1)], 1), math.prod(x.shape[1:])
-    centre, scale = z.mean(0), jnp.where(z.std(0) > 0, z.std(0), 1)
+    z = jnp.concatenate([x.reshape(len(x), -1), y.reshape(len(y), -1)], 1)
+    n = math.prod(x.shape[1:])
+    centre = z.mean(0)
+    scale = jnp.where(z.std(0) > 0, z.std(0), 1)
     z = (z - centre) / scale
     hmm, labels = _segment(z[:steps], regimes)
     model = cls(**_regress(hmm, labels, z[:steps], n, feedback))
@@ -80,7 +86,9 @@ def _learn(
         model = refined(model, z[:, :n], z[:, n:], refine, key)
 
     matrix = scale[:, None] * model.recursion().moves.matrix / scale
-    pair, x_shape, y_shape = model.transition.shape, x.shape[1:], y.shape[1:]
+    pair = model.transition.shape
+    x_shape = x.shape[1:]
+    y_shape = y.shape[1:]
     return replace(
         model,
         initial_mean=centre + scale * model.initial_mean,
@@ -105,13 +113,12 @@ def _segment(z: Float[Array, "time d"], regimes: int) -> tuple[Any, Array]:
     jumps = linalg.matmul(groups[:-1].T, groups[1:]) + 1
     emission = MultivariateGaussian(mean, cov + 1e-3 * jnp.eye(size, dtype=z.dtype))
     start = HMM(groups.mean(0), jumps / jumps.sum(1, keepdims=True), emission)
-    free, zeros = replace(jax.tree.map(lambda _: True, start), initial=False), jnp.zeros(size, z.dtype)
+    free = replace(jax.tree.map(lambda _: True, start), initial=False)
+    zeros = jnp.zeros(size, z.dtype)
 
     def iterate(_: Array, hmm: HMM) -> HMM:
         origin = Origin(hmm, zeros)
-        statistics = infer(
-            hmm, hmm.recursion(), z, lambda route, forward: hmm.expect(route, forward, origin)
-        ).reading
+        statistics = infer(Plan.of(hmm, None), Series(z), functools.partial(hmm.expect, origin=origin)).value
         hmm = hmm.maximise(
             statistics, free, origin, zeros + max(_VARIANCE_FLOOR, 1e3 * jnp.finfo(z.dtype).eps)
         )
@@ -119,10 +126,11 @@ def _segment(z: Float[Array, "time d"], regimes: int) -> tuple[Any, Array]:
         jumps = statistics.jumps + 0.01
         return replace(hmm, transition=jumps / jumps.sum(1, keepdims=True))
 
-    hmm = jax.lax.fori_loop(0, _EM_STEPS, iterate, start)
-    return hmm, infer(
-        hmm, hmm.recursion(), z, lambda route, forward: route.smoothed_probs(forward)
-    ).reading.argmax(1)
+    hmm = control.fori_loop(0, _EM_STEPS, iterate, start)
+    smoothed = infer(
+        Plan.of(hmm, None), Series(z), lambda recursion, forward: recursion.smoothed_probs(forward)
+    )
+    return hmm, smoothed.value.argmax(1)
 
 
 def _regress(hmm: Any, labels: Array, z: Float[Array, "time d"], n: int, feedback: bool) -> dict[str, Any]:
@@ -131,10 +139,14 @@ def _regress(hmm: Any, labels: Array, z: Float[Array, "time d"], n: int, feedbac
     Each is also given a few imagined cases in which `z` and `z'` are independent draws from their regimes'
     Gaussians. A pair that is rare or absent thus falls back on the arriving regime's own law.
     """
-    regimes, size, (mean, cov) = hmm.states, z.shape[1], (hmm.emission.mean, hmm.emission.cov)
+    regimes = hmm.states
+    size = z.shape[1]
+    mean = hmm.emission.mean
+    cov = hmm.emission.cov
     rows = jnp.concatenate([jnp.ones_like(z[1:, :1]), z[:-1], z[1:]], 1)
     products = jax.ops.segment_sum(linalg.outer(rows, rows), labels[:-1] * regimes + labels[1:], regimes**2)
-    before, after = np.arange(1, size + 1), np.arange(size + 1, 2 * size + 1)
+    before = np.arange(1, size + 1)
+    after = np.arange(size + 1, 2 * size + 1)
     equations = (after[:n], np.r_[0, before if feedback else before[:n]]), (after[n:], np.r_[0, before[n:]])
 
     def solve(products: Array, i: Array, j: Array) -> tuple[Array, Array]:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import log
 from filtrax.core.model import Model
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.switching import learning
-from filtrax.models.switching.recursion import Moves, SwitchingRecursion
+from filtrax.models.switching.recursion import CompleteData, Moves, SwitchingRecursion
 
 
 class Switching(Model):
@@ -66,8 +66,11 @@ class Switching(Model):
         return self.observation_transition.shape[2:3]
 
     def check_shapes(self) -> None:
-        x, y, one = self.state_shape, self.observation_shape, self.initial.shape[-1:] or (1,)
-        pair, z = one * 2, (math.prod(x) + math.prod(y),)
+        x = self.state_shape
+        y = self.observation_shape
+        one = self.initial.shape[-1:] or (1,)
+        pair = one * 2
+        z = (math.prod(x) + math.prod(y),)
         shapes = {
             "initial": one,
             "transition": pair,
@@ -86,13 +89,16 @@ class Switching(Model):
                 )
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
-        n, std = math.prod(self.state_shape), jnp.sqrt(linalg.diagonal(self.cov))
+        n = math.prod(self.state_shape)
+        std = jnp.sqrt(linalg.diagonal(self.cov))
         if name == "feedback":
             return (std[..., :n, None] / std[..., None, n:]).reshape(getattr(self, name).shape)
         return {"offset": std, "initial_mean": jnp.sqrt(linalg.diagonal(self.initial_cov))}.get(name, 0.3)
 
     def recursion(self) -> SwitchingRecursion:
-        n, p, pair = math.prod(self.state_shape), math.prod(self.observation_shape), self.transition.shape
+        n = math.prod(self.state_shape)
+        p = math.prod(self.observation_shape)
+        pair = self.transition.shape
         corner = jnp.zeros((*pair, n, p), self.cov.dtype)
         top = (
             self.state_transition.reshape(*pair, n, n),
@@ -109,12 +115,16 @@ class Switching(Model):
         opening = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), opening, moves)
         return SwitchingRecursion(moves, opening, self.state_shape, self.observation_shape, n)
 
+    def runner(self) -> CompleteData:
+        return CompleteData()
+
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         return self.sample_with_regimes(key, steps)[1:]
 
     def sample_with_regimes(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, " steps"], Array, Array]:
         """The regimes, and the states and observations that `simulate` gives for this key."""
-        recursion, (chain_key, noise_key) = self.recursion(), jax.random.split(key)
+        recursion = self.recursion()
+        chain_key, noise_key = jax.random.split(key)
         regimes = chain.sample_chain(self.initial, self.transition, chain_key, steps)
         noise = jax.random.normal(noise_key, (steps, self.offset.shape[-1]), self.offset.dtype)
         factor = linalg.cholesky(recursion.moves.cov)
@@ -132,7 +142,7 @@ class Switching(Model):
             linalg.cholesky(self.initial_cov[regimes[0]]), noise[0]
         )
         z = jnp.concatenate(
-            [first[None], jax.lax.scan(advance, first, (regimes[:-1], regimes[1:], noise[1:]))[1]]
+            [first[None], control.scan(advance, first, (regimes[:-1], regimes[1:], noise[1:]))[1]]
         )
         x, y = jnp.split(z, [recursion.states], 1)
         return regimes, x.reshape(steps, *self.state_shape), y.reshape(steps, *self.observation_shape)

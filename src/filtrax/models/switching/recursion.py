@@ -8,19 +8,26 @@ Later data bears on `x[t]` only through the regime at `t`, so smoothing just rew
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import log, quick_log, relative, select, take
+from filtrax.core.control import shortcut_if
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Forward, Recursion, Tick
+from filtrax.core.protocols import Forecaster, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData
+from filtrax.core.runner import Runner
+from filtrax.core.scan import Series
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import LOG_2PI, gaussian
+
+Out = TypeVar("Out")
 
 
 class RegimeMixture(Mixture):
@@ -71,7 +78,7 @@ class Ahead(NamedTuple):
     """In a record, the predicted law of the state."""
 
 
-class SwitchingRecursion(Recursion):
+class SwitchingRecursion(Recursion, Smoother, Forecaster):
     moves: Moves
     opening: Moves
     """The initial law, as a move from nowhere."""
@@ -81,32 +88,35 @@ class SwitchingRecursion(Recursion):
     complete: Conditioning | None = None
     """For the usual moves and the opening, stacked, if no data is missing."""
 
-    def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion]:
-        return ~jnp.isnan(y).any(), self.for_complete_data()
-
     def for_complete_data(self) -> "SwitchingRecursion":
         present = jnp.ones(self.moves.offset.shape[-1] - self.states, bool)
         both = jax.tree.map(lambda *parts: jnp.stack(parts), self.moves, self.opening)
         return dataclasses.replace(self, complete=jax.vmap(_conditioning, (0, None))(both, present))
 
     def start(self) -> Ahead:
-        (regimes, _, size), dtype = self.moves.offset.shape, self.moves.offset.dtype
+        regimes, _, size = self.moves.offset.shape
+        dtype = self.moves.offset.dtype
         carried = self.states if self.complete else size
         shapes = (regimes, carried), (regimes, carried, carried), (size - self.states,)
         mean, cov, y = (jnp.zeros(shape, dtype) for shape in shapes)
         return Ahead(Moments(log(jnp.eye(regimes, dtype=dtype)[0]), mean, cov, y), jnp.array(True))
 
-    def correct(self, belief: Ahead, digest: Tick) -> tuple[Moments, tuple[Array, Array]]:
-        (previous, first, _), y, n = belief, digest.y.ravel(), self.states
+    def update(self, belief: Ahead, data: StepData) -> tuple[Moments, tuple[Array, Array]]:
+        previous, first, _ = belief
+        y = data.y.ravel()
+        n = self.states
         moves = select(first, self.opening, self.moves)
-        present, lag = ~jnp.isnan(y), previous.y
+        present = ~jnp.isnan(y)
+        lag = previous.y
         if self.complete:
             taken = take(self.complete, first.astype(jnp.int32))
         else:
             # A component that depends on a missing lag carries no evidence.
             depends = (moves.matrix[..., n:, n:] != 0).any((0, 1))
-            usable, lag = present & ~(depends & jnp.isnan(lag)).any(-1), jnp.nan_to_num(lag)
-            taken, y = _conditioning(moves, usable), jnp.where(present, y, 0)
+            usable = present & ~(depends & jnp.isnan(lag)).any(-1)
+            lag = jnp.nan_to_num(lag)
+            taken = _conditioning(moves, usable)
+            y = jnp.where(present, y, 0)
         error = y - linalg.matvec(moves.matrix[..., n:, n:], lag) - moves.offset[..., n:]
         density = taken.log_norm - (linalg.matvec(taken.whitener, error[..., None, :]) ** 2).sum(-1) / 2
         offset = moves.offset + linalg.matvec(taken.gain, error[..., None, :])
@@ -116,22 +126,24 @@ class SwitchingRecursion(Recursion):
         )
         if not self.complete:
             known = jnp.pad(present, (n, 0))
-            mean, cov = jnp.where(known, jnp.pad(y, (n, 0)), mean), jnp.where(known[:, None] | known, 0, cov)
+            mean = jnp.where(known, jnp.pad(y, (n, 0)), mean)
+            cov = jnp.where(known[:, None] | known, 0, cov)
         log_probs, top = relative(log_probs)
         total = jnp.log(jnp.exp(log_probs).sum())
-        return Moments(log_probs - total, mean, cov, digest.y.ravel()), (top + total, kernel)
+        return Moments(log_probs - total, mean, cov, data.y.ravel()), (top + total, kernel)
 
-    def predict(self, belief: Moments, tick: Tick) -> Ahead:
+    def predict(self, belief: Moments, data: StepData) -> Ahead:
         return Ahead(belief, jnp.array(False))
 
-    def assess(self, report: tuple[Array, Array], digest: Tick) -> Evidence:
-        return Evidence(report[0])
+    def evidence(self, innovation: tuple[Array, Array], data: StepData) -> Evidence:
+        return Evidence(innovation[0])
 
     def record(self, belief: Moments | Ahead) -> Moments | Ahead:
         if isinstance(belief, Moments):
             return belief
         # Merged inside the loop, the pairs of regimes are never stored for every time.
-        previous, moves = belief.previous, select(belief.first, self.opening, self.moves)
+        previous = belief.previous
+        moves = select(belief.first, self.opening, self.moves)
         _, mean, cov, _ = _merge(previous, self._of_state(moves, previous.y))
         probs = jnp.exp(previous.log_probs[:, None] + moves.log_probs).sum(0)
         return belief._replace(law=RegimeMixture(probs, gaussian(mean, cov, self.state_shape)))
@@ -140,39 +152,42 @@ class SwitchingRecursion(Recursion):
         if isinstance(belief, Ahead):
             assert belief.law is not None
             return belief.law
-        (log_probs, mean, cov, _), n = belief, self.states
+        log_probs, mean, cov, _ = belief
+        n = self.states
         return RegimeMixture(jnp.exp(log_probs), gaussian(mean[:, :n], cov[:, :n, :n], self.state_shape))
 
-    def observation_law(self, belief: Ahead, tick: Tick) -> Distribution:
+    def observation_law(self, belief: Ahead, data: StepData) -> Distribution:
         log_probs, mean, cov = (part.reshape(-1, *part.shape[2:]) for part in _pairs(*self._pending(belief)))
         n = self.states
         return Mixture(jnp.exp(log_probs), gaussian(mean[:, n:], cov[:, n:, n:], self.observation_shape))
 
-    def forecast(self, belief: Ahead, ticks: Tick) -> tuple[Distribution, Distribution]:
-        def advance(previous: Moments, tick: Tick) -> tuple[Moments, tuple[Distribution, Distribution]]:
+    def forecast(self, belief: Ahead, data: StepData) -> tuple[Distribution, Distribution]:
+        def advance(previous: Moments, data: StepData) -> tuple[Moments, tuple[Distribution, Distribution]]:
             ahead = Ahead(previous, jnp.array(False))
             following = Moments(*_merge(previous, self.moves)[:3], previous.y)  # type: ignore[call-arg]
-            return following, (general.state_law(following), general.observation_law(ahead, tick))
+            return following, (general.state_law(following), general.observation_law(ahead, data))
 
         general = dataclasses.replace(self, complete=None)
-        return jax.lax.scan(advance, self._pending(belief)[0], ticks)[1]
+        return control.scan(advance, self._pending(belief)[0], data)[1]
 
     def smooth(self, forward: Forward) -> Distribution:
-        def retreat(probs: Array, kernel: Array) -> tuple[Array, Array]:
+        def step_back(probs: Array, kernel: Array) -> tuple[Array, Array]:
             earlier = linalg.matvec(kernel, probs)
             return earlier / earlier.sum(), probs
 
-        _, probs = jax.lax.scan(
-            retreat, jnp.exp(forward.filtered.log_probs[-1]), forward.reports[1], reverse=True
+        _, probs = control.scan(
+            step_back, jnp.exp(forward.filtered.log_probs[-1]), forward.innovations[1], reverse=True
         )
         return eqx.tree_at(lambda law: law.weights, jax.vmap(self.state_law)(forward.filtered), probs)
 
     def _of_state(self, moves: Moves, lag: Float[Array, " p"]) -> Moves:
         """The moves into the state alone, from as much of `z` as is carried."""
         n = self.states
-        matrix, offset = moves.matrix[..., :n, :], moves.offset[..., :n]
+        matrix = moves.matrix[..., :n, :]
+        offset = moves.offset[..., :n]
         if self.complete:
-            matrix, offset = matrix[..., :n], offset + linalg.matvec(matrix[..., n:], lag)
+            offset = offset + linalg.matvec(matrix[..., n:], lag)
+            matrix = matrix[..., :n]
         return Moves(moves.log_probs, matrix, offset, moves.cov[..., :n, :n])
 
     def _pending(self, belief: Ahead) -> tuple[Moments, Moves]:
@@ -183,6 +198,14 @@ class SwitchingRecursion(Recursion):
             mean = jnp.concatenate([previous.mean, jnp.tile(previous.y, (len(previous.mean), 1))], 1)
             previous = previous._replace(mean=mean, cov=jnp.pad(previous.cov, ((0, 0), known, known)))
         return previous, select(belief.first, self.opening, self.moves)
+
+
+class CompleteData(Runner):
+    """For a `SwitchingRecursion`: with nothing missing, gains are constant and `y` need not be carried."""
+
+    def specialise(self, recursion: SwitchingRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
+        complete = ~jnp.isnan(series.y).any()
+        return shortcut_if(complete, lambda: work(recursion.for_complete_data()), lambda: work(recursion))
 
 
 def _conditioning(moves: Moves, present: Bool[Array, " p"]) -> Conditioning:

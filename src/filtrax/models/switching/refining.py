@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import cast
-from filtrax.core.driver import run_forward, ticks_of
 from filtrax.core.parameters import replace
+from filtrax.core.runner import Runner
+from filtrax.core.scan import Series
 
-_WINDOWS, _WINDOW_LENGTH = 16, 400
+_WINDOWS = 16
+_WINDOW_LENGTH = 400
 _PEAK_RATE = 0.02
 # Squared error says nothing of the reported variance; the log score keeps it honest.
 _CALIBRATION_WEIGHT = 0.5
 
-_PROBABILITIES, _COVARIANCES = ("initial", "transition"), ("initial_cov", "cov")
+_PROBABILITIES = "initial", "transition"
+_COVARIANCES = "initial_cov", "cov"
 _REAL = ("initial_mean", "state_transition", "observation_transition", "offset", "feedback")
 
 
@@ -35,9 +38,7 @@ def refined(
     def window_loss(moved: Any, start: Array) -> Array:
         states, observations = (jax.lax.dynamic_slice_in_dim(part, start, length) for part in (x, y))
         recursion = moved.recursion().for_complete_data()
-        law = jax.vmap(recursion.state_law)(
-            run_forward(recursion, ticks_of(recursion, observations)).filtered
-        )
+        law = jax.vmap(recursion.state_law)(Runner().forward(recursion, Series(observations)).filtered)
         squares = (law.mean - states) ** 2
         return jnp.stack(
             [squares.mean(), (jax.lax.stop_gradient(squares) / law.var + jnp.log(law.var)).mean()]
@@ -56,7 +57,7 @@ def refined(
     names = [name for name in (*_PROBABILITIES, *_COVARIANCES, *_REAL) if getattr(model, name) is not None]
     zeros = {name: jnp.zeros_like(getattr(model, name)) for name in names}
     starts = jax.random.randint(key, (steps, _WINDOWS), 0, len(x) - length + 1)
-    (change, _), _ = jax.lax.scan(descend, (zeros, optimiser.init(zeros)), starts)
+    (change, _), _ = control.scan(descend, (zeros, optimiser.init(zeros)), starts)
     return _moved(model, change)
 
 

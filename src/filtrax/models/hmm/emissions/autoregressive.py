@@ -2,14 +2,14 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import ratio
+from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace, require_count
@@ -81,7 +81,7 @@ class Autoregressive(BuiltIn):
             return jnp.concatenate([y[None], past[:-1]]), y
 
         mean = ratio(self.in_state("intercept", states[0]), jnp.maximum(1 - coefficients[0].sum(), 0))
-        return jax.lax.scan(advance, jnp.full(self.lags, mean), (shocks, coefficients))[1]
+        return control.scan(advance, jnp.full(self.lags, mean), (shocks, coefficients))[1]
 
     def forecast(self, probs: Array, transitions: Array, past: Array) -> Distribution:
         intercept, scale = (jnp.broadcast_to(value, probs.shape) for value in (self.intercept, self.scale))
@@ -95,7 +95,8 @@ class Autoregressive(BuiltIn):
 
     def maximise(self, sums: Regression, free: Any, origin: Origin, floor: Array) -> Self:
         """One weighted least-squares problem in all the free intercepts and coefficients together."""
-        (states, terms), split = sums.ez.shape, self.intercept.size
+        states, terms = sums.ez.shape
+        split = self.intercept.size
         moves = jnp.concatenate(
             [
                 jnp.broadcast_to(getattr(free, name), getattr(self, name).shape).ravel()
@@ -110,7 +111,8 @@ class Autoregressive(BuiltIn):
 
         def unpack(unknowns: Array) -> tuple[Array, Array]:
             unknowns = jnp.where(moves, unknowns, 0)
-            intercept, slopes = unknowns[:split], unknowns[split:].reshape(self.coefficients.shape)
+            intercept = unknowns[:split]
+            slopes = unknowns[split:].reshape(self.coefficients.shape)
             return intercept.reshape(self.intercept.shape) + self._offset(slopes, free, origin.level), slopes
 
         # Column `u` of a state's design is the change that unknown `u` makes.
@@ -137,7 +139,7 @@ class Autoregressive(BuiltIn):
         return jnp.where(free.intercept, self.fitted_to("intercept", -level * slopes.sum(1)), 0)
 
 
-@eqx.filter_jit
+@jit
 def _guess(
     y: Float[Array, " time"], states: int, lags: int, key: PRNGKeyArray | None
 ) -> tuple[Array, Array, Array]:

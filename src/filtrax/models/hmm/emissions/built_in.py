@@ -56,7 +56,8 @@ class BuiltIn(Emission):
         for name, ranks in self.ranks.items():
             shape = getattr(self, name).shape
             if ranks == (0,):
-                fits, allowed = shape in ((states,), ()), "(states,), or () to be shared by all states"
+                fits = shape in ((states,), ())
+                allowed = "(states,), or () to be shared by all states"
             else:
                 fits = len(shape) - 1 in ranks and shape[0] in (states, 1) and 0 not in shape
                 allowed = (

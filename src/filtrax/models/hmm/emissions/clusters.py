@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import ratio
 from filtrax.distributions.categorical import draw_label
 
@@ -40,8 +41,8 @@ def memberships(
         centres = table[order[((jnp.arange(states) + 0.5) / states * present.sum()).astype(int)]]
     else:
         uniforms = jax.random.uniform(key, (states,), y.dtype)
-        _, centres = jax.lax.scan(draw, jnp.full(len(y), jnp.inf, y.dtype), uniforms)
-    centres = jax.lax.fori_loop(0, _LLOYD_ROUNDS if key is None else 1, refine, centres)
+        _, centres = control.scan(draw, jnp.full(len(y), jnp.inf, y.dtype), uniforms)
+    centres = control.fori_loop(0, _LLOYD_ROUNDS if key is None else 1, refine, centres)
     return assign(centres[jnp.argsort(centres[:, 0])])
 
 

@@ -39,7 +39,8 @@ class Categorical(BuiltIn):
         labels = jnp.arange(require_count("symbols", symbols))
         shares = (y[:, None] == labels).sum(0, dtype=y.dtype) + 0.5
         shares /= shares.sum()
-        ranks, centres = shares.cumsum() - shares / 2, (jnp.arange(states, dtype=y.dtype) + 0.5) / states
+        ranks = shares.cumsum() - shares / 2
+        centres = (jnp.arange(states, dtype=y.dtype) + 0.5) / states
         weights = shares * (0.2 + jnp.exp(-((states * (ranks - centres[:, None])) ** 2)))
         return cls(weights / weights.sum(1, keepdims=True))
 

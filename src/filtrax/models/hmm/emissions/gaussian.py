@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import ratio
+from filtrax.core.compiling import jit
 from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.series import scalar_series, typical_variance
@@ -69,7 +69,7 @@ class Gaussian(BuiltIn):
         )
 
 
-@eqx.filter_jit
+@jit
 def locations_and_scales(
     y: Float[Array, " time"], states: int, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:
@@ -80,10 +80,8 @@ def locations_and_scales(
 def location_update(emission: Any, name: str, sums: Deviations, free: Any, origin: Array) -> Array:
     """The weighted mean. States that share it count by their precision; an unvisited one keeps its own."""
     precision = (emission.scale.min() / emission.scale) ** 2 if emission.is_shared(name) else 1
-    weight, total = (
-        emission.pooled(name, precision * sums.weight),
-        emission.pooled(name, precision * sums.first),
-    )
+    weight = emission.pooled(name, precision * sums.weight)
+    total = emission.pooled(name, precision * sums.first)
     return jnp.where(free & (weight > 0), origin + ratio(total, weight), getattr(emission, name))
 
 

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import is_concrete, ratio, shortcut_if, to_numpy
+from filtrax.core.arrays import is_concrete, ratio, to_numpy
+from filtrax.core.compiling import jit
 from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
+from filtrax.core.control import shortcut_if
 from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.regression import Moments, covariance_update
@@ -173,7 +175,7 @@ class MultivariateGaussian(BuiltIn):
         return cov + lift
 
 
-@eqx.filter_jit
+@jit
 def _guess(
     y: Float[Array, "time p"], states: int, diagonal: bool, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import ratio
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal
@@ -56,4 +56,4 @@ def forecast_regimes(
 
     weights = jnp.pad(probs, (0, len(latest) - states))
     known = jnp.tile(past, (len(latest), 1)), jnp.zeros((len(latest), lags, lags), past.dtype)
-    return jax.lax.scan(advance, (weights, *known), transitions)[1]
+    return control.scan(advance, (weights, *known), transitions)[1]

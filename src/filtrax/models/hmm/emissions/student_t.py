@@ -8,6 +8,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax import distributions
+from filtrax.core import control
 from filtrax.core.arrays import ratio
 from filtrax.core.model import Origin
 from filtrax.core.parameters import parameter, replace
@@ -88,7 +89,7 @@ def _degrees(target: Float[Array, "..."]) -> Float[Array, "..."]:
         value, slope = jax.jvp(lambda df: 1 / _log_less_digamma(df / 2), (df,), (jnp.ones_like(df),))
         return df - (value - 1 / target) / slope
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, 1 / target)
+    return control.fori_loop(0, _NEWTON_STEPS, newton, 1 / target)
 
 
 def _guess(y: Float[Array, " time"], states: int, key: PRNGKeyArray | None) -> tuple[Array, Array]:

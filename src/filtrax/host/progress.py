@@ -11,7 +11,8 @@ class Progress:
     """`show=None` draws in a terminal or notebook after a wait; `True` draws at once, anywhere."""
 
     def __init__(self, label: str, total: int, show: bool | None) -> None:
-        self.label, self.total = label, total
+        self.label = label
+        self.total = total
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self.wait = 0.0 if show else _PATIENCE_SECONDS if show is None and watched else float("inf")
         self.forced = bool(show)

@@ -22,15 +22,14 @@ def test_running_statistics_equal_enumeration(smoothed):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         y = np.where(np.arange(6) == 2, np.nan, rng.normal(size=6))
-        (initial, transition), (emission, densities) = (
-            oracle.random_chain(rng, 3, seed % 2),
-            oracle.gaussian(rng, 3, y),
-        )
+        initial, transition = oracle.random_chain(rng, 3, seed % 2)
+        emission, densities = oracle.gaussian(rng, 3, y)
         paths = Paths(initial, transition, densities)
         found = on_host(
             fx.running_statistics(fx.HMM(initial, transition, emission), y, powers, smoothed=smoothed)
         )
-        visits, values = np.eye(3)[paths.paths], np.nan_to_num(np.c_[y, y**2])
+        visits = np.eye(3)[paths.paths]
+        values = np.nan_to_num(np.c_[y, y**2])
         for t in range(6):
             weights = np.exp(paths.prior + paths.evidence[:, : 6 if smoothed else t + 1].sum(1))
             weights /= weights.sum()
@@ -63,7 +62,9 @@ def test_forward_only_em_needs_no_more_memory_for_more_data():
 def thesis_recursions(a, c, q, symbols, reduce):
     """Chapter 4 as printed, with column-stochastic matrices: `q`, then N, J and G summed over the state."""
     size = len(a)
-    n, j, g = np.zeros((size, size, size)), np.zeros((size, size)), np.zeros((len(c), size, size))
+    n = np.zeros((size, size, size))
+    j = np.zeros((size, size))
+    g = np.zeros((len(c), size, size))
     for symbol in symbols:
         step = a * c[symbol]
         n, j, g = (reduce(step * part[..., None, :], -1) for part in (n, j, g))
@@ -80,8 +81,10 @@ def thesis_recursions(a, c, q, symbols, reduce):
 )
 def test_the_delayed_recursions_of_chapter_four(method, reduce):
     rng = np.random.default_rng(0)
-    (initial, transition), probs = oracle.random_chain(rng, 3), rng.dirichlet(np.ones(4), 3)
-    model, symbols = fx.HMM(initial, transition, fx.emissions.Categorical(probs)), rng.integers(4, size=25)
+    initial, transition = oracle.random_chain(rng, 3)
+    probs = rng.dirichlet(np.ones(4), 3)
+    model = fx.HMM(initial, transition, fx.emissions.Categorical(probs))
+    symbols = rng.integers(4, size=25)
     q, jumps, occupation, _ = thesis_recursions(transition.T, probs.T, initial, symbols, reduce)
     y = np.r_[symbols, np.nan]
     close(fx.filter(model, y, method=method).predicted.probs[-1], q)
@@ -101,10 +104,8 @@ def test_max_product_smoother_gives_the_best_path_through_each_state():
     for seed in range(4):
         rng = np.random.default_rng(seed)
         y = rng.normal(size=6)
-        (initial, transition), (emission, densities) = (
-            oracle.random_chain(rng, 3, seed % 2),
-            oracle.gaussian(rng, 3, y),
-        )
+        initial, transition = oracle.random_chain(rng, 3, seed % 2)
+        emission, densities = oracle.gaussian(rng, 3, y)
         paths = Paths(initial, transition, densities)
         best = np.max(paths.posterior[:, None, None] * np.eye(3)[paths.paths], 0)
         result = fx.smooth(fx.HMM(initial, transition, emission), y, method=fx.MaxProduct())
@@ -127,7 +128,8 @@ def test_max_product_recovers_well_separated_states():
     ids=["hmm", "kalman"],
 )
 def test_fixed_lag_smoothing(model):
-    y, state = np.random.default_rng(0).normal(size=9), fx.init(model, lag=3)
+    y = np.random.default_rng(0).normal(size=9)
+    state = fx.init(model, lag=3)
     for t, y_t in enumerate(y):
         state, row = fx.step(model, state, y_t)
         whole = on_host(fx.smooth(model, np.where(np.arange(9) <= t, y, np.nan)))

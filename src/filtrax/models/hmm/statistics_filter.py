@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from filtrax.core import linalg
 from filtrax.core.arrays import select
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Evidence, Recursion, Tally, Tick
+from filtrax.core.protocols import StatisticsFilter
+from filtrax.core.recursion import Evidence, StepData, Traits
 from filtrax.models.hmm.recursion import ChainRecursion
 
 _LEAST_ONLINE_VISITS = 5
@@ -42,7 +43,7 @@ class Totals(NamedTuple):
     """The occupation time, then the flattened increments; both up to the previous time."""
 
 
-class TallyBelief(NamedTuple):
+class ChainAndTotals(NamedTuple):
     chain: Float[Array, " k"]
     totals: Totals
     pending: Float[Array, "k width"]
@@ -53,7 +54,7 @@ class TallyBelief(NamedTuple):
     """In float32, a part common to all present states, set aside so that small increments still count."""
 
 
-class ChainTally(Tally):
+class ChainStatisticsFilter(StatisticsFilter):
     chain: ChainRecursion
     increments: Callable[[Array, Array], PyTree]
     """`(y, past)` to what one step adds in each state. A state axis of length one stands for all."""
@@ -63,67 +64,70 @@ class ChainTally(Tally):
     online: bool = eqx.field(static=True)
 
     @property
-    def lags(self) -> int:
-        return self.chain.lags
+    def traits(self) -> Traits:
+        return self.chain.traits
 
     def schedule(self) -> PyTree:
         return self.chain.schedule()
 
-    def shortcut(self, y: Float[Array, "time ..."]) -> tuple[Bool[Array, ""], Recursion] | None:
-        found = self.chain.shortcut(y)
-        return None if found is None else (found[0], eqx.tree_at(lambda tally: tally.chain, self, found[1]))
-
-    def start(self) -> TallyBelief:
-        size, dtype = len(self.chain.initial), self.chain.initial.dtype
+    def start(self) -> ChainAndTotals:
+        size = len(self.chain.initial)
+        dtype = self.chain.initial.dtype
         width = 1 + sum(part.size // len(part) for part in jax.tree.leaves(self._template()))
         first = None if self.online else jnp.eye(size, dtype=dtype)
         totals = Totals(first, jnp.zeros((size,) * 3, dtype), jnp.zeros((size, size, width), dtype))
         zeros = jax.tree.map(lambda part: 0 * part[0], totals)
-        banked = zeros if dtype != jnp.float64 and self.chain.exact else None
-        return TallyBelief(self.chain.start(), totals, zeros.sums, zeros, banked)
+        banked = zeros if dtype != jnp.float64 and self.traits.exact else None
+        return ChainAndTotals(self.chain.start(), totals, zeros.sums, zeros, banked)
 
-    def digest(self, tick: Tick) -> tuple[Any, Array, Array]:
+    def prepare(self, data: StepData) -> tuple[Any, Array, Array]:
         size = len(self.chain.initial)
-        parts = [jnp.ones(1, tick.y.dtype), *jax.tree.leaves(self.increments(tick.y, tick.past))]
+        parts = [jnp.ones(1, data.y.dtype), *jax.tree.leaves(self.increments(data.y, data.past))]
         flat = [jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, -1) for part in parts]
-        return self.chain.digest(tick), jnp.concatenate(flat, 1), ~jnp.isnan(tick.y).all()
+        return self.chain.prepare(data), jnp.concatenate(flat, 1), ~jnp.isnan(data.y).all()
 
-    def correct(self, belief: TallyBelief, digest: tuple[Any, Array, Array]) -> tuple[TallyBelief, Any]:
-        evidence, pending, observed = digest
-        chain, report = self.chain.correct(belief.chain, evidence)
+    def update(
+        self, belief: ChainAndTotals, prepared: tuple[Any, Array, Array]
+    ) -> tuple[ChainAndTotals, Any]:
+        densities, pending, observed = prepared
+        chain, total = self.chain.update(belief.chain, densities)
         belief = belief._replace(chain=chain, pending=pending)
-        return belief._replace(latest=select(observed, self.means(belief), belief.latest)), report
+        return belief._replace(latest=select(observed, self.means(belief), belief.latest)), total
 
-    def predict(self, belief: TallyBelief, tick: Tick) -> TallyBelief:
-        kernel = self.chain.kernel(belief.chain, tick.now)
-        first, jumps, sums = (self._summed if self.chain.exact else self._maximised)(kernel, belief.totals)
+    def predict(self, belief: ChainAndTotals, data: StepData) -> ChainAndTotals:
+        kernel = self.chain.kernel(belief.chain, data.coefficients)
+        first, jumps, sums = (self._summed if self.traits.exact else self._maximised)(kernel, belief.totals)
         jumps += kernel.T[:, :, None] * jnp.eye(len(kernel), dtype=kernel.dtype)[:, None]
         sums += kernel.T[:, :, None] * belief.pending
-        totals, banked = Totals(first, jumps, sums), belief.banked
+        totals = Totals(first, jumps, sums)
+        banked = belief.banked
         if banked is not None:
-            due, likeliest = (tick.time + 1) % _BANKING_STEPS == 0, belief.chain.argmax()
+            due = (data.time + 1) % _BANKING_STEPS == 0
+            likeliest = belief.chain.argmax()
             common = jax.tree.map(lambda part: jnp.where(due, part[likeliest], 0), totals)
-            totals, banked = jax.tree.map(jnp.subtract, totals, common), jax.tree.map(jnp.add, banked, common)
-        return belief._replace(chain=self.chain.predict(belief.chain, tick), totals=totals, banked=banked)
+            totals = jax.tree.map(jnp.subtract, totals, common)
+            banked = jax.tree.map(jnp.add, banked, common)
+        return belief._replace(chain=self.chain.predict(belief.chain, data), totals=totals, banked=banked)
 
-    def assess(self, report: Any, digest: tuple[Any, Array, Array]) -> Evidence:
-        return self.chain.assess(report, digest[0])
+    def evidence(self, total: Any, prepared: tuple[Any, Array, Array]) -> Evidence:
+        return self.chain.evidence(total, prepared[0])
 
-    def state_law(self, belief: TallyBelief) -> Distribution:
+    def state_law(self, belief: ChainAndTotals) -> Distribution:
         return self.chain.state_law(belief.chain)
 
-    def statistics(self, belief: TallyBelief) -> Statistics:
+    def statistics(self, belief: ChainAndTotals) -> Statistics:
         first, jumps, sums = belief.latest
         if self.online:
             # A state all but unseen lately has nothing to say, and refitted would collapse for good.
             jumps, sums = (jnp.where(sums[:, :1] >= _LEAST_ONLINE_VISITS, part, 0) for part in (jumps, sums))
         return Statistics(first, jumps, self.unflatten(sums))
 
-    def discounted(self, belief: TallyBelief, keep: Float[Array, ""]) -> TallyBelief:
+    def discounted(self, belief: ChainAndTotals, keep: Float[Array, ""]) -> ChainAndTotals:
+        """`belief` with its statistics so far scaled by `keep`, as online EM needs."""
         totals, banked = jax.tree.map(lambda part: keep * part, (belief.totals, belief.banked))
         return belief._replace(totals=totals, banked=banked)
 
-    def means(self, belief: TallyBelief, probs: Float[Array, " k"] | None = None) -> Totals:
+    def means(self, belief: ChainAndTotals, probs: Float[Array, " k"] | None = None) -> Totals:
         """The totals up to a corrected belief's time, if the state then has law `probs`."""
         weights = self.chain.probs(belief.chain) if probs is None else probs
         means = jax.tree.map(lambda part: linalg.matvec(jnp.moveaxis(part, 0, -1), weights), belief.totals)
@@ -133,7 +137,8 @@ class ChainTally(Tally):
 
     def unflatten(self, sums: Float[Array, "k width"]) -> PyTree:
         templates, structure = jax.tree.flatten(self._template())
-        parts, start = [], 1
+        parts = []
+        start = 1
         for template in templates:
             end = start + template.size // len(template)
             parts.append(sums[:, start:end].reshape(len(sums), *template.shape[1:]))
@@ -141,7 +146,7 @@ class ChainTally(Tally):
         return jax.tree.unflatten(structure, parts)
 
     def _template(self) -> PyTree:
-        y = jnp.zeros((1 + self.lags, *self.observation_shape), self.chain.initial.dtype)
+        y = jnp.zeros((1 + self.traits.lags, *self.observation_shape), self.chain.initial.dtype)
         return jax.eval_shape(lambda: self.increments(y[0], y[1:]))
 
     def _summed(self, kernel: Float[Array, "k k"], totals: Totals) -> Totals:

@@ -13,13 +13,15 @@ from filtrax.core.parameters import leaves
 from filtrax.fitting.problem import Problem
 
 
-class Chart:
-    """The vector has one coordinate for each entry of each leaf that is not wholly held."""
+class Bijector:
+    """From that vector to the model. Each entry of each leaf that is not wholly held has a coordinate."""
 
     def __init__(self, model: Model, problem: Problem, floored: bool = True) -> None:
-        self.anchor, self.problem, self.floored = model, problem, floored
+        self.anchor = model
+        self.problem = problem
+        self.floored = floored
         self.parts: dict[int, tuple[Constraint, Anchor]] = {}
-        for i, (leaf, free) in enumerate(zip(leaves(model), problem.freedom.masks(), strict=True)):
+        for i, (leaf, free) in enumerate(zip(leaves(model), problem.free_entries.masks(), strict=True)):
             if free is not False:
                 free = jnp.broadcast_to(free, leaf.value.shape)
                 anchor = Anchor(leaf.value, free, leaf.owner.unit_of(leaf.field), problem.floor)
@@ -47,7 +49,7 @@ class Chart:
                 anchor = anchor._replace(floor=jnp.zeros_like(anchor.floor))
             values[i] = jnp.where(anchor.free, constraint.move(anchor, step), anchor.value)
         moved = jax.tree.unflatten(structure, values)
-        return moved.compensated(self.anchor, self.problem.freedom.like(moved), self.problem.level)
+        return moved.compensated(self.anchor, self.problem.free_entries.like(moved), self.problem.level)
 
     def loss(self, point: Float[Array, " coordinates"]) -> Float[Array, ""]:
         return -self.problem.loglik(self.model(point))
@@ -73,7 +75,8 @@ class Chart:
         )
 
     def _split(self, vector: Array) -> dict[int, Array]:
-        pieces, start = {}, 0
+        pieces = {}
+        start = 0
         for i, (_, anchor) in self.parts.items():
             pieces[i] = vector[start : start + anchor.value.size].reshape(anchor.value.shape)
             start += anchor.value.size

@@ -1,7 +1,7 @@
-"""The backward pass in factored form.
+"""The backward pass in square-root form.
 
 The factored filter writes each state as `mean + factor @ z + diffuse @ d`, with `z` standard normal
-and `d` flat. Its sweeps project these coordinates and its predictions rotate them. Undoing those maps
+and `d` flat. Its updates project these coordinates and its predictions rotate them. Undoing those maps
 in reverse smooths the coordinates. No step can amplify an error or subtract two covariances, so this
 is accurate after a huge prior, in float32, and where the predicted covariance is singular.
 """
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.recursion import Forward
-from filtrax.models.linear.steps import Gaussian, Sweep, System, next_factor
+from filtrax.kalman.steps import Gaussian, Innovation, System, next_factor
 
 
 def moments(
@@ -40,8 +40,10 @@ def sample(
     forward: Forward, system_at: Callable[[PyTree], System], key: PRNGKeyArray, count: int
 ) -> Float[Array, "count time n"]:
     """Posterior paths: the same pass, carrying draws where `moments` carries a factor."""
-    (length, outputs), states = forward.reports.error.shape, len(forward.final.mean)
-    dtype, (last_key, noise_key) = forward.final.mean.dtype, jax.random.split(key)
+    length, outputs = forward.innovations.error.shape
+    states = len(forward.final.mean)
+    dtype = forward.final.mean.dtype
+    last_key, noise_key = jax.random.split(key)
     last = jax.random.normal(last_key, (_coordinates(forward.final).shape[1], count), dtype)
     mean, deviations = _run_backward(
         forward,
@@ -62,15 +64,16 @@ def _run_backward(
     shrink: Callable[[Array], Array],
     noise: Array | None = None,
 ) -> tuple[Float[Array, "time n"], Float[Array, "time n columns"]]:
-    def retreat(
+    def step_back(
         following: tuple[Array, Array], record: Any
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        now, filtered, sweeps, noise = record
+        now, filtered, innovations, noise = record
         states, width = filtered.factor.shape
         _, rotation = linalg.triangularise(next_factor(filtered.factor, system_at(now)), tracked=width)
         mean, columns = following
         # The next state explains the rotation's first columns; the others are untouched by later data.
-        kept, fresh = rotation[:, :states], jnp.pad(rotation[:, states:], ((0, len(mean) - states), (0, 0)))
+        kept = rotation[:, :states]
+        fresh = jnp.pad(rotation[:, states:], ((0, len(mean) - states), (0, 0)))
         mean = jnp.concatenate([matvec(kept, mean[:states]), mean[states:]])
         columns = mix(jnp.concatenate([matmul(kept, columns[:states]), columns[states:]]), fresh, noise)
         smoothed = (
@@ -79,27 +82,30 @@ def _run_backward(
         )
 
         (mean, columns), _ = linalg.over_rows(
-            lambda law, i: (_undo(*law, take(sweeps, i)), None), (mean, columns), width - states, reverse=True
+            lambda law, i: (_undo(*law, take(innovations, i)), None),
+            (mean, columns),
+            width - states,
+            reverse=True,
         )
         mean, columns = (jnp.concatenate([part[:states], part[width:]]) for part in (mean, columns))
         return (mean, shrink(columns)), smoothed
 
-    records = forward.ticks.now, forward.filtered, forward.reports, noise
-    return jax.lax.scan(retreat, (jnp.zeros_like(last[:, 0]), last), records, reverse=True)[1]
+    records = forward.data.coefficients, forward.filtered, forward.innovations, noise
+    return control.scan(step_back, (jnp.zeros_like(last[:, 0]), last), records, reverse=True)[1]
 
 
 def _coordinates(belief: Gaussian) -> Float[Array, "n coordinates"]:
     return jnp.concatenate([part for part in (belief.factor, belief.diffuse) if part is not None], 1)
 
 
-def _undo(mean: Array, columns: Array, sweep: Sweep) -> tuple[Array, Array]:
-    assert sweep.factor_row is not None
-    row = sweep.factor_row
-    gain = ratio(row, jnp.where(sweep.used, sweep.var, 0))
-    if sweep.diffuse_row is not None:
-        row = jnp.concatenate([row, sweep.diffuse_row])
-        gain = jnp.concatenate([gain, ratio(sweep.diffuse_row, sweep.diffuse_var)])
+def _undo(mean: Array, columns: Array, innovation: Innovation) -> tuple[Array, Array]:
+    assert innovation.factor_row is not None
+    row = innovation.factor_row
+    gain = ratio(row, jnp.where(innovation.used, innovation.var, 0))
+    if innovation.diffuse_row is not None:
+        row = jnp.concatenate([row, innovation.diffuse_row])
+        gain = jnp.concatenate([gain, ratio(innovation.diffuse_row, innovation.diffuse_var)])
     # A second projection removes what rounding leaves of the first.
     for _ in range(2):
         columns -= outer(gain, matvec(columns.T, row))
-    return mean + gain * (sweep.error - (row * mean).sum()), columns
+    return mean + gain * (innovation.error - (row * mean).sum()), columns

@@ -8,20 +8,23 @@ from tests.models.hmm import oracle
 from tests.models.hmm.oracle import Paths, random_chain
 from tests.support import close
 
+pytestmark = pytest.mark.oldest
+
 batch = jax.jit(jax.vmap(fx.loglik, (None, 0)))
-in_lanes = jax.jit(lambda model, ys: model.recursion().batch_logliks(ys))
+across_series = jax.jit(lambda model, ys: model.runner().shared_logliks(model.recursion(), ys))
 
 
 @pytest.mark.parametrize(
     ("emission", "states", "length"), [(oracle.autoregressive, 2, 11), (oracle.gaussian, 10, 3)]
 )
+@pytest.mark.optimised
 def test_a_batch_equals_path_enumeration(emission, states, length):
     ys = np.random.default_rng(0).normal(size=(49, length))
     ys[ys > 1.5] = np.nan
     initial, transition = random_chain(np.random.default_rng(1), states, sparse=False)
     drawn = [emission(np.random.default_rng(2), states, y) for y in ys]
     expected = [Paths(initial, transition, densities).loglik for _, densities in drawn]
-    close(in_lanes(fx.HMM(initial, transition, drawn[0][0]), ys), expected)
+    close(across_series(fx.HMM(initial, transition, drawn[0][0]), ys), expected)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +36,7 @@ def test_series_out_of_range_take_the_general_route(stay, scale, values):
     model = fx.HMM([0.5, 0.5], [[stay, 1 - stay], [0.2, 0.8]], Gaussian([0.0, 0.5], [scale, 1.0]))
     ys = np.random.default_rng(0).normal(size=(8, 12))
     ys[3, : len(values)] = values
-    assert np.isnan(in_lanes(model, ys)[3])
+    assert np.isnan(across_series(model, ys)[3])
     close(batch(model, ys), [fx.loglik(model, y) for y in ys], 1e-12)
 
 

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.recursion import Forward
-from filtrax.models.linear.steps import Gaussian, Sweep, System
+from filtrax.kalman.steps import Gaussian, Innovation, System
+
+Moments = tuple[Float[Array, "time n"], Float[Array, "time n n"]]
 
 
 class Score(NamedTuple):
@@ -52,10 +54,10 @@ class Scores(NamedTuple):
     """Of the next state."""
     filtered: Score
     joint: Score
-    """Of the observation and state before the correction."""
+    """Of the observation and state before the update."""
 
 
-def spread(belief: Gaussian) -> Float[Array, "n m"]:
+def score_to_mean(belief: Gaussian) -> Float[Array, "n m"]:
     """The matrix that turns a score of this belief into a change of its mean."""
     if belief.diffuse is None:
         return belief.cov
@@ -64,7 +66,7 @@ def spread(belief: Gaussian) -> Float[Array, "n m"]:
 
 def moments(belief: Gaussian, score: Score) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance given all the data."""
-    reach = spread(belief)
+    reach = score_to_mean(belief)
     cov = belief.cov - linalg.congruence(reach, score.information)
     return belief.mean + matvec(reach, score.gradient), linalg.symmetric(cov)
 
@@ -79,26 +81,32 @@ def run_backward(
     """The score of the first state, and `read(scores, system, predicted, filtered)` at every time."""
 
     def step(following: Score, record: Any) -> tuple[Score, PyTree]:
-        now, predicted, filtered, sweeps = record
+        now, predicted, filtered, innovations = record
         system = system_at(now)
-        earlier, scores = retreat(following, system, sweeps)
+        earlier, scores = step_back(following, system, innovations)
         return earlier, read(scores, system, predicted, filtered)
 
-    records = forward.ticks.now, forward.predicted, forward.filtered, forward.reports
-    return jax.lax.scan(step, no_score(forward.final), records, reverse=True)
+    records = forward.data.coefficients, forward.predicted, forward.filtered, forward.innovations
+    return control.scan(step, no_score(forward.final), records, reverse=True)
+
+
+def smoothed_moments(forward: Forward, system_at: Callable[[PyTree], System]) -> Moments:
+    return run_backward(
+        forward, system_at, lambda scores, _, __, filtered: moments(filtered, scores.filtered)
+    )[1]
 
 
 def no_score(belief: Gaussian) -> Score:
-    zeros = jnp.zeros_like(spread(belief)[0])
+    zeros = jnp.zeros_like(score_to_mean(belief)[0])
     return Score(zeros, outer(zeros, zeros))
 
 
-def retreat(following: Score, system: System, sweeps: Sweep) -> tuple[Score, Scores]:
+def step_back(following: Score, system: System, innovations: Innovation) -> tuple[Score, Scores]:
     """The score of a predicted state from that of the next, and the scores met on the way."""
     outputs, states = system.observation.shape
     at_filtered = following.pull_back(system.transition)
     joint, _ = linalg.over_rows(
-        lambda score, i: (_undo(score, take(sweeps, i), i), None),
+        lambda score, i: (_undo(score, take(innovations, i), i), None),
         _prepend_zeros(at_filtered, states, outputs),
         outputs,
         reverse=True,
@@ -107,25 +115,31 @@ def retreat(following: Score, system: System, sweeps: Sweep) -> tuple[Score, Sco
 
 
 def _prepend_zeros(score: Score, states: int, count: int) -> Score:
-    orders, padding = len(score.gradient) // states, ((0, 0), (count, 0))
+    orders = len(score.gradient) // states
+    padding = (0, 0), (count, 0)
     gradient = jnp.pad(score.gradient.reshape(orders, states), padding).ravel()
     information = jnp.pad(score.information.reshape(orders, states, orders, states), padding * 2)
     return Score(gradient, information.reshape(len(gradient), -1))
 
 
-def _undo(score: Score, sweep: Sweep, i: Any) -> Score:
-    """Carry a score back through one sweep, adding that component's own evidence."""
-    unit = (jnp.arange(len(sweep.gain)) == i).astype(sweep.gain.dtype)
-    precision = ratio(1, jnp.where(sweep.used, sweep.var, 0))
-    if sweep.diffuse_row is None:
-        units, gains, precisions = unit[None], sweep.gain[None], precision[None, None]
+def _undo(score: Score, innovation: Innovation, i: Any) -> Score:
+    """Carry a score back through one scalar update, adding that component's own evidence."""
+    unit = (jnp.arange(len(innovation.gain)) == i).astype(innovation.gain.dtype)
+    precision = ratio(1, jnp.where(innovation.used, innovation.var, 0))
+    if innovation.diffuse_row is None:
+        units = unit[None]
+        gains = innovation.gain[None]
+        precisions = precision[None, None]
     else:
-        inverse, zeros = ratio(1, sweep.diffuse_var), jnp.zeros_like(unit)
-        second_gain = (sweep.row - sweep.var * sweep.gain) * inverse
+        inverse = ratio(1, innovation.diffuse_var)
+        zeros = jnp.zeros_like(unit)
+        second_gain = (innovation.row - innovation.var * innovation.gain) * inverse
         units = jnp.block([[unit, zeros], [zeros, unit]])
-        gains = jnp.block([[sweep.gain, zeros], [second_gain, sweep.gain]])
-        precisions = jnp.array([[precision, inverse], [inverse, -sweep.var * inverse**2]])
-    gradient = score.gradient + matvec(units.T, precisions[0] * sweep.error - matvec(gains, score.gradient))
+        gains = jnp.block([[innovation.gain, zeros], [second_gain, innovation.gain]])
+        precisions = jnp.array([[precision, inverse], [inverse, -innovation.var * inverse**2]])
+    gradient = score.gradient + matvec(
+        units.T, precisions[0] * innovation.error - matvec(gains, score.gradient)
+    )
     crossed = matmul(gains, score.information)
     half = matmul(precisions + matmul(crossed, gains.T), units) / 2 - crossed
     return Score(gradient, score.information + (matmul(units.T, half) + matmul(half.T, units)))

@@ -1,12 +1,12 @@
 """Kalman's two steps.
 
-A correction forms the joint Gaussian of `(y, x)` and conditions it on one component of `y` at a time.
-Each such sweep divides by a scalar, so a missing component, a singular noise and a diffuse state are
-all the same thing: a different choice of gain. No matrix is inverted.
+An update forms the joint Gaussian of `(y, x)` and conditions it on one component of `y` at a time.
+Each of these scalar updates divides by one variance, so a missing component, a singular noise and a diffuse
+state are all the same thing: a different choice of gain. No matrix is inverted.
 
 The covariance is `cov + k * diffuse @ diffuse.T` as `k` grows without bound.
 
-In the factored form a square root of `cov` goes through the same sweeps and supplies every value, so
+In the factored form a square root of `cov` goes through the same updates and supplies every value, so
 nothing can turn indefinite. Derivatives still follow the covariance formulas, which stay smooth where
 a square root does not; when none is taken, those formulas are compiled away.
 """
@@ -18,7 +18,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon, with_value
+from filtrax.core.arrays import epsilon
+from filtrax.core.derivatives import with_value
 from filtrax.core.linalg import matmul, matvec, outer
 
 _ROUNDINGS = 8
@@ -46,7 +47,7 @@ class Gaussian(NamedTuple):
     diffuse: Float[Array, "n d"] | None
 
 
-class Sweep(NamedTuple):
+class Innovation(NamedTuple):
     """The record of conditioning on one component. `joint` is `p + n`."""
 
     error: Float[Array, "..."]
@@ -60,7 +61,7 @@ class Sweep(NamedTuple):
     """The component's covariance with the joint vector."""
     factor_row: Float[Array, "... k"] | None
     diffuse_row: Float[Array, "... d"] | None
-    """Zero unless the sweep was diffuse."""
+    """Zero unless the update was diffuse."""
     doubtful: Bool[Array, "..."] | None
     """Whether a diffuse variance was taken for zero though it was more than rounding should leave."""
 
@@ -69,11 +70,12 @@ class Sweep(NamedTuple):
         return jnp.zeros_like(self.var) if self.diffuse_row is None else (self.diffuse_row**2).sum(-1)
 
 
-def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Gaussian, Sweep]:
-    size, observation = len(y), system.observation
+def update(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Gaussian, Innovation]:
+    size = len(y)
+    observation = system.observation
     cross = matmul(observation, belief.cov)
     rows = jnp.concatenate([matmul(cross, observation.T) + system.observation_cov, cross], 1)
-    mean = _joint_mean(belief.mean, system)
+    mean = jnp.concatenate([matvec(observation, belief.mean) + system.observation_offset, belief.mean])
     factor = diffuse = None
     if belief.factor is not None:
         factor = stop_gradient(joint_factor(belief.factor, system))
@@ -86,7 +88,7 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
     rounding = rounding if factor is None else rounding**2
     negligible = rounding * (matvec(observation**2, prior_var) + linalg.diagonal(system.observation_cov))
 
-    def sweep(joint: Gaussian, i: Any) -> tuple[Gaussian, Sweep]:
+    def condition(joint: Gaussian, i: Any) -> tuple[Gaussian, Innovation]:
         mean, rows, factor, diffuse = joint
         present = ~jnp.isnan(y[i])
         error = jnp.where(present, y[i] - mean[i], 0)
@@ -107,15 +109,20 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
         if factor is not None:
             factor_row = factor[i]
             factor -= outer(stop_gradient(gain), factor_row)
-        swept = Gaussian(mean + gain * error, rows - outer(gain[:size], row), factor, diffuse)
-        return swept, Sweep(error, row[i], negligible[i], used, gain, row, factor_row, diffuse_row, doubtful)
+        updated = Gaussian(mean + gain * error, rows - outer(gain[:size], row), factor, diffuse)
+        return updated, Innovation(
+            error, row[i], negligible[i], used, gain, row, factor_row, diffuse_row, doubtful
+        )
 
-    (mean, _, factor, diffuse), sweeps = linalg.over_rows(sweep, Gaussian(mean, rows, factor, diffuse), size)
+    (mean, _, factor, diffuse), innovations = linalg.over_rows(
+        condition, Gaussian(mean, rows, factor, diffuse), size
+    )
 
-    gains, covs = sweeps.gain[:, size:], sweeps.row[:, size:]
+    gains = innovations.gain[:, size:]
+    covs = innovations.row[:, size:]
     cov = value = belief.cov - matmul(gains.T, covs)
     if diffuse is not None and belief.diffuse is not None:
-        cov = value = cov - matmul((covs - sweeps.var[:, None] * gains).T, gains)
+        cov = value = cov - matmul((covs - innovations.var[:, None] * gains).T, gains)
         diffuse = _drop_residue(diffuse[size:], (belief.diffuse**2).sum(-1))
     if factor is not None:
         factor = factor[size:]
@@ -125,28 +132,11 @@ def correct(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Ga
     if factor is not None:
         factor = jnp.where(pinned[:, None], 0, factor)
     cov = with_value(cov, jnp.where(pinned[:, None] | pinned, 0, value))
-    return Gaussian(mean[size:], cov, factor, diffuse), sweeps
-
-
-def correct_mean(
-    mean: Float[Array, " n"], system: System, y: Float[Array, " p"], gains: Float[Array, "p joint"]
-) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
-    """The mean and the errors that `correct` would give, from its gains."""
-
-    def sweep(joint: Array, i: Any) -> tuple[Array, Array]:
-        error = jnp.where(jnp.isnan(y[i]), 0, y[i] - joint[i])
-        return joint + gains[i] * error, error
-
-    joint, errors = linalg.over_rows(sweep, _joint_mean(mean, system), len(y))
-    return joint[len(y) :], errors
-
-
-def predict_mean(mean: Float[Array, " n"], system: System) -> Float[Array, " n"]:
-    return matvec(system.transition, mean) + system.transition_offset
+    return Gaussian(mean[size:], cov, factor, diffuse), innovations
 
 
 def predict(belief: Gaussian, system: System) -> Gaussian:
-    mean = predict_mean(belief.mean, system)
+    mean = matvec(system.transition, belief.mean) + system.transition_offset
     cov = linalg.symmetric(linalg.congruence(system.transition, belief.cov)) + system.process_cov
     factor = diffuse = None
     if belief.factor is not None:
@@ -184,10 +174,6 @@ def map_diffuse(matrix: Float[Array, "m n"], diffuse: Float[Array, "n d"]) -> Fl
 
 def keep_diffuse(diffuse: Float[Array, "n d"], projector: Float[Array, "d d"]) -> Float[Array, "n d"]:
     return _drop_residue(matmul(diffuse, projector), (diffuse**2).sum(-1))
-
-
-def _joint_mean(mean: Float[Array, " n"], system: System) -> Float[Array, " p+n"]:
-    return jnp.concatenate([matvec(system.observation, mean) + system.observation_offset, mean])
 
 
 def _product_scale(matrix: Float[Array, "m n"], diffuse: Float[Array, "n d"]) -> Float[Array, " m"]:

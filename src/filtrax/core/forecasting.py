@@ -1,0 +1,35 @@
+"""Laws for observations not yet seen, and the residuals that compare them with what came."""
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from filtrax.core import control
+from filtrax.core.distribution import Distribution
+from filtrax.core.protocols import Forecaster, Residuals
+from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.scores import normal_scores
+
+
+def laws_ahead(recursion: Recursion, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution]:
+    """The laws of state and observation at each time ahead, from the belief about the first."""
+    if isinstance(recursion, Forecaster):
+        return recursion.forecast(belief, ahead)
+    return predictions(recursion, belief, ahead)
+
+
+def predictions(recursion: Recursion, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution]:
+    """The same, by filtering with the data missing."""
+
+    def step(belief: Belief, data: StepData) -> tuple[Belief, tuple[Distribution, Distribution]]:
+        laws = recursion.state_law(recursion.record(belief)), recursion.observation_law(belief, data)
+        filtered, _ = recursion.update(belief, recursion.prepare(data))
+        return recursion.predict(filtered, data), laws
+
+    return control.scan(step, belief, ahead)[1]
+
+
+def quantile_residuals(recursion: Recursion, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
+    if isinstance(recursion, Residuals):
+        return recursion.residuals(forward)
+    laws = jax.vmap(recursion.observation_law)(forward.predicted, forward.data)
+    return normal_scores(laws, forward.data.y, key)

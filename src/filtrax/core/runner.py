@@ -1,0 +1,74 @@
+"""How a recursion is executed. Every runner gives the plain scan's answers, under every transform."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core.distribution import Distribution
+from filtrax.core.protocols import Checked
+from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.scan import Series, scan_blocks, scan_forward, step_data
+from filtrax.core.status import Fault, Status, first_of, flag
+
+Out = TypeVar("Out")
+
+
+class Likelihood(NamedTuple):
+    """The steps' log-likelihoods added up, and the first of their faults."""
+
+    value: Float[Array, ""]
+    status: Status
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Likelihood":
+        return cls(jnp.zeros((), dtype), Status.at(jnp.int32(Fault.NONE), 0))
+
+    @classmethod
+    def of(cls, forward: Forward) -> "Likelihood":
+        loglik, fault, _ = forward.evidence
+        total = loglik.sum()
+        failed = ~jnp.isfinite(total) | (fault is not None and (fault != 0).any())
+
+        def codes() -> Array:
+            impossible = flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE)
+            return first_of(fault, impossible, flag(~jnp.isfinite(loglik), Fault.NOT_FINITE))
+
+        return cls(total, Status.of_steps(codes, failed, forward.data.time[0]))
+
+    def then(self, later: "Likelihood") -> "Likelihood":
+        return Likelihood(self.value + later.value, self.status.then(later.status))
+
+
+class Runner(eqx.Module):
+    """The plain scan. Another runner, made for one kind of recursion, overrides what it does quicker."""
+
+    def specialise(self, recursion: Any, series: Series, work: Callable[[Any], Out]) -> Out:
+        """`work(recursion)`, or `work` on a cheaper recursion that has the same laws on this series."""
+        return work(recursion)
+
+    def forward(self, recursion: Any, series: Series) -> Forward:
+        return scan_forward(recursion, recursion.start(), step_data(recursion, series))
+
+    def smooth(self, recursion: Any, forward: Forward) -> Distribution | Checked:
+        return recursion.smooth(forward)
+
+    def fold(self, recursion: Any, series: Series) -> tuple[Belief, Likelihood]:
+        """The final belief and the likelihood, in memory that does not grow with the series."""
+
+        def filter_block(carry: tuple[Belief, Likelihood], data: StepData) -> tuple[Any, None]:
+            belief, likelihood = carry
+            forward = scan_forward(recursion, belief, data, hold=True)
+            return (forward.final, likelihood.then(Likelihood.of(forward))), None
+
+        start = recursion.start(), Likelihood.empty(series.y.dtype)
+        return scan_blocks(filter_block, start, series, recursion.traits.lags, recursion.schedule())[0]
+
+    def shared_logliks(self, recursion: Recursion, ys: Float[Array, "batch time ..."]) -> Array | None:
+        """The log-likelihoods of series that share one recursion, if they are quicker together.
+
+        If any is not finite, the series are taken one by one instead.
+        """
+        return None

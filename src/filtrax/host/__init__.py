@@ -1,0 +1,1 @@
+"""What touches the machine around a computation: files and progress bars."""

@@ -1,0 +1,179 @@
+"""The exact forward-backward algorithm, in logarithms and in scaled probabilities.
+
+In logarithms it is right for any chain. In probabilities it is several times quicker, and just as right when
+no transition is near zero: every predicted probability is then at least the least transition, so whatever
+underflows could never have mattered.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from filtrax.core import control
+from filtrax.core.arrays import log, logsumexp, quick_log, ratio, take
+from filtrax.core.batching import COMPILES_WHOLE_LOOPS
+from filtrax.core.linalg import vecmat
+from filtrax.core.protocols import Adjoint, PathSampler
+from filtrax.core.recursion import Evidence, Forward, StepData
+from filtrax.core.series import precedes_data
+from filtrax.distributions.categorical import draw_label
+from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms
+from filtrax.models.hmm.sums import added, summed_outers, weighted_sums
+
+_MOST_SEPARATE_STATES = 8
+_MOST_PAIRED_STATES = 16
+_MOST_KERNEL_STATES = 4
+_MOST_KERNEL_STATES_ON_OLD_JAX = 2
+
+
+class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
+    def posterior(
+        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+    ) -> tuple[Array, Array, PyTree]:
+        """The smoothed probabilities, the expected jumps up to the last observation, and the sums of
+        `increments(y, past)` weighted by each state's probability."""
+
+        def terms(following: Array, record: Any) -> tuple[Array, PyTree]:
+            filtered, data, counts = record
+            pairs = self.kernel(filtered, data.coefficients) * following
+            smoothed = pairs.sum(1) / pairs.sum()
+            parts = None if increments is None else increments(data.y, data.past)
+            return smoothed, (
+                jnp.where(counts, pairs, 0),
+                jax.tree.map(lambda part: (part.T * smoothed).T, parts),
+            )
+
+        def step_back(state: tuple[Array, Any], record: Any) -> tuple[tuple[Array, Any], Array]:
+            smoothed, new = terms(state[0], record)
+            return (smoothed, jax.tree.map(added, new, state[1])), smoothed
+
+        last = self.probs(forward.final)
+        records = forward.filtered, forward.data, precedes_data(forward.data.y)
+        shapes = jax.eval_shape(terms, last, take(records, 0))[1]
+        zeros = jax.tree.map(
+            lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
+        )
+        (_, totals), smoothed = control.scan(step_back, (last, zeros), records, reverse=True)
+        jumps, sums = take(totals, 0)
+        return smoothed, jumps, sums
+
+    def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
+        return self.posterior(forward)[0]
+
+    def messages(self, forward: Forward) -> tuple[Array, Array]:
+        """The smoothed probabilities, and the expected uses of each entry of `transition`."""
+        smoothed, jumps, _ = self.posterior(forward)
+        if self.transition.ndim == 3:
+            kernels = jax.vmap(self.kernel)(forward.filtered, forward.data.coefficients)
+            following = jnp.where(precedes_data(forward.data.y)[:, None], jnp.roll(smoothed, -1, 0), 0)
+            jumps = kernels * following[:, None]
+        return smoothed, jumps
+
+    def surrogate(self, messages: tuple[Array, Array], data: StepData) -> Float[Array, ""]:
+        """Fisher's identity: the score is the expected score of states and data together."""
+
+        def expected(weights: Array, logs: Array) -> Float[Array, ""]:
+            return (weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum()
+
+        smoothed, jumps = messages
+        chain = expected(smoothed[0], log(self.initial)) + expected(
+            jumps, log(self.transition_at(data.coefficients))
+        )
+        return chain + expected(smoothed, jax.vmap(self.log_densities)(data))
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
+        def step_back(following: Array, record: Any) -> tuple[Array, Array]:
+            filtered, now, uniform = record
+            states = draw_label(self.kernel(filtered, now).T[following], uniform)
+            return states, states
+
+        uniform = jax.random.uniform(key, (len(forward.filtered) + 1, count), self.initial.dtype)
+        beyond = draw_label(self.probs(forward.final), uniform[-1])
+        return control.scan(
+            step_back, beyond, (forward.filtered, forward.data.coefficients, uniform[:-1]), reverse=True
+        )[1].T
+
+
+class LogRecursion(InLogarithms, ForwardBackward):
+    def predict(self, belief: Array, data: StepData) -> Array:
+        return logsumexp(belief[:, None] + log(self.transition_at(data.coefficients)), 0)
+
+    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+        joint = filtered[:, None] + log(self.transition_at(now))
+        total = logsumexp(joint, 0)
+        return jnp.exp(joint - jnp.where(jnp.isneginf(total), 0, total))
+
+
+class ScaledRecursion(ForwardBackward):
+    """The belief is a vector of probabilities, and the loop has no `exp` or `log` in it."""
+
+    def start(self) -> Float[Array, " k"]:
+        return self.initial
+
+    def prepare(self, data: StepData) -> tuple[list[Array], Array]:
+        densities = self.log_densities(data)
+        # A few states are kept as separate arrays, which vectorise along time where short rows do not.
+        parts = list(densities) if len(densities) <= _MOST_SEPARATE_STATES else [densities]
+        parts = jax.lax.optimization_barrier(parts)  # or each `exp` recomputes them all
+        top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, parts).max())
+        return [jnp.exp(jnp.where(jnp.isneginf(top), 0, part - top)) for part in parts], top
+
+    def update(self, belief: Array, prepared: tuple[list[Array], Array]) -> tuple[Array, Array]:
+        joint = belief * jnp.stack(prepared[0]).ravel()
+        total = joint.sum()
+        return joint / total, total
+
+    def predict(self, belief: Array, data: StepData) -> Array:
+        return _moved(belief, self.transition_at(data.coefficients))
+
+    def evidence(self, total: Array, prepared: tuple[Array, Array]) -> Evidence:
+        return Evidence(quick_log(total) + prepared[1])
+
+    def probs(self, belief: Array) -> Float[Array, "... k"]:
+        return belief
+
+    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+        joint = filtered[:, None] * self.transition_at(now)
+        return joint / joint.sum(0)
+
+    def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
+        few = len(self.initial) <= _MOST_KERNEL_STATES
+        return (super().posterior if few else self.posterior)(forward)[0]
+
+    def posterior(
+        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+    ) -> tuple[Array, Array, PyTree]:
+        # Summing inside the loop is quickest only while XLA can still compile that loop whole.
+        on_old_jax = _MOST_KERNEL_STATES_ON_OLD_JAX if increments is None else 0
+        most = _MOST_KERNEL_STATES if COMPILES_WHOLE_LOOPS else on_old_jax
+        if len(self.initial) <= most or self.transition.ndim == 3:
+            return super().posterior(forward, increments)
+        smoothed, jumps = self._without_kernels(forward)
+        sums = None if increments is None else weighted_sums(increments, forward.data, smoothed)
+        return smoothed, jumps, sums
+
+    def _without_kernels(self, forward: Forward) -> tuple[Float[Array, "time k"], Float[Array, "k k"]]:
+        """The smoothed probabilities, and the jumps as one product after the loop."""
+        backward = jax.lax.optimization_barrier(self.transition.T)  # or the product reads it by columns
+
+        # A gain is a smoothed probability over the predicted one, up to a drift of rounding.
+        def step_back(following: Array, record: tuple[Array, Array]) -> tuple[Array, Array]:
+            gain = ratio(*record) * _moved(following, backward)
+            return gain, gain
+
+        records = forward.filtered, forward.predicted
+        gains = control.scan(step_back, jnp.ones_like(forward.final), records, reverse=True)[1]
+        drift = (gains * forward.predicted).sum(1)
+        counts = jnp.where(precedes_data(forward.data.y)[:-1], 1 / drift[1:], 0)
+        jumps = self.transition * summed_outers(counts[:, None] * forward.filtered[:-1], gains[1:])
+        return gains * forward.predicted * (1 / drift)[:, None], jumps
+
+
+def _moved(weights: Float[Array, " k"], matrix: Float[Array, "k k"]) -> Float[Array, " k"]:
+    return (
+        vecmat(weights, matrix) if len(weights) > _MOST_PAIRED_STATES else (weights[:, None] * matrix).sum(0)
+    )

@@ -1,0 +1,44 @@
+"""How the exact filter of a hidden chain is executed."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from filtrax.core.arrays import take
+from filtrax.core.control import shortcut_if
+from filtrax.core.runner import Runner
+from filtrax.core.scan import Series, step_data
+from filtrax.models.hmm import across_series
+from filtrax.models.hmm.forward_backward import LogRecursion, ScaledRecursion
+
+Out = TypeVar("Out")
+
+
+class Scaled(Runner):
+    """For a `LogRecursion`: probabilities in place of their logarithms, where underflow cannot matter."""
+
+    def specialise(self, recursion: LogRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
+        # A gradient divides by the square of a predicted probability, and that must not overflow either.
+        least = float(jnp.finfo(series.y.dtype).tiny) ** (1 / 3)
+        # The initial law has no such bound, so the first step is checked on the data.
+        first = Series(*take((series.y, series.inputs), slice(1)))
+        densities, _ = recursion.prepare(take(step_data(recursion, first), 0))
+        applies = (recursion.transition.min() >= least) & (
+            (recursion.initial * jnp.exp(densities)).sum() >= least
+        )
+        scaled = ScaledRecursion(recursion.initial, recursion.transition, recursion.emission)
+        return shortcut_if(applies, lambda: work(scaled), lambda: work(recursion))
+
+    def shared_logliks(
+        self, recursion: Any, ys: Float[Array, "batch time ..."]
+    ) -> Float[Array, " batch"] | None:
+        # float32 has too little range for unscaled densities.
+        if len(ys) < across_series.LEAST_SERIES or recursion.transition.ndim == 3 or ys.dtype != jnp.float64:
+            return None
+        return shortcut_if(
+            recursion.transition.min() > 0,
+            lambda: across_series.logliks(recursion, ys),
+            lambda: jnp.full(len(ys), jnp.nan),
+        )
