@@ -67,7 +67,8 @@ def resident_megabytes():
 
 
 def extras():
-    truth, learner = example(), fx.OnlineEM()
+    truth = example()
+    learner = fx.OnlineEM()
     state = learner.init(
         fx.HMM(truth.initial, truth.transition, fx.emissions.Gaussian([0.5, 1, 3, 5], [1.0] * 4))
     )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 OURS = "filtrax"
+PEERS = {"dynamax", "statsmodels", "hmmlearn", "cuthbert", "simdkalman", "particles", "dense Cholesky"}
 _ROUNDS = 7
 _SECONDS_PER_CONTENDER = 4.0
 
@@ -59,12 +60,28 @@ def measure(case):
     return {name: Timing(firsts[name][1], min(times[name])) for name in times}
 
 
-def report(cases):
-    print("| workload | contender | time, ms | its time / the first's | compilation, s |")
-    print("|---|---|--:|--:|--:|")
+def without_peers(case):
+    return case._replace(contenders={name: run for name, run in case.contenders.items() if name not in PEERS})
+
+
+def report(cases, earlier=None):
+    """`earlier` is the same cases on another commit, whose contenders take their turns among the rest."""
+    extra = ["the other commit, ms", "this / that"] if earlier else []
+    columns = ["time, ms", "its time / the first's", "compilation, s", *extra]
+    print(f"| workload | contender | {' | '.join(columns)} |\n|---|---|{'--:|' * len(columns)}")
     for case in cases:
-        timings = measure(case)
+        before = without_peers(next(earlier)).contenders if earlier else {}
+        timings = measure(
+            case._replace(
+                contenders=case.contenders | {("before", name): run for name, run in before.items()}
+            )
+        )
         ours = next(iter(timings.values())).best
-        for row, (name, (first, best)) in enumerate(timings.items()):
-            cells = [case.name * (row == 0), name, f"{best * 1e3:,.1f}", f"{best / ours:.2f}" * (row > 0)]
-            print("|", " | ".join(cells), f"| {max(first - best, 0):.1f} |", flush=True)
+        for row, name in enumerate(case.contenders):
+            first, best = timings[name]
+            cells = [case.name * (row == 0), name, f"{best * 1e3:,.2f}", f"{best / ours:.2f}" * (row > 0)]
+            cells.append(f"{max(first - best, 0):.1f}")
+            if name in before:
+                then = timings["before", name].best
+                cells += [f"{then * 1e3:,.2f}", f"{best / then:.2f}"]
+            print("|", " | ".join(cells), "|", flush=True)

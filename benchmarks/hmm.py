@@ -32,11 +32,10 @@ def for_hmmlearn(model, **options):
         model.states, "diag", implementation="scaling", init_params="", covars_prior=0, **options
     )
     peer.n_features = 1
-    peer.startprob_, peer.transmat_ = np.array(model.initial), np.array(model.transition)
-    peer.means_, peer.covars_ = (
-        np.array(model.emission.mean)[:, None],
-        np.array(model.emission.scale)[:, None] ** 2,
-    )
+    peer.startprob_ = np.array(model.initial)
+    peer.transmat_ = np.array(model.transition)
+    peer.means_ = np.array(model.emission.mean)[:, None]
+    peer.covars_ = np.array(model.emission.scale)[:, None] ** 2
     return peer
 
 
@@ -48,7 +47,8 @@ def on_simplex(gradient):
 def cases():
     model = example()
     _, y = fx.simulate(model, jax.random.key(1), 1_000_000)
-    peer, column = for_hmmlearn(model), np.array(y)[:, None]
+    peer = for_hmmlearn(model)
+    column = np.array(y)[:, None]
     logliks = {OURS: fx.loglik, "dynamax": dynamax_loglik}
     yield Case(
         "log-likelihood, T = 1,000,000",
@@ -81,4 +81,12 @@ def cases():
             name: bound(jax.vmap(loglik, (None, 0)), model, y.reshape(1000, 1000))
             for name, loglik in logliks.items()
         },
+    )
+    smoothers = {
+        OURS: lambda model, y: fx.smooth(model, y).smoothed.probs,
+        "dynamax": lambda model, y: hmm_smoother(*for_dynamax(model, y)).smoothed_probs,
+    }
+    yield Case(
+        "their smoothers",
+        {who: bound(jax.vmap(f, (None, 0)), model, y.reshape(1000, 1000)) for who, f in smoothers.items()},
     )

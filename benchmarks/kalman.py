@@ -42,15 +42,15 @@ def dynamax_loglik(model, y):
 
 
 def for_statsmodels(model, y):
-    model, (outputs, states) = jax.tree.map(np.asarray, model), model.observation.shape
+    outputs, states = model.observation.shape
+    model = jax.tree.map(np.asarray, model)
     peer = KalmanSmoother(outputs, states, smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
     peer.bind(np.array(y))
-    peer["transition"], peer["state_cov"], peer["selection"] = (
-        model.transition,
-        model.process_cov,
-        np.eye(states),
-    )
-    peer["design"], peer["obs_cov"] = model.observation, model.observation_cov
+    peer["transition"] = model.transition
+    peer["state_cov"] = model.process_cov
+    peer["selection"] = np.eye(states)
+    peer["design"] = model.observation
+    peer["obs_cov"] = model.observation_cov
     peer.initialize_known(model.initial_mean, model.initial_cov)
     return peer
 
@@ -113,3 +113,11 @@ def cases():
                 for who, loglik in {OURS: fx.loglik, "dynamax": dynamax_loglik}.items()
             },
         )
+    means = {
+        OURS: lambda model, y: fx.filter(model, y).filtered.mean,
+        "dynamax": lambda model, y: lgssm_filter(for_dynamax(model), y).filtered_means,
+    }
+    yield Case(
+        "their filtered means, own parameters",
+        {who: bound(jax.vmap(f), models, ys) for who, f in means.items()},
+    )

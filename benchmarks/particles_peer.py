@@ -8,7 +8,8 @@ from particles import collectors, state_space_models
 
 while size := int.from_bytes(sys.stdin.buffer.read(8), "little"):
     request = np.frombuffer(sys.stdin.buffer.read(size))
-    (count, mu, phi, sigma, beta), y = request[:5], request[5:]
+    count, mu, phi, sigma, beta = request[:5]
+    y = request[5:]
     model = state_space_models.Bootstrap(
         ssm=state_space_models.StochVol(mu=mu, rho=phi, sigma=sigma), data=y / beta
     )

@@ -12,7 +12,8 @@ from benchmarks import hmm
 
 def cuthbert_kalman(model, y):
     """It predicts before the first observation, so its first step is made the identity."""
-    size, outputs = len(model.transition), y.shape[1]
+    size = len(model.transition)
+    outputs = y.shape[1]
     process, noise, start = map(
         jnp.linalg.cholesky, (model.process_cov, model.observation_cov, model.initial_cov)
     )

@@ -7,7 +7,8 @@ import filtrax as fx
 from benchmarks.harness import Case, bound, timed
 from benchmarks.nonlinear import filtered_mean
 
-cauchy, student_t = fx.RationalDensity.cauchy, fx.RationalDensity.student_t
+cauchy = fx.RationalDensity.cauchy
+student_t = fx.RationalDensity.student_t
 WANTED_ERROR = 1e-3
 
 
@@ -39,7 +40,8 @@ def extras():
     # Particles converge at all only where the data has no large outlier.
     y = np.clip(fx.simulate(model, jax.random.key(2), 50)[1], -3, 3)
     exact = filtered_mean(model, y, fx.Exact(20))
-    means, seconds = exact().block_until_ready(), timed(exact)[1]
+    means = exact().block_until_ready()
+    seconds = timed(exact)[1]
     print(f"\nT = 50, data clipped to ±3. The exact filter takes {seconds * 1e3:.0f} ms.\n")
     print("| particles | root mean square error of the means | seconds |\n|--:|--:|--:|")
     for count in 4 ** np.arange(8, 13):

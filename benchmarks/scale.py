@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +13,8 @@ import filtrax as fx
 from benchmarks import hmm, kalman, long_memory, rational
 from benchmarks.harness import timed
 
-FITS, SAMPLE = 1000, 20
+FITS = 1000
+SAMPLE = 20
 
 MEMORY = """
 import resource, jax, filtrax as fx, numpy as np
@@ -85,7 +87,10 @@ def memory():
     for name, line in (work | {"4-state Kalman gradient, T = 1,000,000": GRADIENT}).items():
         # A shell in between, since a child would inherit this process's own peak.
         command = ["sh", "-c", '"$0" -c "$1"; :', sys.executable, MEMORY.format(line)]
-        print(f"| {name} | {float(subprocess.check_output(command)):.0f} |", flush=True)
+        print(
+            f"| {name} | {float(subprocess.check_output(command, cwd=Path(fx.__file__).parents[1])):.0f} |",
+            flush=True,
+        )
 
 
 def extras():

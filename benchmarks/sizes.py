@@ -65,11 +65,9 @@ def kalman_cases(states, length):
 def hmm_cases(states, length):
     model = hmm.example(states)
     _, y = fx.simulate(model, jax.random.key(1), length)
-    peer, column, name = (
-        hmm.for_hmmlearn(model),
-        np.array(y)[:, None],
-        f"HMM, {states} states, T = {length:,}",
-    )
+    peer = hmm.for_hmmlearn(model)
+    column = np.array(y)[:, None]
+    name = f"HMM, {states} states, T = {length:,}"
     for law, verb in VERBS.items():
         functions = {
             OURS: lambda model, y, law=law, verb=verb: getattr(verb(model, y), law).probs,
