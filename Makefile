@@ -2,32 +2,37 @@
 #   make test PYTHON=python3.13 VENV=.venv-3.13
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3
 PARTICLES_FROM ?= python3
 BIN = $(VENV)/bin
 
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
+PYTEST = -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-examples lint bench
+.PHONY: demo test test-slow test-examples test-oldest lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/filtrax run configs/elnino.toml
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow and not example"
+	$(BIN)/python $(PYTEST) -m "not slow and not example"
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m slow
 
 test-examples: $(VENV)/.has-test
-	$(PYTEST) -m example
+	$(BIN)/python $(PYTEST) -m example
+
+test-oldest: .venv-oldest/.ready
+	.venv-oldest/bin/python $(PYTEST) -m "oldest and not example"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.has-bench .venv-particles/.ready
-	PARTICLES_PYTHON=.venv-particles/bin/python $(BIN)/python -m benchmarks $(SUITES)
+	PARTICLES_PYTHON=.venv-particles/bin/python $(BIN)/python -m benchmarks $(SUITES) $(if $(BESIDE),--beside $(BESIDE))
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "filtrax needs Python 3.11 or newer: set PYTHON")'
@@ -35,6 +40,13 @@ $(BIN)/pip:
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	@touch $@
+
+# The lower bounds have wheels for Python 3.11.
+.venv-oldest/.ready: pyproject.toml
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python .ci/lowest.py > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt --editable ".[test]"
 	@touch $@
 
 # The `particles` package needs an older NumPy than JAX does.
