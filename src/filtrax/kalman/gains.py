@@ -24,9 +24,10 @@ _SERIES_AT_ONCE = 8
 
 
 class Gains(NamedTuple):
-    """One step as a linear map from `(mean, y - offset)` to the next mean and the standardised errors."""
+    """One step as a linear map from the mean and `y - offset` to the next mean and standardised errors."""
 
-    matrix: Float[Array, "... n+p n+p"]
+    on_mean: Float[Array, "... n+p n"]
+    on_y: Float[Array, "... n+p p"]
     log_norm: Float[Array, "..."]
 
     @classmethod
@@ -35,17 +36,33 @@ class Gains(NamedTuple):
         identity = jnp.eye(outputs, dtype=innovations.var.dtype)
         decorrelate = linalg.solve_unit_lower(innovations.gain[:, :outputs].T, identity)
         to_mean = matmul(system.transition, matmul(innovations.gain[:, outputs:].T, decorrelate))
-        on_error = jnp.concatenate([to_mean, decorrelate / jnp.sqrt(innovations.var)[:, None]])
-        on_mean = jnp.pad(system.transition, ((0, outputs), (0, 0))) - matmul(on_error, system.observation)
-        log_norm = -(jnp.log(innovations.var) + LOG_2PI).sum() / 2
-        return cls(jnp.concatenate([on_mean, on_error], 1), log_norm)
+        on_y = jnp.concatenate([to_mean, decorrelate / jnp.sqrt(innovations.var)[:, None]])
+        on_mean = jnp.pad(system.transition, ((0, outputs), (0, 0))) - matmul(on_y, system.observation)
+        return cls(on_mean, on_y, -(jnp.log(innovations.var) + LOG_2PI).sum() / 2)
 
     def step(self, system: System, mean: Float[Array, " n"], y: Float[Array, "..."]) -> tuple[Array, Array]:
         """The next predicted mean, and the standardised errors."""
-        states = len(mean)
-        moved = linalg.add_columns(self.matrix[:, states:], y.ravel() - system.observation_offset)
-        moved += linalg.add_columns(self.matrix[:, :states], mean)
-        return moved[:states] + system.transition_offset, moved[states:]
+        moved = self._from_data(system, y) + linalg.add_columns(self.on_mean, mean)
+        return moved[: len(mean)] + system.transition_offset, moved[len(mean) :]
+
+    def repeated(
+        self, systems: System, mean: Float[Array, " n"], y: Float[Array, "time ..."]
+    ) -> tuple[Float[Array, " n"], Float[Array, "time n"], Float[Array, "time p"]]:
+        """The same step at every time: the last prediction, those before it, and the standardised errors.
+
+        Only the mean's own part is left in the loop, which even JAX 0.10 then compiles into one kernel.
+        """
+        to_mean, to_errors = jnp.split(self.on_mean, [len(mean)])
+        pushes, errors = jnp.split(jax.vmap(self._from_data)(systems, y), [len(mean)], 1)
+        last, means = control.scan(
+            lambda mean, push: (linalg.add_columns(to_mean, mean) + push, mean),
+            mean,
+            pushes + systems.transition_offset,
+        )
+        return last, means, errors + jax.vmap(linalg.add_columns, (None, 0))(to_errors, means)
+
+    def _from_data(self, system: System, y: Float[Array, "..."]) -> Float[Array, " n+p"]:
+        return linalg.add_columns(self.on_y, y.ravel() - system.observation_offset)
 
 
 def shared_logliks(recursion: KalmanRecursion, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"]:

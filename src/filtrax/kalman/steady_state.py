@@ -157,11 +157,8 @@ def _filter_block(
 def _forward_at_steady_state(
     recursion: KalmanRecursion, belief: Gaussian, steady: _Steady, data: StepData
 ) -> Forward:
-    def step(mean: Array, data: StepData) -> tuple[Array, tuple[Array, Array]]:
-        following, errors = steady.gains.step(recursion.system(data.coefficients), mean, data.y)
-        return following, (mean, errors)
-
-    last, (means, standardised) = control.scan(step, belief.mean, data)
+    systems = jax.vmap(lambda data: recursion.system(data.coefficients))(data)
+    last, means, standardised = steady.gains.repeated(systems, belief.mean, data.y)
     length, outputs = standardised.shape
     errors = standardised * jnp.sqrt(steady.innovations.var)
     updated = means + linalg.matmul(errors, steady.innovations.gain[:, outputs:])
