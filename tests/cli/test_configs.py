@@ -15,7 +15,9 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def recovers(table, within):
-    return (table("recovery").query("method == 'default'").bias.abs() < within).all()
+    rows = table("recovery")
+    own = rows[rows.method == rows.method[0]]
+    return (own.bias.abs() < within).all()
 
 
 def recovers_the_symbols_share(table):

@@ -92,8 +92,13 @@ class Subject:
     def loss(self, model, y):
         """One number that depends on every result that has a derivative."""
         found = self.results(model, y, self.case.differentiable)
-        laws = [found[name] for name in self.case.differentiable]
-        return found["loglik"] + sum(jnp.sin(mean).sum() + var.sum() for mean, var, *_ in laws)
+        total = found["loglik"]
+        for name in self.case.differentiable:
+            mean, var, _ = found[name]
+            # Each time has its own weight, or a batch that changed places with time would go unseen.
+            weights = np.linspace(1, 2, mean.size).reshape(mean.shape)
+            total += (weights * (jnp.sin(mean) + var)).sum()
+        return total
 
     @functools.cached_property
     def loss_and_gradient(self):

@@ -42,8 +42,13 @@ def test_the_gradient_of_a_square_minibatch():
 def test_a_fit_under_strict_promotion_and_debug_nans():
     y = Y + np.random.default_rng(1).normal(size=len(Y))
     with strict_promotion(), jax.debug_nans(True):
-        fit = fx.fit(fx.LinearGaussian.local_level(1.0, 1.0), y)
+        fit = fx.fit(fx.LinearGaussian.from_data(y), y)
         assert fit.converged and "BIC" in str(fit) and all_finite(fit.stderr)
+
+
+def test_a_law_takes_whole_numbers_under_strict_promotion():
+    with strict_promotion():
+        close(fx.distributions.Normal(np.arange(3), 1).quantile(0.5), [0, 1, 2])
 
 
 def test_streams_with_lags_under_strict_promotion_and_debug_nans():

@@ -72,7 +72,8 @@ def test_each_series_of_a_batch_has_its_own_inputs_and_length(padded):
             likelihood(plan, series).loglik,
         )
 
-    levels, finals, logliks = jax.jit(jax.vmap(run))(Series(ys, inputs, lengths))
+    beyond = np.pad(inputs, [(0, 0), (0, 2)])
+    levels, finals, logliks = jax.jit(jax.vmap(run))(Series(ys, beyond, lengths))
     for row, length in enumerate(lengths):
         expected, loglik = by_hand(0.3, (ys - inputs)[row, :length])
         close((np.asarray(levels)[row, :length], finals[row], logliks[row]), (expected, expected[-1], loglik))

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, float_type, is_concrete, take
 from filtrax.core.constraints import require
-from filtrax.core.promotion import StandardPromotion
+from filtrax.core.promotion import StandardPromotion, with_standard_promotion
 
 
+@with_standard_promotion
 def as_leaf(value: Any) -> Any:
     """A law's field. Plain numbers take the precision of whatever they meet."""
     ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)

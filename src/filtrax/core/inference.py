@@ -13,7 +13,7 @@ from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible
 from filtrax.core.protocols import Adjoint
-from filtrax.core.recursion import Forward, Recursion
+from filtrax.core.recursion import Belief, Forward, Recursion
 from filtrax.core.rules import with_rules
 from filtrax.core.runner import Likelihood, Runner
 from filtrax.core.scan import Series, step_data
@@ -62,14 +62,14 @@ def infer(
 
     `augment` wraps the recursion in one that carries more, which the plain scan then runs.
     """
-    return _concluded(plan, series, *_forward(plan.recursion, plan.runner, series, read, augment))
+    return _concluded(plan, series, *_execute(_forward, (plan.recursion, plan.runner, series), read, augment))
 
 
 def infer_final(
     plan: Plan, series: Series, read: Callable[[Any, Any], Out], augment: Augment | None = None
 ) -> Outcome[Out]:
     """As `infer`, in memory that does not grow with the series: `read` is given only the final belief."""
-    return _concluded(plan, series, *_fold(plan.recursion, plan.runner, series, read, augment))
+    return _concluded(plan, series, *_execute(_fold, (plan.recursion, plan.runner, series), read, augment))
 
 
 def likelihood(plan: Plan, series: Series) -> Outcome[None]:
@@ -83,44 +83,40 @@ def likelihood(plan: Plan, series: Series) -> Outcome[None]:
     return _concluded(plan, series, None, found)
 
 
-def _forward(
-    recursion: Recursion,
-    runner: Runner,
-    series: Series,
-    read: Callable[..., Out],
+def _execute(
+    how: Callable[[Recursion, Runner, Series], tuple[Any, Likelihood]],
+    arguments: tuple[Recursion, Runner, Series],
+    read: Callable[[Any, Any], Out],
     augment: Augment | None = None,
 ) -> tuple[Out, Likelihood]:
-    def work(recursion: Recursion) -> tuple[Out, Likelihood]:
-        recursion = augment(recursion) if augment else recursion
-        forward = (Runner() if augment else runner).forward(recursion, series)
-        return read(recursion, forward), Likelihood.of(forward)
+    """Run `how` on the recursion that the runner picks, and `read` what it gives."""
+    recursion, runner, series = arguments
+
+    def work(chosen: Recursion) -> tuple[Out, Likelihood]:
+        chosen = augment(chosen) if augment else chosen
+        result, found = how(chosen, Runner() if augment else runner, series)
+        return read(chosen, result), found
 
     return runner.specialise(recursion, series, work)
 
 
-def _fold(
-    recursion: Recursion,
-    runner: Runner,
-    series: Series,
-    read: Callable[..., Out],
-    augment: Augment | None = None,
-) -> tuple[Out, Likelihood]:
-    def work(recursion: Recursion) -> tuple[Out, Likelihood]:
-        recursion = augment(recursion) if augment else recursion
-        final, found = (Runner() if augment else runner).fold(recursion, series)
-        return read(recursion, final), found
+def _forward(recursion: Recursion, runner: Runner, series: Series) -> tuple[Forward, Likelihood]:
+    forward = runner.forward(recursion, series)
+    return forward, Likelihood.of(forward)
 
-    return runner.specialise(recursion, series, work)
+
+def _fold(recursion: Recursion, runner: Runner, series: Series) -> tuple[Belief, Likelihood]:
+    return runner.fold(recursion, series)
 
 
 def _loglik(arguments: tuple[Recursion, Runner, Series]) -> Likelihood:
-    return _fold(*arguments, lambda recursion, final: None)[1]
+    return _execute(_fold, arguments, lambda recursion, final: None)[1]
 
 
 def _by_adjoint(arguments: tuple[Any, Runner, Series], jvp: Callable[..., Any]) -> tuple[Likelihood, Any]:
     if not arguments[0].traits.has_hessian:
         arguments = with_no_derivative(arguments, None, "this likelihood has only a first derivative")
-    messages, found = _forward(*arguments, lambda recursion, forward: recursion.messages(forward))
+    messages, found = _execute(_forward, arguments, lambda recursion, forward: recursion.messages(forward))
 
     def surrogate(arguments: tuple[Any, Runner, Series]) -> Likelihood:
         recursion, _, series = arguments

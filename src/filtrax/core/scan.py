@@ -24,7 +24,10 @@ class Series(NamedTuple):
 
     y: Float[Array, "time ..."]
     inputs: PyTree = None
-    """What else is known at each time, such as covariates or the time to the next observation."""
+    """What else is known at each time, such as covariates or the time to the next observation.
+
+    It may go on past `y`, as a forecast needs.
+    """
     length: Int[Array, ""] | int | None = None
     """If given, the rows of `y` from here on are padding, and NaN."""
 
@@ -45,7 +48,7 @@ class Cursor(NamedTuple):
         return Cursor(self.time + len(y), jnp.concatenate([y[::-1][:lags], self.past])[:lags])
 
     def data(self, series: Series, coefficients: PyTree) -> StepData:
-        """What is given at each of the next times, which `series` and `coefficients` cover."""
+        """What is given at each of the next times, which `coefficients` covers."""
         y = series.y
         lags = len(self.past)
         times = self.time + jnp.arange(len(y), dtype=jnp.int32)
@@ -56,7 +59,7 @@ class Cursor(NamedTuple):
             joined = jnp.concatenate([earlier[::-1], y])
             past = jnp.stack([joined[lags - lag : lags - lag + len(y)] for lag in range(1, lags + 1)], 1)
         padding = None if series.length is None else times >= series.length
-        return StepData(times, y, past, coefficients, series.inputs, padding)
+        return StepData(times, y, past, coefficients, take(series.inputs, slice(len(y))), padding)
 
 
 def step_data(recursion: Recursion, series: Series) -> StepData:
@@ -122,7 +125,8 @@ def scan_blocks(
 
     if len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED:
         step = jax.checkpoint(step, prevent_cse=False)
-    blocks = split_blocks((y if even else None, series.inputs, schedule), count, size, "edge")
+    inputs = take(series.inputs, slice(len(y)))
+    blocks = split_blocks((y if even else None, inputs, schedule), count, size, "edge")
     (_, carry), outputs = control.scan(step, (first, carry), blocks, length=count)
     return carry, join_blocks(outputs, len(y))
 

@@ -99,6 +99,8 @@ def scalar_series(y: Any, name: str) -> Float[Array, " time"]:
 
 def end_to_end(many: list[Float[Array, "time ..."]]) -> Float[Array, "total ..."]:
     """Series joined with a missing row between them, so that no lag reaches across."""
+    if len(many) == 1:
+        return many[0]
     gap = jnp.full((1, *many[0].shape[1:]), jnp.nan, many[0].dtype)
     return jnp.concatenate([part for one in many for part in (one, gap)][:-1])
 

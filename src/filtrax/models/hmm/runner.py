@@ -23,7 +23,7 @@ class Scaled(Runner):
         # A gradient divides by the square of a predicted probability, and that must not overflow either.
         least = float(jnp.finfo(series.y.dtype).tiny) ** (1 / 3)
         # The initial law has no such bound, so the first step is checked on the data.
-        first = Series(*take((series.y, series.inputs), slice(1)))
+        first = Series(series.y[:1], series.inputs)
         densities, _ = recursion.prepare(take(step_data(recursion, first), 0))
         applies = (recursion.transition.min() >= least) & (
             (recursion.initial * jnp.exp(densities)).sum() >= least

@@ -125,7 +125,7 @@ class Deterministic(Model):
             warnings.warn(
                 f"no orbit fits the data: the best one's residuals are {misfit:.3g} times the noise. "
                 "The orbit may be chaotic or outside the grid, or dynamics, noise_scale or memory wrong",
-                stacklevel=2,
+                stacklevel=3,
             )
         return Refinement(model, done, collapsed or misfit is not None)
 
