@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 
 PYTEST = -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-examples test-oldest lint bench
+.PHONY: demo test test-slow test-examples test-rest test-oldest lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/filtrax run configs/elnino.toml
@@ -21,6 +21,10 @@ test-slow: $(VENV)/.has-test
 
 test-examples: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m example
+
+# One run, so that neither part waits for the other's last test.
+test-rest: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m "slow or example"
 
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/python $(PYTEST) -m "oldest and not example"

@@ -89,6 +89,7 @@ def test_vmap_of_grad_of_vmap(name):
 
 @pytest.mark.oldest
 @pytest.mark.parametrize("name", ["unscented", "emission"])
+@pytest.mark.slow
 def test_with_no_jit_around_the_transform(name):
     def loglik(scale):
         model, method = BUILDERS[name](scale)

@@ -12,13 +12,12 @@ import filtrax as fx
 from tests.conformance.test_transforms import strict_promotion
 from tests.support import all_finite, close
 
-pytestmark = pytest.mark.oldest
+pytestmark = [pytest.mark.slow, pytest.mark.oldest]
 
 Y = np.random.default_rng(0).normal(size=40).cumsum()
 CHAIN = fx.HMM(None, [[0.9, 0.1], [0.2, 0.8]], fx.emissions.Autoregressive([-1, 1], [[0.5], [0.9]], [1, 1]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", ["kalman", "hmm"])
 def test_a_batch_on_two_devices(model):
     command = [sys.executable, "-m", "tests.conformance.on_devices", model]

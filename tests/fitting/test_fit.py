@@ -99,6 +99,7 @@ def test_a_list_of_unequal_series(using):
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_thousand_fits_at_once(using):
     truth = fx.HMM(None, [[0.9, 0.1], [0.2, 0.8]], Gaussian([0, 4], [1, 1]))
     ys = jax.vmap(lambda key: fx.simulate(truth, key, 150)[1])(jax.random.split(jax.random.key(0), 1000))

@@ -67,6 +67,7 @@ def test_likelihood_equals_enumeration(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_both_e_steps_agree_and_em_ends_where_the_gradient_vanishes(kind):
     model, y = gappy(kind, 1100)
     fixed = [*KINDS[kind][2], "initial"]
@@ -169,6 +170,7 @@ class LogNormal(fx.emissions.Emission):
         return jnp.exp(self.centre[state] + self.spread[state] * jax.random.normal(key))
 
 
+@pytest.mark.slow
 def test_a_users_emission_fits_by_gradient():
     own = fx.HMM(None, TWO, LogNormal(jnp.array([0.0, 2.0]), [0.5, 0.7]))
     y = np.array(fx.simulate(own, jax.random.key(0), 200)[1])

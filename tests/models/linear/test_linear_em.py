@@ -9,6 +9,8 @@ from filtrax.core.parameters import replace
 from tests.models.linear.oracle import Joint, random_model
 from tests.support import all_finite, close, never_falls
 
+pytestmark = pytest.mark.slow
+
 
 def regress(joint, mean, cov, responses, regressors, known):
     """Least squares on expected products, with `known` as further regressors."""

@@ -7,6 +7,8 @@ import filtrax as fx
 from tests.models.linear.oracle import Joint, random_model
 from tests.support import check_gradient, close, on_host
 
+pytestmark = pytest.mark.slow
+
 LENGTH = 203
 
 
@@ -27,9 +29,7 @@ def draw(seed, **options):
     return eqx.tree_at(lambda model: model.transition, model, 0.7 * model.transition / radius), y
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"diffuse": True, "ranks": (2, None)}, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("options", [{}, {"diffuse": True, "ranks": (2, None)}])
 @pytest.mark.optimised
 def test_settled_stretches_equal_conditioning(options):
     model, y = draw(0, **options)
@@ -43,7 +43,6 @@ def test_settled_stretches_equal_conditioning(options):
         close((result.predicted.mean[t], result.predicted.cov[t]), joint.moments(y[:t], joint.x[t]))
 
 
-@pytest.mark.slow
 def test_rows_of_a_batch_settle_at_their_own_times():
     first, y = draw(1)
     second, other = draw(2)
@@ -53,7 +52,6 @@ def test_rows_of_a_batch_settle_at_their_own_times():
     close(jax.vmap(fx.residuals)(models, ys), np.stack([fx.residuals(first, y), fx.residuals(second, other)]))
 
 
-@pytest.mark.slow
 def test_derivatives_do_not_settle():
     model, y = draw(3)
     check_gradient(lambda model: fx.smooth(model, y).smoothed.cov[70].sum(), model)
