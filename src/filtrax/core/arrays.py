@@ -1,5 +1,6 @@
 """Getting values into JAX, and arithmetic that is safe at zero and infinity."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,10 +11,36 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Tree = TypeVar("Tree")
 
+_OF_NUMPY = np.ndarray, np.generic
+
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether every value is known now, outside any JAX transform."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """`numpy` if all `values` but plain numbers are NumPy's, else `jax.numpy`."""
+    kinds = [isinstance(value, _OF_NUMPY) for value in values if type(value) not in (bool, int, float)]
+    return np if kinds and all(kinds) else jnp
+
+
+def on_device(tree: PyTree, like: Any = None) -> Any:
+    """NumPy arrays as JAX's, wherever `like` is committed to. Unlike `jnp.asarray`, this compiles nothing.
+
+    They may share their memory, and stay concrete under `jit`.
+    """
+    committed = isinstance(like, jax.Array) and like.committed and len(like.devices()) == 1
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree, next(iter(like.devices())) if committed else None)
+
+
+def via_host(function: Callable[..., Any], *arrays: Array) -> Array:
+    """`function(xp, *arrays)`, by NumPy if that can be: JAX would compile it for each new shape."""
+    if is_concrete(arrays) and all(isinstance(one, np.ndarray) or len(one.devices()) == 1 for one in arrays):
+        with np.errstate(all="ignore"):
+            return on_device(np.asarray(function(np, *map(np.asarray, arrays))), like=arrays[0])
+    return function(jnp, *arrays)
 
 
 def to_numpy(value: Any, name: str) -> np.ndarray:
@@ -37,8 +64,7 @@ def as_float(value: Any, name: str = "value") -> Float[Array, "..."]:
         return value
     if not is_concrete(value):
         return jnp.asarray(value, dtype=float)
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(to_numpy(value, name))
+    return on_device(np.array(to_numpy(value, name), order="C"))  # a copy, which the caller cannot change
 
 
 def _is_real(leaf: Any) -> bool:
@@ -55,8 +81,11 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """`tree` with every real leaf an array of `dtype`."""
 
     def convert(leaf: Any) -> Any:
-        ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
-        return jnp.asarray(leaf, dtype) if _is_real(leaf) and not ready else leaf
+        if not isinstance(leaf, jax.Array):
+            return on_device(np.array(leaf, dtype)) if _is_real(leaf) else leaf
+        if not _is_real(leaf) or (leaf.dtype == dtype and not leaf.weak_type):
+            return leaf
+        return via_host(lambda xp, leaf: xp.asarray(leaf, dtype), leaf)
 
     return jax.tree.map(convert, tree)
 
@@ -72,6 +101,8 @@ def is_faint(weights: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    if isinstance(condition, np.bool_):
+        return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -82,8 +113,9 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Float[Array, "..."]:
     """`top / bottom`, or `otherwise` where `bottom` is zero, with a finite gradient there."""
+    xp = namespace(top, bottom, otherwise)
     zero = bottom == 0
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+    return xp.where(zero, otherwise, top / xp.where(zero, 1, bottom))
 
 
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -133,7 +165,8 @@ def reweighed(weights: Float[Array, " n"], logs: Float[Array, " n"]) -> tuple[Ar
 
 def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root that treats exact zeros as constants."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def logsumexp(x: Float[Array, "..."], axis: int = -1) -> Float[Array, "..."]:

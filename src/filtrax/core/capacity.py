@@ -5,7 +5,7 @@ from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.compiling import jit
@@ -55,15 +55,13 @@ def larger_capacities(model: Model, method: Method | None) -> list[Exact]:
     return [Exact(capacity, method.tolerance) for capacity in model.capacities]
 
 
-def needs_more_capacity(
-    model: Model, ys: Float[Array, "series time ..."], method: Any, candidate: Exact
-) -> bool:
+def needs_more_capacity(model: Model, panel: Series, method: Any, candidate: Exact) -> bool:
     """Whether `method`, an `Exact` or none, has nearly used up its capacity, and `candidate` has more."""
     current: Any = recursion_for(model, method)
     if _belief_size(recursion_for(model, candidate)) <= _belief_size(current):
         return False
     strict = Exact(None if method is None else method.capacity, _MARGIN * current.tolerance)
-    return bool(_runs_out(model, ys, strict))
+    return bool(_runs_out(model, panel, strict))
 
 
 def _belief_size(recursion: Recursion) -> int:
@@ -71,9 +69,10 @@ def _belief_size(recursion: Recursion) -> int:
 
 
 @jit
-def _runs_out(model: Model, ys: Float[Array, "series time ..."], method: Exact) -> Bool[Array, ""]:
+def _runs_out(model: Model, panel: Series, method: Exact) -> Bool[Array, ""]:
     plan = Plan.of(model, method)
-    return (jax.lax.map(lambda y: likelihood(plan, Series(y)).status.code, ys) == Fault.CAPACITY).any()
+    codes = jax.lax.map(lambda y: likelihood(plan, panel._replace(y=y)).status.code, panel.y)
+    return (codes == Fault.CAPACITY).any()
 
 
 def with_enough_capacity(

@@ -1,47 +1,115 @@
 """The door between a caller's JAX and filtrax's programs."""
 
+import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
+import numpy as np
 
+from filtrax.core.arrays import is_concrete
 from filtrax.core.control import varying_together
 from filtrax.core.promotion import standard_promotion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+observers: list[Callable[[], contextlib.AbstractContextManager[Any]]] = []
+"""Each is entered when a call begins to trace a new program, and left when that call returns."""
+
+_watching: contextvars.ContextVar[contextlib.ExitStack | None] = contextvars.ContextVar("", default=None)
+
+
+class _Outline(NamedTuple):
+    structure: Any
+    others: tuple[tuple[int, type, Any], ...]
+    """The leaves that are not arrays, by position. With their types, since `1 == True`."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """Any pytree, as its arrays and a static rest. Packing a model once spares each call walking it."""
+
+    __slots__ = "arrays", "outline"
+
+    def __init__(self, arrays: Any, outline: _Outline) -> None:
+        self.arrays = arrays
+        self.outline = outline
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(
+            (i, type(leaf), leaf)
+            for i, leaf in enumerate(leaves)
+            if not isinstance(leaf, np.ndarray | np.generic | jax.Array)
+        )
+        for i, _, _ in reversed(others):
+            del leaves[i]
+        return cls(leaves, _Outline(structure, others))
+
+    def unpacked(self) -> Any:
+        leaves = list(self.arrays)
+        for i, _, leaf in self.outline.others:
+            leaves.insert(i, leaf)
+        return jax.tree.unflatten(self.outline.structure, leaves)
+
+    def tree_flatten(self) -> tuple[Any, _Outline]:
+        return self.arrays, self.outline
+
+    @classmethod
+    def tree_unflatten(cls, outline: _Outline, arrays: Any) -> Self:
+        return cls(arrays, outline)
+
 
 def jit(function: Function) -> Function:
-    """`eqx.filter_jit`, for a function that need not mind its caller's mesh or promotion rules."""
+    """`jax.jit` with whatever is not an array static, whatever its caller's mesh or promotion rules.
+
+    Unlike `eqx.filter_jit` it does not wait for the result, and it is quick enough to call in a loop.
+    """
+
+    def traced(given: Packed) -> Packed:
+        if (stack := _watching.get()) is not None:
+            for observer in observers:
+                stack.enter_context(observer())
+        with standard_promotion():
+            meshes = [jax.typeof(leaf).sharding.mesh for leaf in given.arrays]
+            if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
+                # Along an explicit axis, `vmap` fails on any loop whose carry starts as a constant. The rows
+                # of a batch keep their places; only the arrays within one row are taken as whole.
+                whole = jax.NamedSharding(explicit[0], jax.P())
+                return jax.sharding.auto_axes(body, axes=explicit[0].explicit_axes, out_sharding=whole)(given)
+            return body(given)
+
+    def body(given: Packed) -> Packed:
+        return Packed.of(function(*varying_together(given).unpacked()))
+
+    traced.__name__ = traced.__qualname__ = function.__name__
+    program = jax.jit(traced)
 
     @functools.wraps(function)
-    def traced(*arguments: Any) -> Any:
-        with standard_promotion():
-            meshes = [
-                jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)
-            ]
-            if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
-                return _on_automatic_axes(function, arguments, explicit[0])
-            return function(*varying_together(arguments))
+    def call(*arguments: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            stack.callback(_watching.reset, _watching.set(stack))
+            return program(Packed.of(arguments)).unpacked()
 
-    return eqx.filter_jit(traced)  # type: ignore[return-value]
+    return call  # type: ignore[return-value]
 
 
-def _on_automatic_axes(function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Any) -> Any:
-    """Along an explicit mesh axis, `vmap` fails on any loop whose carry starts as a constant.
+_probe = jax.jit(lambda number: number + 1)
 
-    The rows of a batch keep their places; only the arrays within one row are taken as whole.
-    """
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-    others = []
 
-    def on_arrays(arrays: Any) -> Any:
-        outputs, rest = eqx.partition(function(*varying_together(eqx.combine(arrays, static))), eqx.is_array)
-        others.append(rest)
-        return outputs
+def is_eager(tree: Any) -> bool:
+    """Whether a program on `tree` would run now. Inside `jit`, even constants give tracers."""
+    return is_concrete(tree) and is_concrete(_probe(0))
 
-    whole = jax.NamedSharding(mesh, jax.P())
-    outputs = jax.sharding.auto_axes(on_arrays, axes=mesh.explicit_axes, out_sharding=whole)(arrays)
-    return eqx.combine(outputs, others[0])
+
+def can_steer(tree: Any) -> bool:
+    """Whether Python may pad the data of a program on `tree`, and choose its route."""
+    config: Any = jax.config
+    # Padding and detours make NaNs that no result has.
+    if config.jax_debug_nans or config.jax_debug_infs or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return is_eager(arrays) and all(len(array.devices()) == 1 for array in arrays)

@@ -1,8 +1,9 @@
 """The interface of the laws that verbs return."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,9 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, float_type, is_concrete, take
+from filtrax.core.arrays import as_float, cast, float_type, is_concrete, on_device, take, via_host
+from filtrax.core.compiling import can_steer, jit
 from filtrax.core.constraints import require
+from filtrax.core.padding import padded_size, trimmed
 from filtrax.core.promotion import StandardPromotion, with_standard_promotion
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fewer are likely a forecast's, whose number does not change.
+_MOST_UNPADDED_ROWS = 32
 
 
 @with_standard_promotion
@@ -20,6 +28,30 @@ def as_leaf(value: Any) -> Any:
     """A law's field. Plain numbers take the precision of whatever they meet."""
     ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)
     return value if ready else jnp.asarray(value) * 1.0
+
+
+def compiled(method: Function) -> Function:
+    """A law's method as one program, not one for each operation. A long batch is padded as a series is.
+
+    The batch's axes must follow, in the result, those of the method's one array argument if it has any.
+    """
+    program = jit(method)
+
+    @functools.wraps(method)
+    def call(law: "Distribution", *arguments: Array) -> Any:
+        rows = law._rows
+        leaves = jax.tree.leaves(law)
+        if (
+            rows <= _MOST_UNPADDED_ROWS
+            or any(leaf.shape[:1] != (rows,) for leaf in leaves)
+            or not can_steer((leaves, arguments))
+        ):
+            return program(law, *arguments)
+        index = np.minimum(np.arange(padded_size(rows)), rows - 1)
+        filled = on_device(jax.tree.map(lambda leaf: np.asarray(leaf)[index], law), like=leaves[0])
+        return trimmed(program(filled, *arguments), rows, sum(one.ndim for one in arguments))
+
+    return call  # type: ignore[return-value]
 
 
 class Distribution(StandardPromotion):
@@ -47,7 +79,7 @@ class Distribution(StandardPromotion):
 
     @property
     def std(self) -> Float[Array, "..."]:
-        return jnp.sqrt(self.var)
+        return via_host(lambda xp, var: xp.sqrt(var), self.var)
 
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
@@ -58,18 +90,27 @@ class Distribution(StandardPromotion):
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
         """The `q` quantile of each law. A vector of levels adds a leading axis."""
-        levels = self._levels(q)
+        return self._quantiles(self._levels(q))
+
+    @compiled
+    def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
         quantile: Callable[[Array], Array] = self._quantile
         for _ in range(levels.ndim):
             quantile = jax.vmap(quantile)
         return quantile(levels)
+
+    @property
+    def _rows(self) -> int:
+        """The length of the batch's first axis, or zero where that is not known."""
+        weights = getattr(self, "weights", None)
+        return len(weights) if weights is not None and weights.ndim > 1 else 0
 
     def _levels(self, q: Any) -> Float[Array, "..."]:
         levels = as_float(q, "q")
         if is_concrete(levels):
             known = np.asarray(levels)
             require((known >= 0) & (known <= 1), "q", known, "it must lie between 0 and 1")
-        return levels.astype(float_type(self))
+        return cast(levels, float_type(self))
 
     def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""

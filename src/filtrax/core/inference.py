@@ -14,6 +14,7 @@ from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible
 from filtrax.core.protocols import Adjoint
 from filtrax.core.recursion import Belief, Forward, Recursion
+from filtrax.core.routes import Route
 from filtrax.core.rules import with_rules
 from filtrax.core.runner import Likelihood, Runner
 from filtrax.core.scan import Series, step_data
@@ -40,13 +41,12 @@ class Plan(NamedTuple):
         advice = (*self.recursion.traits.advice, (Fault.INVALID_DATA, f"it must be {self.model.support}"))
         return Status.at(first_of(invalid, self.recursion.start_fault()), 0, advice)
 
-    def data_status(self, y: Float[Array, "time ..."], start: Array | int = 0) -> Status:
-        """The first observation that the model does not take."""
+    def data_status(self, y: Float[Array, "time ..."], start: Array | int = 0, length: Any = None) -> Status:
+        """The first observation that the model does not take, among the first `length`."""
         # One fused reduction: a flag for each time would be stored.
         first = self.model.rejects(y).argmax() // y[0].size
-        return Status.at(
-            flag(self.model.rejects(y[first]).any(), Fault.INVALID_DATA), start + first.astype(jnp.int32)
-        )
+        rejected = self.model.rejects(y[first]).any() & (length is None or first < length)
+        return Status.at(flag(rejected, Fault.INVALID_DATA), start + first.astype(jnp.int32))
 
 
 class Outcome(NamedTuple, Generic[Out]):
@@ -97,11 +97,18 @@ def _execute(
         result, found = how(chosen, Runner() if augment else runner, series)
         return read(chosen, result), found
 
-    return runner.specialise(recursion, series, work)
+    shortcut = None if series.route is Route.GENERAL else runner.shortcut(recursion, series)
+    if shortcut is None:
+        return work(recursion)
+    applies, cheaper = shortcut
+    if series.route is Route.BOTH:
+        return shortcut_if(applies, lambda: work(cheaper), lambda: work(recursion))
+    value, found = work(cheaper)
+    return value, found._replace(status=Status.at(flag(~applies, Fault.DETOUR), 0).then(found.status))
 
 
 def _forward(recursion: Recursion, runner: Runner, series: Series) -> tuple[Forward, Likelihood]:
-    forward = runner.forward(recursion, series)
+    forward = runner.forward(recursion, series)._replace(route=series.route)
     return forward, Likelihood.of(forward)
 
 
@@ -143,5 +150,5 @@ def _batch_loglik(
 
 
 def _concluded(plan: Plan, series: Series, value: Out, found: Likelihood) -> Outcome[Out]:
-    status = plan.start_status().then(plan.data_status(series.y)).then(found.status)
+    status = plan.start_status().then(plan.data_status(series.y, length=series.length)).then(found.status)
     return Outcome(value, status.settle(found.value), status)

@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from filtrax.core import control
-from filtrax.core.arrays import epsilon, ratio, sqrt
+from filtrax.core.arrays import epsilon, namespace, ratio, sqrt
 
 Carry = TypeVar("Carry")
 
@@ -24,6 +25,8 @@ _MOST_REFLECTED_ROWS = 8
 
 
 def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    if namespace(a, b) is np:
+        return a @ b
     if a.size * b.shape[1] <= _MOST_FUSED_MULTIPLICATIONS:
         return (a[:, :, None] * b[None]).sum(1)
     if len(b) <= _MOST_UNROLLED_ROWS:
@@ -59,7 +62,8 @@ def outer(a: Float[Array, "... m"], b: Float[Array, "... n"]) -> Float[Array, ".
 
 
 def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
-    return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+    xp = namespace(a)
+    return xp.where(xp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
 
 
 def symmetric(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
@@ -75,28 +79,33 @@ def congruence(a: Float[Array, "m k"], cov: Float[Array, "k k"]) -> Float[Array,
 
 
 def over_rows(
-    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, count: int, reverse: bool = False
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    count: int,
+    reverse: bool = False,
+    xp: Any = jnp,
 ) -> tuple[Carry, Any]:
     """`lax.scan` over `range(count)`, written out with constant indices when that is short."""
-    if count > _MOST_UNROLLED_ROWS:
+    if count > _MOST_UNROLLED_ROWS and xp is jnp:
         return control.scan(body, carry, jnp.arange(count), reverse=reverse)
     outputs: list[Any] = [None] * count
     for row in reversed(range(count)) if reverse else range(count):
         carry, outputs[row] = body(carry, row)
-    return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *outputs)
+    return carry, jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
 
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """`cov = lower @ diag(pivots) @ lower.T`. A pivot lost in rounding is zero, as is its column."""
+    xp = namespace(cov)
     size = len(cov)
     negligible = 4 * size * epsilon(cov) * diagonal(cov)
 
     def eliminate(rest: Array, i: Any) -> tuple[Array, tuple[Array, Array]]:
-        pivot = jnp.where(rest[i, i] <= negligible[i], 0, rest[i, i])
-        column = ratio(jnp.where(jnp.arange(size) >= i, rest[i], 0), pivot)
+        pivot = xp.where(rest[i, i] <= negligible[i], 0, rest[i, i])
+        column = ratio(xp.where(xp.arange(size) >= i, rest[i], 0), pivot)
         return rest - outer(column, rest[i]), (column, pivot)
 
-    _, (columns, pivots) = over_rows(eliminate, cov, size)
+    _, (columns, pivots) = over_rows(eliminate, cov, size, xp=xp)
     return columns.T, pivots
 
 
@@ -110,8 +119,9 @@ def cholesky(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 def solve_unit_lower(lower: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Forward substitution, taking the diagonal as ones."""
-    below = jnp.tril(lower, -1)
-    return over_rows(lambda x, i: (x - outer(below[:, i], x[i]), None), rhs, len(lower))[0]
+    xp = namespace(lower, rhs)
+    below = xp.tril(lower, -1)
+    return over_rows(lambda x, i: (x - outer(below[:, i], x[i]), None), rhs, len(lower), xp=xp)[0]
 
 
 def solve_psd(cov: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -59,6 +59,11 @@ class Model(Parametric):
         """A random guess of the same structure, which `fit` then shakes in its own coordinates."""
         return self
 
+    @property
+    def _starts_allow_padding(self) -> bool:
+        """Whether `another_start` is known to ignore missing rows at the end."""
+        return True
+
 
 class Origin(NamedTuple):
     """What EM's statistics are measured from, so that an offset in the data costs no precision."""

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from filtrax.core import control
-from filtrax.core.arrays import take
+from filtrax.core.recursion import StepData
+from filtrax.core.time_loops import at_last_time, scan_before_last, scan_times
 
 
 def best_path(
     log_initial: Float[Array, " k"],
     log_densities: Float[Array, "time k"],
-    log_transition: Callable[[PyTree], Float[Array, "k k"]],
-    schedule: PyTree,
+    log_transition: Callable[[StepData], Float[Array, "k k"]],
+    data: StepData,
 ) -> Int[Array, " time"]:
-    """Viterbi's algorithm. `log_transition` is given each time's slice of `schedule`."""
+    """Viterbi's algorithm. `log_transition` is given each time's data."""
 
     def step(predicted: Array, given: Any) -> tuple[Array, Array]:
         densities, now = given
@@ -29,6 +29,6 @@ def best_path(
         state = (best + log_transition(now)[:, following]).argmax().astype(jnp.int32)
         return state, state
 
-    _, best = control.scan(step, log_initial, (log_densities, schedule))
-    last = best[-1].argmax().astype(jnp.int32)
-    return jnp.append(control.scan(step_back, last, take((best, schedule), slice(-1)), reverse=True)[1], last)
+    _, best = scan_times(data, step, log_initial, (log_densities, data))
+    last = at_last_time(data, best).argmax().astype(jnp.int32)
+    return scan_before_last(data, step_back, last, (best, data), last)

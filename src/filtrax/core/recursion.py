@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from filtrax.core.distribution import Distribution
+from filtrax.core.routes import Route
 from filtrax.core.status import Advice, Fault
 
 Belief = Any
@@ -54,8 +55,13 @@ class StepData(NamedTuple):
     """This time's slice of the recursion's schedule."""
     inputs: PyTree = None
     """This time's slice of the series' own inputs."""
-    padding: Bool[Array, "..."] | None = None
-    """Whether this time lies past the series' end. If so `y` is NaN, and the runner ignores its faults."""
+    remaining: Int[Array, "..."] | None = None
+    """In a padded series, how many real times there are from this one on."""
+
+    @property
+    def padding(self) -> Bool[Array, "..."] | None:
+        """Whether this time lies past the series' end. If so `y` is NaN, and no loop may take the step."""
+        return None if self.remaining is None else self.remaining <= 0
 
 
 class Evidence(NamedTuple):
@@ -77,6 +83,8 @@ class Forward(NamedTuple):
     evidence: Evidence
     final: Belief
     """The prediction for the time after the last."""
+    route: Route = Route.BOTH
+    """For a backward pass that has a fallback."""
 
 
 class Recursion(eqx.Module):

@@ -53,7 +53,7 @@ class Forecast(eqx.Module):
 
     def to_frame(self, index: Any = None) -> "pd.DataFrame":
         """One row for each step ahead, with a central 95% interval for the observation."""
-        lower, upper = self.observation.quantile(np.array([0.025, 0.975]))
+        lower, upper = np.asarray(self.observation.quantile([0.025, 0.975]))
         interval = {"observation_lower95": lower, "observation_upper95": upper}
         index = range(1, len(lower) + 1) if index is None else index
         return _frame({"state": self.state, "observation": self.observation}, interval, self.status, index)
@@ -69,7 +69,7 @@ def _frame(
     named = {f"{role}_{name}": values for role, law in laws.items() for name, values in law.columns().items()}
     columns = {}
     for name, values in (named | extra).items():
-        table = np.atleast_1d(values)
+        table = np.atleast_1d(np.asarray(values))
         if table.ndim == 1:
             columns[name] = table
         else:

@@ -1,19 +1,17 @@
 """How a recursion is executed. Every runner gives the plain scan's answers, under every transform."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scan import Series, scan_blocks, scan_forward, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
-
-Out = TypeVar("Out")
 
 
 class Likelihood(NamedTuple):
@@ -30,12 +28,14 @@ class Likelihood(NamedTuple):
     def of(cls, forward: Forward) -> "Likelihood":
         loglik, fault, _ = forward.evidence
         total = loglik.sum()
-        failed = ~jnp.isfinite(total) | (fault is not None and (fault != 0).any())
 
         def codes() -> Array:
             impossible = flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE)
             return first_of(fault, impossible, flag(~jnp.isfinite(loglik), Fault.NOT_FINITE))
 
+        if forward.data.remaining is not None:  # an eager call would rather compile less than skip the search
+            return cls(total, Status.first_in(codes(), forward.data.time[0]))
+        failed = ~jnp.isfinite(total) | (fault is not None and (fault != 0).any())
         return cls(total, Status.of_steps(codes, failed, forward.data.time[0]))
 
     def then(self, later: "Likelihood") -> "Likelihood":
@@ -45,9 +45,14 @@ class Likelihood(NamedTuple):
 class Runner(eqx.Module):
     """The plain scan. Another runner, made for one kind of recursion, overrides what it does quicker."""
 
-    def specialise(self, recursion: Any, series: Series, work: Callable[[Any], Out]) -> Out:
-        """`work(recursion)`, or `work` on a cheaper recursion that has the same laws on this series."""
-        return work(recursion)
+    def shortcut(self, recursion: Any, series: Series) -> tuple[Bool[Array, ""], Recursion] | None:
+        """Any cheaper recursion, and whether it has the same laws on this series."""
+        return None
+
+    @staticmethod
+    def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
+        """A guess, which decides what an eager call compiles first. `free` marks what is differentiated."""
+        return True
 
     def forward(self, recursion: Any, series: Series) -> Forward:
         return scan_forward(recursion, recursion.start(), step_data(recursion, series))
@@ -60,7 +65,7 @@ class Runner(eqx.Module):
 
         def filter_block(carry: tuple[Belief, Likelihood], data: StepData) -> tuple[Any, None]:
             belief, likelihood = carry
-            forward = scan_forward(recursion, belief, data, hold=True)
+            forward = scan_forward(recursion, belief, data)
             return (forward.final, likelihood.then(Likelihood.of(forward))), None
 
         start = recursion.start(), Likelihood.empty(series.y.dtype)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from filtrax.core import control
-from filtrax.core.arrays import select, take
+from filtrax.core.arrays import take
 from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
+from filtrax.core.routes import Route
+from filtrax.core.time_loops import scan_first, scan_times, with_real_rows
 
 Carry = TypeVar("Carry")
 
@@ -30,6 +32,7 @@ class Series(NamedTuple):
     """
     length: Int[Array, ""] | int | None = None
     """If given, the rows of `y` from here on are padding, and NaN."""
+    route: Route = Route.BOTH
 
 
 class Cursor(NamedTuple):
@@ -58,8 +61,8 @@ class Cursor(NamedTuple):
             earlier = jnp.where(jnp.expand_dims(seen, range(1, y.ndim)), self.past, jnp.nan)
             joined = jnp.concatenate([earlier[::-1], y])
             past = jnp.stack([joined[lags - lag : lags - lag + len(y)] for lag in range(1, lags + 1)], 1)
-        padding = None if series.length is None else times >= series.length
-        return StepData(times, y, past, coefficients, take(series.inputs, slice(len(y))), padding)
+        remaining = None if series.length is None else series.length - times
+        return StepData(times, y, past, coefficients, take(series.inputs, slice(len(y))), remaining)
 
 
 def step_data(recursion: Recursion, series: Series) -> StepData:
@@ -68,33 +71,45 @@ def step_data(recursion: Recursion, series: Series) -> StepData:
     return cursor.data(series, take(recursion.schedule(), slice(len(series.y))))
 
 
-def scan_forward(recursion: Recursion, belief: Belief, data: StepData, hold: bool = False) -> Forward:
-    """Filter over `data`, from `belief`. Records that go unused are compiled away.
+def steps_ahead(recursion: Recursion, series: Series, steps: int) -> StepData:
+    """What is given at each of the times that follow a series."""
+    y = series.y
+    end = jnp.asarray(len(y) if series.length is None else series.length, jnp.int32)
+    past = y[jnp.maximum(end - 1 - jnp.arange(recursion.traits.lags, dtype=jnp.int32), 0)]
+    inputs, coefficients = jax.tree.map(
+        lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, end, steps), (series.inputs, recursion.schedule())
+    )
+    return Cursor(end, past).data(
+        Series(jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype), inputs), coefficients
+    )
 
-    The belief moves through padding as through missing data, which is what a backward pass expects.
-    With `hold` it stands still there, so that `final` is the prediction at the series' true end.
-    """
-    prepared = jax.vmap(recursion.prepare)(data)
+
+def scan_forward(recursion: Recursion, belief: Belief, data: StepData) -> Forward:
+    """Filter over `data`, from `belief`. Records that go unused are compiled away."""
+    prepares = type(recursion).prepare is not Recursion.prepare
+    prepared = jax.vmap(recursion.prepare)(with_real_rows(data)) if prepares else data
 
     def step(predicted: Belief, given: tuple[StepData, PyTree]) -> tuple[Belief, Any]:
         data, prepared = given
         filtered, innovation = recursion.update(predicted, prepared)
         following = recursion.predict(filtered, data)
-        if hold and data.padding is not None:
-            following = select(data.padding, predicted, following)
         return following, (recursion.record(predicted), recursion.record(filtered), innovation)
 
     # Redoing a step in the backward pass is quicker than storing its parts, and far smaller.
-    final, records = control.scan(jax.checkpoint(step, prevent_cse=False), belief, (data, prepared))
+    final, records = scan_times(data, jax.checkpoint(step, prevent_cse=False), belief, (data, prepared))
     predicted, filtered, innovations = records
     evidence: Evidence = jax.vmap(recursion.evidence)(innovations, prepared)
     return Forward(data, predicted, filtered, innovations, without_padding(evidence, data), final)
 
 
 def without_padding(values: Carry, data: StepData) -> Carry:
-    """Numbers for each time, with zero in place of those past the series' end."""
+    """Arrays with time leading, with zero in place of what lies past the series' end."""
     padding = data.padding
-    return values if padding is None else jax.tree.map(lambda leaf: jnp.where(padding, 0, leaf), values)
+    return (
+        values
+        if padding is None
+        else jax.tree.map(lambda leaf: jnp.where(padding, jnp.zeros((), leaf.dtype), leaf.T).T, values)
+    )
 
 
 def scan_blocks(
@@ -117,17 +132,20 @@ def scan_blocks(
 
     def step(state: tuple[Cursor, Carry], block: PyTree) -> tuple[tuple[Cursor, Carry], PyTree]:
         cursor, carry = state
-        values, inputs, coefficients = block
+        _, (values, inputs, coefficients) = block
         if not even:  # padding `y` would copy it
             values = y.at[cursor.time + jnp.arange(size, dtype=jnp.int32)].get(mode="fill")
         carry, outputs = function(carry, cursor.data(Series(values, inputs, length), coefficients))
         return (cursor.after(values), carry), outputs
 
-    if len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED:
-        step = jax.checkpoint(step, prevent_cse=False)
+    redo = len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED
     inputs = take(series.inputs, slice(len(y)))
-    blocks = split_blocks((y if even else None, inputs, schedule), count, size, "edge")
-    (_, carry), outputs = control.scan(step, (first, carry), blocks, length=count)
+    blocks = jnp.arange(count), split_blocks((y if even else None, inputs, schedule), count, size, "edge")
+    if series.length is None:
+        step = jax.checkpoint(step, prevent_cse=False) if redo else step
+        (_, carry), outputs = control.scan(step, (first, carry), blocks)
+    else:
+        (_, carry), outputs = scan_first(-(-series.length // size), step, (first, carry), blocks, redo=redo)
     return carry, join_blocks(outputs, len(y))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core.arrays import as_float, cast, float_type, is_concrete, to_numpy
+from filtrax.core.arrays import as_float, cast, float_type, is_concrete, namespace, to_numpy, via_host
 from filtrax.core.model import Model
 
 ENABLE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before building the model'
@@ -39,14 +39,14 @@ def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]
             f"{name} has shape {series.shape}, but this model needs ({wanted}); use jax.vmap for a batch"
         )
     require_horizon(model, len(series))
-    return series if series.shape[1:] == shape else series.reshape(len(series), *shape)
+    return series if series.shape[1:] == shape else via_host(lambda xp, y: y.reshape(len(y), *shape), series)
 
 
 def as_panel(model: Model, y: Any) -> Float[Array, "series time ..."]:
     """One series or a list of them, padded with NaN to a common length."""
     require_model(model)
     if not is_list_of_series(y, model.observation_shape):
-        return as_series(model, y)[None]
+        return via_host(lambda xp, y: y[None], as_series(model, y))
     many = [as_series(model, one, f"y[{i}]") for i, one in enumerate(y)]
     longest = max(map(len, many))
     rest = [(0, 0)] * len(model.observation_shape)
@@ -94,15 +94,19 @@ def scalar_series(y: Any, name: str) -> Float[Array, " time"]:
     series = end_to_end(for_guessing(y))
     if series.shape[1:] not in ((), (1,)):
         raise ValueError(f"y has {series.shape[1]} components, but {name} describes a scalar series")
-    return series.ravel()
+    return via_host(lambda xp, y: y.ravel(), series)
 
 
 def end_to_end(many: list[Float[Array, "time ..."]]) -> Float[Array, "total ..."]:
     """Series joined with a missing row between them, so that no lag reaches across."""
     if len(many) == 1:
         return many[0]
-    gap = jnp.full((1, *many[0].shape[1:]), jnp.nan, many[0].dtype)
-    return jnp.concatenate([part for one in many for part in (one, gap)][:-1])
+
+    def joined(xp: Any, *many: Array) -> Array:
+        gap = xp.full((1, *many[0].shape[1:]), np.nan, many[0].dtype)
+        return xp.concatenate([part for one in many for part in (one, gap)][:-1])
+
+    return via_host(joined, *many)
 
 
 def in_common_precision(model: Model, y: Array) -> tuple[Any, Array]:
@@ -122,11 +126,12 @@ def precedes_data(y: Float[Array, "time ..."]) -> Bool[Array, " time"]:
 
 def typical_variance(y: Float[Array, "time ..."]) -> Float[Array, "..."]:
     """The geometric mean of the squared non-zero steps, which far-apart levels barely move."""
-    steps = jnp.abs(jnp.diff(y, axis=0))
+    xp = namespace(y)
+    steps = xp.abs(xp.diff(y, axis=0))
     moves = steps > 0
-    typical = jnp.exp(2 * jnp.log(jnp.where(moves, steps, 1)).sum(0) / moves.sum(0).astype(y.dtype))
-    for fallback in (jnp.nanvar(y, 0), jnp.nanmean(y**2, 0), 1):
-        typical = jnp.where(typical > 0, typical, fallback)
+    typical = xp.exp(2 * xp.log(xp.where(moves, steps, 1)).sum(0) / moves.sum(0).astype(y.dtype))
+    for fallback in (xp.nanvar(y, 0), xp.nanmean(y**2, 0), 1):
+        typical = xp.where(typical > 0, typical, fallback)
     return typical
 
 

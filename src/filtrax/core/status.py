@@ -1,6 +1,7 @@
 """Failure as data: under a transform nothing can be raised, so each trajectory carries a status."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import select
+from filtrax.core.arrays import namespace, select
 from filtrax.core.control import shortcut_if
 
 
@@ -23,6 +24,8 @@ class Fault(enum.IntEnum):
     PAST_HORIZON = 6
     MISSING_LAGS = 7
     CAPACITY = 8
+    DETOUR = 9
+    """A request for the general route, which an eager call grants. No result carries it."""
 
 
 _CAUSES = {
@@ -39,18 +42,16 @@ _CAUSES = {
 Advice = tuple[tuple[Fault, str], ...]
 
 
-def flag(condition: Bool[Array, "*shape"], fault: Fault) -> Int[Array, "*shape"]:
+def flag(condition: Bool[Array, "*shape"], fault: int) -> Int[Array, "*shape"]:
     """The code of `fault` where `condition` holds, else zero."""
-    return jnp.where(condition, jnp.int32(fault), jnp.int32(0))
+    return namespace(condition).where(condition, np.int32(fault), np.int32(0))
 
 
 def first_of(*codes: Int[Array, "..."] | None) -> Int[Array, "..."]:
     """Entry by entry, the first code that is a fault."""
-    first = jnp.int32(0)
-    for code in reversed(codes):
-        if code is not None:
-            first = jnp.where(code != 0, code, first)
-    return first
+    given = [code for code in codes if code is not None]
+    xp = namespace(*given)
+    return functools.reduce(lambda first, code: xp.where(first != 0, first, code), given)
 
 
 class Status(eqx.Module):

@@ -12,19 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core.arrays import cast, float_type, is_concrete, take
+from filtrax.core.arrays import cast, float_type, is_concrete
 from filtrax.core.batching import in_turn_on_cpu
 from filtrax.core.capacity import with_enough_capacity
-from filtrax.core.compiling import jit
+from filtrax.core.compiling import can_steer, jit
 from filtrax.core.constraints import require
+from filtrax.core.eager import first_route, padded_series
 from filtrax.core.forecasting import laws_ahead, quantile_residuals
 from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
+from filtrax.core.padding import trimmed
 from filtrax.core.parameters import admissible, check_values, require_count
 from filtrax.core.protocols import Checked, Decoder, PathSampler, Smoother
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
-from filtrax.core.scan import Series, scan_forward, step_data, without_padding
+from filtrax.core.routes import Route, with_detour
+from filtrax.core.scan import Series, scan_forward, steps_ahead, without_padding
 from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
 from filtrax.core.status import Fault, FilterError, Status, flag
 
@@ -47,34 +50,37 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]
 
 def loglik(model: Model, y: Any, *, method: Method | None = None) -> Float[Array, ""]:
     """The log density of `y`: `-inf` if it is impossible; under a transform, NaN on any other failure."""
-    return _run(_loglik, model, y, method, tolerated=Fault.IMPOSSIBLE)
+    return run_verb(_loglik, model, y, method, time_axis=None, tolerated=Fault.IMPOSSIBLE)
 
 
 def filter(model: Model, y: Any, *, method: Method | None = None) -> FilterResult:
     """The law of each state given the observations up to its time."""
-    return _run(_filter, model, y, method)
+    return run_verb(_filter, model, y, method)
 
 
 def smooth(model: Model, y: Any, *, method: Method | None = None) -> SmoothResult:
     """What `filter` gives, and the law of each state given all the observations."""
-    return _run(_smooth, model, y, method)
+    return run_verb(_smooth, model, y, method)
 
 
 def forecast(model: Model, y: Any, steps: int, *, method: Method | None = None) -> Forecast:
     """The laws of the state and the observation 1 to `steps` times after the end of `y`."""
-    return _run(_forecast, model, y, method, require_count("steps", steps))
+    steps = require_count("steps", steps)
+    return run_verb(_forecast, model, y, method, steps, ahead=steps, time_axis=None)
 
 
 def viterbi(model: Model, y: Any, *, method: Method | None = None) -> Array:
     """The likeliest path of states. Under a transform, a failure fills it with NaN, or -1 for labels."""
-    return _run(_viterbi, model, y, method)
+    return run_verb(_viterbi, model, y, method)
 
 
 def sample_paths(
     model: Model, y: Any, key: PRNGKeyArray, count: int, *, method: Method | None = None
 ) -> Array:
     """Draws of the whole path of states given `y`, shaped `(count, time, ...)`."""
-    return _run(_sample_paths, model, y, method, require_key(key), require_count("count", count))
+    return run_verb(
+        _sample_paths, model, y, method, require_key(key), require_count("count", count), time_axis=1
+    )
 
 
 def residuals(
@@ -87,7 +93,7 @@ def residuals(
     """
     # An arbitrary seed: key(0) may well have simulated the data.
     key = jax.random.key(0x5C07E5) if key is None else require_key(key)
-    return _run(_residuals, model, y, method, key)
+    return run_verb(_residuals, model, y, method, key)
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -104,7 +110,7 @@ def checked(result: Out, status: Status, model: Model, y: Array | None = None, n
     if not is_concrete(status) or int(status.code) == Fault.NONE:
         return result
     try:
-        if status.code == Fault.INVALID_PARAMETERS:
+        if int(status.code) == Fault.INVALID_PARAMETERS:
             check_values(model)
         if y is not None and is_concrete(y):
             require(~np.asarray(model.rejects(y)), name, np.asarray(y), f"it must be {model.support}")
@@ -139,14 +145,31 @@ def read_backward(result: Any, data: StepData) -> tuple[Any, Status, Array | flo
     return value, status, 0.0 if dropped is None else dropped.max()
 
 
-def _run(
-    body: Any, model: Model, y: Any, method: Method | None, *arguments: Any, tolerated: Fault = Fault.NONE
+def run_verb(
+    body: Any,
+    model: Model,
+    y: Any,
+    method: Method | None,
+    *arguments: Any,
+    ahead: int = 0,
+    time_axis: int | None = 0,
+    tolerated: Fault = Fault.NONE,
 ) -> Any:
+    """Every verb's shell. `ahead` is how far it looks past `y`; `time_axis`, where its results have time."""
     model, y = in_common_precision(model, as_series(model, y))
+    require_horizon(model, len(y) + ahead)
     series = Series(y)
-    result, status = with_enough_capacity(
-        lambda method: body(model, series, method, *arguments), model, y, method
-    )
+    route = Route.BOTH
+    if can_steer((model, y, method, arguments)):
+        series = padded_series(model, y, (method, arguments))
+        route = first_route(model, np.asarray(y), method)
+
+    def run(method: Method | None) -> tuple[Any, Status]:
+        return with_detour(lambda route: body(model, series._replace(route=route), method, *arguments), route)
+
+    result, status = with_enough_capacity(run, model, y, method)
+    if series.length is not None and time_axis is not None:
+        result = trimmed(result, len(y), time_axis)
     if is_concrete(status) and int(status.code) == tolerated:
         return result
     return checked(result, status, model, y)
@@ -200,12 +223,8 @@ def _smooth(model: Model, series: Series, method: Method | None) -> tuple[Smooth
 
 @jit
 def _forecast(model: Model, series: Series, method: Method | None, steps: int) -> tuple[Forecast, Status]:
-    y = series.y
-    require_horizon(model, len(y) + steps)
     plan = Plan.of(model, method)
-    unseen = jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype)
-    extended = series._replace(y=jnp.concatenate([y, unseen]))
-    ahead = take(step_data(plan.recursion, extended), slice(len(y), None))
+    ahead = steps_ahead(plan.recursion, series, steps)
 
     def read(recursion: Recursion, final: Belief) -> tuple[Any, Array | None]:
         # Prediction can lose mass too, which a filter with no evidence reports.
@@ -213,9 +232,9 @@ def _forecast(model: Model, series: Series, method: Method | None, steps: int) -
         return laws_ahead(recursion, final, ahead), faults
 
     ((state, observation), faults), _, status = infer_final(plan, series, read)
-    status = status.then(Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), len(y)))
+    status = status.then(Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), ahead.time[0]))
     if faults is not None:
-        status = status.then(Status.first_in(faults, len(y)))
+        status = status.then(Status.first_in(faults, ahead.time[0]))
     return Forecast(state, observation, status), status
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, log
+from filtrax.core.arrays import as_float, log, namespace, via_host
 from filtrax.core.distribution import as_leaf
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.distributions.discrete import Discrete
 
 
@@ -23,19 +24,21 @@ class Categorical(Discrete):
 
     @property
     def _labels(self) -> Float[Array, " labels"]:
-        return jnp.arange(self.probs.shape[-1], dtype=self.probs.dtype)
+        return namespace(self.probs).arange(self.probs.shape[-1], dtype=self.probs.dtype)
 
     @property
+    @numpy_or_jit
     def mean(self) -> Float[Array, "*batch"]:
         return (self.probs * self._labels).sum(-1)
 
     @property
+    @numpy_or_jit
     def var(self) -> Float[Array, "*batch"]:
         return (self.probs * (self._labels - self.mean[..., None]) ** 2).sum(-1)
 
     @property
     def mode(self) -> Int[Array, "*batch"]:
-        return self.probs.argmax(-1)
+        return via_host(lambda xp, probs: probs.argmax(-1), self.probs)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         return self._log_mass(self._labels == as_float(x, "x")[..., None])
@@ -49,6 +52,10 @@ class Categorical(Discrete):
 
     def _log_mass(self, chosen: Array) -> Float[Array, "..."]:
         return log(jnp.where(chosen, self.probs, 0).sum(-1))
+
+    @numpy_or_jit
+    def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self._quantile(levels.reshape(levels.shape + (1,) * (self.probs.ndim - 1)))
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         cumulative = self.probs.cumsum(-1)

@@ -15,9 +15,8 @@ from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln, polyg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete, log, logsumexp, quick_log, ratio, sqrt
-from filtrax.core.compiling import jit
 from filtrax.core.constraints import BY_NAME
-from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.core.distribution import Distribution, as_leaf, compiled
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.inversion import continuous_quantile
 
@@ -56,12 +55,14 @@ class ChiMixture(Distribution):
                 BY_NAME[kind].check(name, np.asarray(value))
 
     @property
+    @compiled
     def mean(self) -> Float[Array, "*batch"]:
         shapes = self._shapes
         means = np.sqrt(2) * np.exp(log_gamma(shapes + 0.5) - log_gamma(shapes))
         return jnp.where(self.scale == 0, self.point, self.scale * self._average(means))
 
     @property
+    @compiled
     def var(self) -> Float[Array, "*batch"]:
         return jnp.where(self.scale == 0, 0, self.scale**2 * self._average(2 * self._shapes) - self.mean**2)
 
@@ -121,7 +122,6 @@ class ChiMixture(Distribution):
         draws = self.scale * jnp.sqrt(2 * jax.random.gamma(draw_key, shapes, dtype=shapes.dtype))
         return jnp.where(self.scale == 0, self.point, draws)
 
-    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = jnp.where(q == 1, jnp.inf, self._safe_scale * (math.sqrt(2 * self.weights.shape[-1]) + 12))
         return jnp.where(
@@ -160,6 +160,7 @@ class Perturbed(Distribution):
     reparameterised: ClassVar[bool] = False
 
     @property
+    @compiled
     def mean(self) -> Float[Array, "*batch"]:
         return (
             self._x_moments[0]
@@ -168,6 +169,7 @@ class Perturbed(Distribution):
         )
 
     @property
+    @compiled
     def var(self) -> Float[Array, "*batch"]:
         mean, var = self._x_moments
         if self.k == 1:
@@ -222,7 +224,6 @@ class Perturbed(Distribution):
             gamma = jax.random.gamma(noise_key, self.k, x.shape, x.dtype)
         return x * jnp.sqrt(self.rate / jnp.maximum(gamma, jnp.finfo(x.dtype).tiny))
 
-    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = self.mean / (1 - q)  # Markov's inequality
         return continuous_quantile(self, q, jnp.zeros_like(high), high)
@@ -258,11 +259,13 @@ class FoldedNormal(Distribution):
     reparameterised: ClassVar[bool] = True
 
     @property
+    @compiled
     def mean(self) -> Float[Array, "*batch"]:
         z = self.centre / (self.scale * math.sqrt(2))
         return self.scale * math.sqrt(2 / math.pi) * jnp.exp(-(z**2)) + self.centre * jax.scipy.special.erf(z)
 
     @property
+    @compiled
     def var(self) -> Float[Array, "*batch"]:
         return self.centre**2 + self.scale**2 - self.mean**2
 

@@ -81,7 +81,6 @@ class Gridded(Weighted):
         above = _pick(_before(masses[..., ::-1])[..., ::-1], index) + cell.mass(share, 1.0)
         return log(below / (below + above)), log(above / (below + above))
 
-    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         cells = self._cells
         masses = cells.mass(0.0, 1.0)

@@ -8,6 +8,7 @@ from filtrax.core import control
 from filtrax.core.arrays import ratio
 from filtrax.core.derivatives import with_value
 from filtrax.core.distribution import Distribution
+from filtrax.core.rules import with_rules
 
 _HALVINGS = 100
 
@@ -33,9 +34,18 @@ def continuous_quantile(
     law: Distribution, q: Float[Array, "..."], low: Float[Array, "*batch"], high: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """As `bisect_quantile`, differentiable in the law and in `q`."""
-    found = bisect_quantile(law, q, low, high)
-    x = jnp.where(jnp.isfinite(found), found, 0)
-    # A Newton step from the root has the root's first derivative; two have its first three.
-    for _ in range(2):
-        x = with_value(x - ratio(law.cdf(x) - q, jnp.exp(law.log_prob(x))), x)
-    return with_value(x, found)
+
+    def differentiable(arguments: tuple[Distribution, Array, Array, Array]) -> Array:
+        law, q, _, _ = arguments
+        found = bisect_quantile(*arguments)
+        x = jnp.where(jnp.isfinite(found), found, 0)
+        # A Newton step from the root has the root's first derivative; two have its first three.
+        for _ in range(2):
+            x = with_value(x - ratio(law.cdf(x) - q, jnp.exp(law.log_prob(x))), x)
+        return with_value(x, found)
+
+    return with_rules(
+        lambda given: bisect_quantile(*given),
+        (law, q, low, high),
+        derivative=lambda _, jvp: jvp(differentiable),
+    )

@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log, logsumexp
-from filtrax.core.compiling import jit
-from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.core.distribution import Distribution, as_leaf, compiled
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
@@ -47,14 +46,17 @@ class Mixture(Distribution):
         return self.components.mean - jnp.expand_dims(self.mean, self._axis)
 
     @property
+    @compiled
     def mean(self) -> Float[Array, "..."]:
         return self._average(self.components.mean)
 
     @property
+    @compiled
     def var(self) -> Float[Array, "..."]:
         return self._average(self.components.var + self._offsets**2)
 
     @property
+    @compiled
     def cov(self) -> Float[Array, "*batch n n"]:
         if not isinstance(self.components, MultivariateNormal):
             raise AttributeError("a scalar law has var, not cov")
@@ -88,7 +90,6 @@ class Mixture(Distribution):
         below, above = self.components.score_tails(x, uniform)
         return logsumexp(log_weights + below, self._axis), logsumexp(log_weights + above, self._axis)
 
-    @jit
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         if isinstance(self.components, MultivariateNormal):
             marginals = self.components.marginals()

@@ -1,17 +1,21 @@
 """Gaussian laws. A variance may be zero (a known state) or infinite (a diffuse one)."""
 
+import functools
 import math
+import statistics
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc, erfcx, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import as_float, epsilon, quick_log, ratio, sqrt
+from filtrax.core.arrays import as_float, epsilon, namespace, quick_log, ratio, sqrt, via_host
 from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.core.numpy_or_jax import numpy_or_jit
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -57,10 +61,15 @@ class Normal(Distribution):
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         return normal_log_tails(as_float(x, "x") - self.mean, self.var)
 
+    @numpy_or_jit
+    def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self._quantile(levels.reshape(levels.shape + (1,) * max(self.mean.ndim, self.var.ndim)))
+
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
-        score = ndtri(q)
-        undefined = ((self.var == 0) & jnp.isinf(score)) | ((score == 0) & jnp.isinf(self.var))
-        return self.mean + jnp.where(undefined, 0, sqrt(self.var) * score)
+        xp = namespace(q, self.var)
+        score = _score(q) if xp is np else ndtri(q)
+        undefined = ((self.var == 0) & xp.isinf(score)) | ((score == 0) & xp.isinf(self.var))
+        return self.mean + xp.where(undefined, 0, sqrt(self.var) * score)
 
 
 class MultivariateNormal(Distribution):
@@ -83,7 +92,7 @@ class MultivariateNormal(Distribution):
 
     @property
     def var(self) -> Float[Array, "*batch n"]:
-        return linalg.diagonal(self.cov)
+        return via_host(lambda xp, cov: linalg.diagonal(cov), self.cov)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         """The joint log density of the components of `x` that are not NaN."""
@@ -101,6 +110,9 @@ class MultivariateNormal(Distribution):
     def marginals(self) -> Normal:
         return Normal(self.mean, self.var)
 
+    def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.marginals()._quantiles(levels)
+
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.marginals()._quantile(q)
 
@@ -108,6 +120,12 @@ class MultivariateNormal(Distribution):
 def gaussian(mean: Array, cov: Array, shape: tuple[int, ...]) -> Normal | MultivariateNormal:
     """The law with these vector moments, as a scalar one if `shape` is empty."""
     return MultivariateNormal(mean, cov) if shape else Normal(mean[..., 0], cov[..., 0, 0])
+
+
+@functools.partial(np.vectorize, otypes=[float])
+def _score(q: float) -> float:
+    """`ndtri` on the host, without the wait to import SciPy's."""
+    return statistics.NormalDist().inv_cdf(q) if 0 < q < 1 else math.copysign(math.inf, q - 0.5)
 
 
 def _innovations(x: Array, mean: Array, cov: Array) -> tuple[Array, Array]:

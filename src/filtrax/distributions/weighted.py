@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log
-from filtrax.core.distribution import Distribution
+from filtrax.core.distribution import Distribution, compiled
 
 
 class Weighted(Distribution):
@@ -14,14 +14,17 @@ class Weighted(Distribution):
     weights: Float[Array, "*batch count"]
 
     @property
+    @compiled
     def mean(self) -> Float[Array, "..."]:
         return self._average(self.points)
 
     @property
+    @compiled
     def var(self) -> Float[Array, "..."]:
         return self._average(self._offsets**2)
 
     @property
+    @compiled
     def cov(self) -> Float[Array, "*batch n n"]:
         if self.points.ndim == self.weights.ndim:
             raise AttributeError("a scalar law has var, not cov")
@@ -38,6 +41,7 @@ class Weighted(Distribution):
 
 class Particles(Weighted):
     @property
+    @compiled
     def effective_size(self) -> Float[Array, "*batch"]:
         """The number of equally weighted particles that would be about as good."""
         return 1 / (self.weights**2).sum(-1)

@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
 from filtrax.core.arrays import cast, select
+from filtrax.core.compiling import Packed, jit
 from filtrax.core.model import Model
-from filtrax.fitting.bijector import Bijector
-from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
+from filtrax.fitting.bijector import locate, origin_of
+from filtrax.fitting.objective import Evaluation, loss_at
+from filtrax.fitting.optimiser import ByGradient, Goal, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
 # Momentum makes the likelihood pause at every turn, so one quiet step proves nothing.
@@ -21,14 +22,14 @@ _LEFT_TO_GAIN = 1e-2
 
 
 class _State(NamedTuple):
-    point: Float[Array, " coordinates"]
+    proposed: Float[Array, " coordinates"]
     inner: Any
     last: Float[Array, ""]
     quiet: Int[Array, ""]
     best: tuple[Float[Array, " coordinates"], Float[Array, ""]]
 
 
-class Descent(Optimiser):
+class Descent(ByGradient):
     transformation: optax.GradientTransformation = eqx.field(static=True)
 
     @property
@@ -36,7 +37,10 @@ class Descent(Optimiser):
         return "optax"
 
     def begin(self, problem: Problem, start: Model) -> _State:
-        origin = Bijector(start, problem).origin
+        return self._begin(origin_of(start, problem))
+
+    @jit
+    def _begin(self, origin: Array) -> _State:
         lowest = jnp.array(-jnp.inf, origin.dtype)
         return _State(
             origin,
@@ -46,31 +50,30 @@ class Descent(Optimiser):
             (origin, lowest),
         )
 
-    def advance(
-        self, problem: Problem, start: Model, state: _State, tolerance: Array
-    ) -> tuple[_State, Trial]:
-        bijector = Bijector(start, problem)
-        count = jnp.maximum(problem.observations, 1).astype(state.point.dtype)
+    def _step(self, given: Packed, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        tolerance = goal.tolerance
+        count = jnp.maximum(goal.observations, 1).astype(state.proposed.dtype)
 
         def mean_loss(point: Array) -> Array:
-            return bijector.loss(point) / count
+            return loss_at(given, point)[0] / count
 
-        loss, gradient = jax.value_and_grad(mean_loss)(state.point)
+        loss = evaluation.loss / count
+        gradient = evaluation.gradient / count
         updates, inner = optax.with_extra_args_support(self.transformation).update(
-            gradient, state.inner, state.point, value=loss, grad=gradient, value_fn=mean_loss
+            gradient, state.inner, state.proposed, value=loss, grad=gradient, value_fn=mean_loss
         )
-        loglik = -loss * count
+        loglik = -evaluation.loss
         finite = jnp.isfinite(loglik) & jnp.isfinite(gradient).all()
-        still = jnp.abs(loglik - state.last) < jnp.maximum(tolerance, 2 * problem.resolution(loglik))
+        still = jnp.abs(loglik - state.last) < jnp.maximum(tolerance, 2 * goal.resolution(loglik))
         quiet = jnp.where(still & (tolerance > 0), state.quiet + 1, 0)
         ended = quiet >= _QUIET_STEPS
         near = count * (gradient**2).sum() < _LEFT_TO_GAIN
         stop = stop_for((~finite, Stop.BROKE_DOWN), (ended & near, Stop.CONVERGED), (ended, Stop.STALLED))
-        best = select(finite & (loglik > state.best[1]), (state.point, loglik), state.best)
-        return cast(_State(state.point + updates, inner, loglik, quiet, best), loss.dtype), Trial(
+        best = select(finite & (loglik > state.best[1]), (state.proposed, loglik), state.best)
+        return cast(_State(state.proposed + updates, inner, loglik, quiet, best), loss.dtype), Trial(
             loglik, finite, stop
         )
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
         point, loglik = state.best
-        return Bijector(start, problem).model(point), loglik
+        return locate(start, problem, point).model, loglik

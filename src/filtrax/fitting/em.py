@@ -5,13 +5,14 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float
 
 from filtrax.core.arrays import select
-from filtrax.core.inference import Plan, infer, infer_final
-from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Method, Model, Origin, recursion_for
+from filtrax.core.inference import Outcome, Plan, infer, infer_final
+from filtrax.core.model import ClosedFormEM, ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.scan import Series
-from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
+from filtrax.fitting.optimiser import Goal, Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
 # A fall of more than this many roundings is no longer rounding.
@@ -57,20 +58,20 @@ class EM(Optimiser):
                 f"EM cannot work with {type(problem.method).__name__}; leave method out, or fit by gradient"
             )
         arrays = eqx.filter(start, eqx.is_array)
-        lowest = jnp.array(-jnp.inf, problem.y.dtype)
+        lowest = problem.y.dtype.type(-np.inf)
         return _State(arrays, arrays, lowest, -lowest)
 
     def advance(self, problem: Problem, start: Any, state: _State, tolerance: Array) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
-        statistics, loglik = problem.total(lambda y: self._expect(problem, model, y))
+        statistics, loglik, detour = problem.total(functools.partial(self._expect, problem, model))
         maximised = model.maximise(
             statistics, problem.free_entries.like(model), Origin(model, problem.level), problem.floor
         )
         proposed = eqx.filter(problem.free_entries.restore(model, maximised), eqx.is_array)
 
         gain = loglik - state.loglik
-        resolution = problem.resolution(loglik)
-        if recursion_for(model, problem.method).traits.exact:
+        resolution = Goal.of(problem, tolerance).resolution(loglik)
+        if problem.traits.exact:
             sound = jnp.isfinite(loglik) & (gain > -_NOISE * resolution)
             remaining = gain / jnp.maximum(1 - gain / state.gain, 0)
             settled = (gain <= resolution) | (jnp.isfinite(state.gain) & (remaining < tolerance))
@@ -79,7 +80,12 @@ class EM(Optimiser):
             settled = jnp.abs(gain) + jnp.abs(state.gain) < 2 * jnp.maximum(tolerance, resolution)
         settled &= tolerance > 0
         confined = settled & start.confines_em(problem.free_entries.like(start))
-        stop = stop_for((~sound, Stop.BROKE_DOWN), (confined, Stop.CONFINED), (settled, Stop.CONVERGED))
+        stop = stop_for(
+            (detour, Stop.DETOUR),
+            (~sound, Stop.BROKE_DOWN),
+            (confined, Stop.CONFINED),
+            (settled, Stop.CONVERGED),
+        )
         return select(sound, _State(state.proposed, proposed, loglik, gain), state), Trial(
             loglik, sound, stop
         )
@@ -87,7 +93,7 @@ class EM(Optimiser):
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
         return eqx.combine(state.current, start), state.loglik
 
-    def _expect(self, problem: Problem, model: Any, y: Array) -> tuple[PyTree, Array]:
+    def _expect(self, problem: Problem, model: Any, series: Series) -> Outcome:
         plan = Plan.of(model, problem.method)
         origin = Origin(model, problem.level)
         # An approximate method defines its statistics by their filters; smoothing to the end adds nothing.
@@ -95,7 +101,5 @@ class EM(Optimiser):
             isinstance(model, ForwardOnlyEM) and not plan.recursion.traits.exact
         ):
             augment = functools.partial(model.statistics_filter, origin=origin)
-            return infer_final(
-                plan, Series(y), lambda recursion, final: recursion.statistics(final), augment
-            )[:2]
-        return infer(plan, Series(y), functools.partial(model.expect, origin=origin))[:2]
+            return infer_final(plan, series, lambda recursion, final: recursion.statistics(final), augment)
+        return infer(plan, series, functools.partial(model.expect, origin=origin))

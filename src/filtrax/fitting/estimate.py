@@ -1,13 +1,13 @@
 """The numbers that a fit ends with."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import is_concrete
+from filtrax.core.arrays import is_concrete, via_host
 from filtrax.fitting.information import Uncertainty, uncertainty
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import Problem
@@ -30,7 +30,7 @@ class Estimate:
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self._stop == Stop.CONVERGED
+        return via_host(lambda xp, stop: stop == Stop.CONVERGED, self._stop)
 
     @property
     def observations(self) -> Int[Array, ""]:
@@ -39,12 +39,11 @@ class Estimate:
 
     @property
     def aic(self) -> Float[Array, ""]:
-        return 2 * self.parameters.astype(self.loglik.dtype) - 2 * self.loglik
+        return self._penalised(lambda xp, observations: 2)
 
     @property
     def bic(self) -> Float[Array, ""]:
-        dtype = self.loglik.dtype
-        return jnp.log(self.observations.astype(dtype)) * self.parameters.astype(dtype) - 2 * self.loglik
+        return self._penalised(lambda xp, observations: xp.log(observations))
 
     @property
     def stderr(self) -> Any:
@@ -53,6 +52,13 @@ class Estimate:
         They cost a Hessian, and are computed on first use.
         """
         return self._uncertainty().stderr
+
+    def _penalised(self, per_parameter: Callable[[Any, Array], Any]) -> Float[Array, ""]:
+        def criterion(xp: Any, loglik: Array, parameters: Array, observations: Array) -> Array:
+            penalty = per_parameter(xp, observations.astype(loglik.dtype))
+            return penalty * parameters.astype(loglik.dtype) - 2 * loglik
+
+        return via_host(criterion, self.loglik, self.parameters, self.observations)
 
     def _uncertainty(self) -> Uncertainty:
         if "_known" in self.__dict__:

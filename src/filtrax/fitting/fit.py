@@ -1,34 +1,34 @@
 """`fit`: one call for every model and optimiser."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, is_concrete
+from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device, via_host
 from filtrax.core.capacity import larger_capacities, needs_more_capacity
-from filtrax.core.compiling import jit
+from filtrax.core.compiling import Packed, is_eager, jit
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.model import Method, Model
+from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
 from filtrax.core.status import FilterError
 from filtrax.fitting import loop, summary
-from filtrax.fitting.bijector import Bijector
+from filtrax.fitting.bijector import locate, spread
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.optimiser import Optimiser, Stop
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
-from filtrax.fitting.starts import stacked
+from filtrax.fitting.starts import each_start, stacked
 
 
 class FitWarning(UserWarning):
@@ -56,7 +56,7 @@ def fit(
         using: `LBFGS()` (the default), `EM()` or any optax optimiser.
         fixed: What to hold: names such as `["emission.mean", "transition[0, 1]"]`, or a pytree of
             booleans shaped like the model, true where held.
-        starts: How many starts to run side by side, `model` and random ones; or a list of further
+        starts: How many starts to run, `model` and random ones; or a list of further
             models to start from. The best is returned, preferring any that stayed off the floor.
         key: Draws the random starts. Without it they are the same on every call.
         method: The filter that computes the likelihood.
@@ -68,30 +68,44 @@ def fit(
     optimiser = _as_optimiser(using)
     model, y = in_common_precision(model, as_panel(model, y))
     optimiser.check(model)
-    key = jax.random.key(0) if key is None else verbs.require_key(key)
+    key = None if key is None else verbs.require_key(key)
+    max_steps = require_count("max_steps", max_steps, 0)
     settings = _setting("tolerance", tolerance), _setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
     free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
+    if not is_eager((model, y, starts, key, limit, floor, free_entries, method)):
+        return _fit_traced(optimiser, model, y, free_entries, method, floor, starts, key, limit, max_steps)
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
-        steps = require_count("max_steps", max_steps, 0)
-        problem, models, run = _begin(optimiser, model, y, free_entries, method, floor, starts, key, steps)
-        if is_concrete(problem.observations) and int(problem.observations) == 0:
+        problem = Problem.of(model, y, free_entries, method, floor)
+        if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
-        return _conclude(
-            optimiser, problem, models, loop.finish(optimiser, problem, models, run, limit, progress)
-        )
+        endings = [
+            to_host(
+                _ending(
+                    optimiser,
+                    problem,
+                    start,
+                    loop.run_eagerly(optimiser, problem, start, limit, max_steps, progress),
+                )
+            )
+            for start in each_start(model, problem, y, starts, key)
+        ]
+        logliks = np.array([ending.loglik for ending in endings])
+        best = endings[_best(logliks, np.array([ending.on_floor.any() for ending in endings]))]
+        packed = on_device(Packed.of((best, logliks)), like=y)
+        return _result(optimiser, problem, *packed.unpacked()), spread(model, problem, best.on_floor)
 
     result, on_floor = attempt(model, method)
-    if not is_concrete(result):
-        taken = jnp.arange(len(result.trace), dtype=jnp.int32) <= result.steps
-        return dataclasses.replace(result, trace=jnp.where(taken, result.trace, jnp.nan))
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
     for candidate in larger_capacities(model, method):
         stuck = int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN)
-        if stuck and needs_more_capacity(result.model, y, result._problem.method, candidate):
+        if stuck and needs_more_capacity(
+            result.model, result._problem.panel, result._problem.method, candidate
+        ):
             result, on_floor = attempt(result.model, candidate)
-    return _reviewed(result, on_floor, seeks_top=tolerance > 0)
+    _review(result, y, on_floor, seeks_top=tolerance > 0)
+    return result
 
 
 def _as_optimiser(using: Any) -> Optimiser:
@@ -110,8 +124,16 @@ def _setting(name: str, value: Any) -> Array:
     return number
 
 
+class _Ending(NamedTuple):
+    model: Any
+    loglik: Float[Array, ""]
+    on_floor: Bool[Array, " coordinates"]
+    parameters: Int[Array, ""]
+    run: loop.Run
+
+
 @jit
-def _begin(
+def _fit_traced(
     optimiser: Optimiser,
     model: Model,
     y: Array,
@@ -119,50 +141,58 @@ def _begin(
     method: Method | None,
     variance_floor: Array,
     starts: Any,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None,
+    tolerance: Array,
     max_steps: int,
-) -> tuple[Problem, Model, loop.Run]:
+) -> FitResult:
     model, y = with_no_derivative((model, y), None, "fit has no derivative; differentiate loglik instead")
     problem = Problem.of(model, y, free_entries, method, variance_floor)
-    models = stacked(model, problem, starts, key)
-    return problem, models, loop.begin(optimiser, problem, models, max_steps)
+    endings = loop.for_each_start(
+        lambda start: _ending(
+            optimiser, problem, start, loop.run_traced(optimiser, problem, start, tolerance, max_steps)
+        ),
+        stacked(model, problem, starts, key),
+    )
+    index = _best(endings.loglik, endings.on_floor.any(1))
+    best = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, endings)
+    run = best.run._replace(
+        trace=jnp.where(
+            jnp.arange(max_steps + 1, dtype=jnp.int32) <= best.run.steps, best.run.trace, jnp.nan
+        ),
+        stop=jnp.where(problem.observations > 0, best.run.stop, jnp.int32(Stop.BAD_START)),
+    )
+    return _result(optimiser, problem, best._replace(run=run), endings.loglik)
 
 
-@jit
-def _conclude(optimiser: Optimiser, problem: Problem, starts: Model, run: loop.Run) -> tuple[FitResult, Any]:
-    def one(start: Model, run: loop.Run) -> Any:
-        model, loglik = optimiser.estimate(problem, start, run.state)
-        bijector = Bijector(model, problem)
-        count = Bijector(start, problem).active.sum()
-        return (
-            loglik,
-            bijector.on_floor.any(),
-            (model, bijector.spread(bijector.on_floor), count, run._replace(state=None)),
-        )
+def _ending(optimiser: Optimiser, problem: Problem, start: Model, run: loop.Run) -> _Ending:
+    model, loglik = optimiser.estimate(problem, start, run.state)
+    parameters = via_host(lambda xp, active: active.sum(), locate(start, problem).active)
+    return _Ending(model, loglik, locate(model, problem).on_floor, parameters, run._replace(state=None))
 
-    logliks, collapsed, outcomes = loop.for_each_start(one, starts, run)
+
+def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> Any:
+    xp = namespace(logliks)
     # A collapsed state's likelihood is as high as the floor lets it be, and means nothing.
-    sound = jnp.where(collapsed, -jnp.inf, logliks)
-    best = jnp.where(jnp.isfinite(sound).any(), sound.argmax(), logliks.argmax())
-    model, on_floor, count, run = jax.tree.map(
-        lambda leaf: leaf[best] if eqx.is_array(leaf) else leaf, outcomes
-    )
-    stop = jnp.where(problem.observations > 0, run.stop, jnp.int32(Stop.BAD_START))
-    result = FitResult(
-        model, logliks[best], run.trace, run.steps, logliks, count, stop, problem, optimiser.name
-    )
-    return result, on_floor
+    sound = xp.where(collapsed, -np.inf, logliks)
+    return xp.where(xp.isfinite(sound).any(), sound.argmax(), logliks.argmax())
 
 
-def _reviewed(result: FitResult, on_floor: Model, seeks_top: bool) -> FitResult:
+def _result(optimiser: Optimiser, problem: Problem, best: _Ending, logliks: Array) -> FitResult:
+    _, steps, trace, stop, _ = best.run
+    return FitResult(
+        best.model, best.loglik, trace, steps, logliks, best.parameters, stop, problem, optimiser.name
+    )
+
+
+def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> None:
     """An eager fit raises if it could not begin, and warns if its estimates should not be trusted."""
-    problem = result._problem
-    if int(result._stop) == Stop.BAD_START:
-        for i, series in enumerate(problem.y):
+    stop = int(result._stop)
+    if stop == Stop.BAD_START:
+        for i, series in enumerate(np.asarray(y)):
             try:
-                verbs.filter(result.model, series, method=problem.method)
+                verbs.filter(result.model, series, method=result._problem.method)
             except FilterError as error:
-                where = f" in series {i}" if len(problem.y) > 1 else ""
+                where = f" in series {i}" if len(y) > 1 else ""
                 raise FilterError(f"the fit could not begin{where}: {error}", error.status) from None
         raise FilterError(f"the fit {result.message}")
     if collapsed := summary.marked(result.model, on_floor):
@@ -170,6 +200,5 @@ def _reviewed(result: FitResult, on_floor: Model, seeks_top: bool) -> FitResult:
             f"{', '.join(collapsed)} ended on the variance floor: the state has collapsed onto a few values"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
-    if not result.converged and (seeks_top or result._stop == Stop.BROKE_DOWN):
+    if stop != Stop.CONVERGED and (seeks_top or stop == Stop.BROKE_DOWN):
         warnings.warn(f"the fit {result.message}", FitWarning, stacklevel=3)
-    return dataclasses.replace(result, trace=as_float(np.asarray(result.trace)[: int(result.steps) + 1]))

@@ -5,19 +5,24 @@ Coordinates that have run to a boundary are held there. Directions in which the 
 are left out, and every parameter that moves along one gets NaN.
 """
 
+import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core import control
-from filtrax.core.arrays import epsilon, ratio
+from filtrax.core.arrays import namespace, on_device, ratio, via_host
 from filtrax.core.compiling import jit
-from filtrax.core.linalg import matmul, matvec, symmetric
-from filtrax.core.model import Model, recursion_for
-from filtrax.fitting.bijector import Bijector
+from filtrax.core.model import Model
+from filtrax.core.numpy_or_jax import eigh, while_loop
+from filtrax.core.routes import Route
+from filtrax.fitting.bijector import Position, locate, origin_of, slopes, spread
+from filtrax.fitting.hessian import gradient_and_hessian, least_curvature
+from filtrax.fitting.objective import Objective
 from filtrax.fitting.problem import Problem
 
 # Towards a boundary the log-likelihood is `c - a * exp(u)`: slope and curvature are small and alike.
@@ -25,7 +30,6 @@ _BOUNDARY_CURVATURE = 0.1
 _BOUNDARY_SLOPE = 0.1
 # An eigenvalue under this may be only the residue of stopping a hair short of the maximum.
 _DOUBTFUL = 1e-3
-_DIFFERENCE_STEP = 1e-3
 
 
 class Verdict(enum.IntEnum):
@@ -56,78 +60,88 @@ class _Curvature(NamedTuple):
     boundary: Bool[Array, " coordinates"]
 
 
-@jit
 def uncertainty(model: Model, problem: Problem) -> Uncertainty:
-    bijector = Bijector(model, problem, floored=False)
-    if not bijector.parts:
-        return Uncertainty(
-            bijector.spread(bijector.origin),
-            bijector.spread(bijector.origin.astype(int)),
-            bijector.origin.sum(),
-        )
-    differenced = not recursion_for(model, problem.method).traits.has_hessian
-    least = max(epsilon(bijector.origin) ** 0.45, differenced * 10 * _DIFFERENCE_STEP**2)
-    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(bijector)
+    """On NumPy if it can be, so that it compiles nothing that the fit has not."""
+    route = problem.first_route(model)
+    if route is Route.BOTH:
+        return _traced(model, problem)
+    with np.errstate(all="ignore"):
+        return on_device(_uncertainty(np, model, problem, route), like=problem.y)
 
-    sensitivity = matmul(jax.jacfwd(bijector.entries)(bijector.origin) * scale, vectors)
+
+@jit
+def _traced(model: Model, problem: Problem) -> Uncertainty:
+    return _uncertainty(jnp, model, problem, Route.BOTH)
+
+
+def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncertainty:
+    origin = xp.asarray(origin_of(model, problem))
+    if not len(origin):
+        return Uncertainty(
+            spread(model, problem, origin), spread(model, problem, origin.astype(int)), origin.sum()
+        )
+    at = jax.tree.map(xp.asarray, locate(model, problem)._replace(model=None))
+    unfloored = dataclasses.replace(
+        problem, floor=via_host(lambda xp, floor: xp.zeros_like(floor), problem.floor)
+    )
+    objective = Objective(unfloored, model, route)
+    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(
+        lambda point: _curvature(at, *gradient_and_hessian(objective, problem.traits, point, at.active)),
+        origin,
+    )
+
+    sensitivity = slopes(model, unfloored, (scale[:, None] * vectors).T).T
     # Scaled by rows first: the squares of natural units can underflow.
-    size = jnp.abs(sensitivity).max(1)
+    size = xp.abs(sensitivity).max(1)
     shares = ratio(sensitivity, size[:, None]) ** 2
-    stderr = size * jnp.sqrt(matvec(shares, jnp.where(values > least, 1 / values, 0)))
+    least = least_curvature(origin, problem.traits)
+    stderr = size * xp.sqrt((shares * xp.where(values > least, 1 / values, 0)).sum(1))
 
     def moves_along(directions: Array) -> Array:
-        return matvec(shares, directions.astype(shares.dtype)) > 10 * least
+        return (shares * directions).sum(1) > 10 * least
 
-    verdict = jnp.select(
+    verdict = xp.select(
         [
-            ~bijector.free,
-            bijector.on_floor,
+            ~at.free,
+            at.on_floor,
             boundary | (size == 0),
-            moves_along(values < -_DOUBTFUL) | ~jnp.isfinite(stderr),
+            moves_along(values < -_DOUBTFUL) | ~xp.isfinite(stderr),
             moves_along(values <= least),
         ],
         [Verdict.HELD, Verdict.ON_FLOOR, Verdict.BOUNDARY, Verdict.NOT_A_MAXIMUM, Verdict.UNIDENTIFIED],
         Verdict.ESTIMATED,
     )
-    stderr = jnp.where(verdict == Verdict.HELD, 0, jnp.where(verdict == Verdict.ESTIMATED, stderr, jnp.nan))
-    return Uncertainty(bijector.spread(stderr), bijector.spread(verdict), shortfall)
+    stderr = xp.where(verdict == Verdict.HELD, 0, xp.where(verdict == Verdict.ESTIMATED, stderr, np.nan))
+    return Uncertainty(spread(model, problem, stderr), spread(model, problem, verdict), shortfall)
 
 
-def _settled_curvature(bijector: Bijector) -> tuple[_Curvature, Float[Array, ""]]:
+def _settled_curvature(
+    curvature_at: Callable[[Array], _Curvature], origin: Float[Array, " coordinates"]
+) -> tuple[_Curvature, Float[Array, ""]]:
     """The curvature at the estimate or, if a flat direction is in doubt, one Newton step nearer the top."""
+    xp = namespace(origin)
 
     def measure(state: tuple[Array, Array, _Curvature, Array]) -> tuple[Array, Array, _Curvature, Array]:
         done, point, _, shortfall = state
-        found = _curvature(bijector, point)
-        step = jnp.where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
-        shortfall = jnp.where(done == 0, -(step * found.slope).sum() / 2, shortfall)
-        return done + 1, point + found.scale * matvec(found.vectors, step), found, shortfall
+        found = curvature_at(point)
+        step = xp.where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
+        shortfall = xp.where(done == 0, -(step * found.slope).sum() / 2, shortfall)
+        return done + 1, point + found.scale * (found.vectors * step).sum(1), found, shortfall
 
     def in_doubt(state: tuple[Array, Array, _Curvature, Array]) -> Array:
         done, _, found, shortfall = state
         return (done == 0) | ((done == 1) & (found.values.min() < _DOUBTFUL) & (shortfall < _DOUBTFUL))
 
-    zeros = bijector.origin
-    blank = _Curvature(zeros, jnp.diag(zeros), zeros, zeros, bijector.active)
-    return control.while_loop(in_doubt, measure, (jnp.int32(0), zeros, blank, zeros.sum()))[2:]
+    blank = _Curvature(origin, xp.diag(origin), origin, origin, origin != 0)
+    return while_loop(in_doubt, measure, (xp.int32(0), origin, blank, origin.sum()))[2:]
 
 
-def _curvature(bijector: Bijector, point: Float[Array, " coordinates"]) -> _Curvature:
-    gradient_at = jax.grad(bijector.loss)
-    if recursion_for(bijector.anchor, bijector.problem.method).traits.has_hessian:
-        gradient, along = jax.linearize(gradient_at, point)
-        # A column at a time keeps the memory that of one gradient.
-        hessian = jax.lax.map(along, jnp.diag(bijector.active.astype(point.dtype)))
-    else:
-        steps = _DIFFERENCE_STEP * jnp.diag(bijector.active.astype(point.dtype))
-        gradients = jax.lax.map(gradient_at, point + jnp.concatenate([steps, -steps, 0 * steps[:1]]))
-        gradient = gradients[-1]
-        hessian = jnp.subtract(*jnp.split(gradients[:-1], 2)) / (2 * _DIFFERENCE_STEP)
-    hessian = symmetric(hessian)
-    own = jnp.diag(hessian)
-    fading = (own > 0) & (own < _BOUNDARY_CURVATURE) & (jnp.abs(gradient) > _BOUNDARY_SLOPE * own)
-    boundary = bijector.active & bijector.bounded & fading
-    inside = bijector.active & ~boundary & ~bijector.on_floor
-    scale = jnp.where(inside, ratio(1, jnp.sqrt(jnp.abs(own)), 1), 0)
-    values, vectors = jnp.linalg.eigh(hessian * scale * scale[:, None] + jnp.diag(~inside))
-    return _Curvature(values, vectors, scale, matvec(vectors.T, scale * gradient), boundary)
+def _curvature(at: Position, gradient: Float[Array, " n"], hessian: Float[Array, "n n"]) -> _Curvature:
+    xp = namespace(hessian)
+    own = xp.diag(hessian)
+    fading = (own > 0) & (own < _BOUNDARY_CURVATURE) & (xp.abs(gradient) > _BOUNDARY_SLOPE * own)
+    boundary = at.active & at.bounded & fading
+    inside = at.active & ~boundary & ~at.on_floor
+    scale = xp.where(inside, ratio(1, xp.sqrt(xp.abs(own)), 1), 0)
+    values, vectors = eigh(hessian * scale * scale[:, None] + xp.diag(~inside))
+    return _Curvature(values, vectors, scale, (vectors.T * (scale * gradient)).sum(1), boundary)

@@ -1,22 +1,22 @@
-"""L-BFGS: optax's curvature memory, with a line search that makes one evaluation for each pass.
+"""L-BFGS, with a line search that makes one evaluation for each pass.
 
-optax's own search nests loops and holds several copies of the likelihood. Flat, it compiles once, and
-under `vmap` no fit waits for another's line search.
+A search that is a loop of its own would hold several copies of the likelihood. Flat, it compiles once, and
+under `vmap` no fit waits for another's line search. An eager fit takes the steps on NumPy.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core.arrays import cast, select
-from filtrax.core.model import Model, recursion_for
+from filtrax.core.arrays import namespace, select
+from filtrax.core.model import Model
 from filtrax.core.parameters import require_count, unwrapped
-from filtrax.fitting.bijector import Bijector
-from filtrax.fitting.optimiser import Optimiser, Stop, Trial, stop_for
+from filtrax.fitting.bijector import locate, origin_of
+from filtrax.fitting.curvature import Memory
+from filtrax.fitting.objective import Evaluation
+from filtrax.fitting.optimiser import ByGradient, Goal, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -42,17 +42,21 @@ class _State(NamedTuple):
     point: Float[Array, " coordinates"]
     loss: Float[Array, ""]
     gradient: Float[Array, " coordinates"]
-    memory: Any
+    memory: Memory
     search: _Search
+    proposed: Float[Array, " coordinates"]
+    restarts: Bool[Array, ""]
+    """Whether the step being sought is one to learn nothing from."""
 
 
-class LBFGS(Optimiser):
+class LBFGS(ByGradient):
     """Quasi-Newton ascent, remembering `memory` steps.
 
     It stops when both the last step's gain and the gain it predicts for the next are under the tolerance.
     """
 
     memory: int = eqx.field(static=True, default=30, converter=unwrapped)
+    _on_numpy: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_count("memory", self.memory)
@@ -62,26 +66,27 @@ class LBFGS(Optimiser):
         return "L-BFGS"
 
     def begin(self, problem: Problem, start: Model) -> _State:
-        if recursion_for(start, problem.method).traits.noisy:
+        if problem.traits.noisy:
             raise ValueError(
                 "L-BFGS cannot search along a random likelihood; use an optax optimiser, such as adam"
             )
-        origin = Bijector(start, problem).origin
-        one = jnp.ones((), origin.dtype)
-        search = _Search(origin, one, 0 * one, one, jnp.array(True))
-        return _State(origin, jnp.inf * one, origin, self._forgotten(origin), search)
+        origin = origin_of(start, problem)
+        yes: Any = np.True_
+        one = origin.dtype.type(1)
+        search = _Search(origin, one, 0 * one, one, yes)
+        nothing: Any = np.zeros((self.memory, len(origin)), origin.dtype)
+        return _State(origin, np.inf * one, origin, Memory(nothing, nothing), search, origin, yes)
 
-    def advance(
-        self, problem: Problem, start: Model, state: _State, tolerance: Array
-    ) -> tuple[_State, Trial]:
-        bijector = Bijector(start, problem)
+    def _step(self, given: None, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        xp = namespace(evaluation.loss)
         search = state.search
-        point = state.point + search.length * search.direction
-        loss, gradient = jax.value_and_grad(bijector.loss)(point)
+        point = state.proposed
+        loss, gradient, bounded, _ = evaluation
+        tolerance = goal.tolerance
 
         slope = _dot(state.gradient, search.direction)
-        resolution = problem.resolution(state.loss)
-        finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+        resolution = goal.resolution(state.loss)
+        finite = xp.isfinite(loss) & xp.isfinite(gradient).all()
         lower = finite & (loss <= state.loss + _SUFFICIENT_DECREASE * search.length * slope)
         flatter = _dot(gradient, search.direction) >= _CURVATURE * slope
         accepted = lower & (flatter | (search.length >= 0.9 * search.long))
@@ -89,47 +94,50 @@ class LBFGS(Optimiser):
         exhausted = ~lower & ~((-slope * retry.length > resolution) & (retry.length < search.length))
 
         # An exhausted search begins again from the same point, by steepest descent.
-        moved = _State(point, loss, gradient, state.memory, search)
-        onward = self._aim(bijector, select(accepted, moved, state._replace(memory=self._forgotten(point))))
-        enough = jnp.maximum(tolerance, problem.resolution(onward.loss))
+        memory = state.memory.with_pair(point - state.point, gradient - state.gradient)
+        moved = state._replace(point=point, loss=loss, gradient=gradient, memory=memory)
+        onward = _aimed(select(accepted, moved, state), bounded, state.restarts | ~accepted)
+        enough = xp.maximum(tolerance, goal.resolution(onward.loss))
         promised = -_dot(onward.gradient, onward.search.direction) / 2
         settled = accepted & (((state.loss - loss < enough) & (promised < enough)) | (gradient == 0).all())
         settled |= (
-            exhausted & jnp.isfinite(state.loss) & (-slope / 2 < jnp.maximum(tolerance, _NOISE * resolution))
+            exhausted & xp.isfinite(state.loss) & (-slope / 2 < xp.maximum(tolerance, _NOISE * resolution))
         )
         stop = stop_for((settled & (tolerance > 0), Stop.CONVERGED), (exhausted & search.fresh, Stop.STALLED))
-        return select(accepted | exhausted, onward, state._replace(search=retry)), Trial(
-            -loss, accepted, stop
-        )
+        state = select(accepted | exhausted, onward, state._replace(search=retry))
+        proposed = state.point + state.search.length * state.search.direction
+        return state._replace(proposed=proposed), Trial(-loss, accepted, stop)
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
-        return Bijector(start, problem).model(state.point), -state.loss
+        return locate(start, problem, state.point).model, -state.loss
 
-    def _forgotten(self, like: Array) -> Any:
-        return cast(optax.scale_by_lbfgs(self.memory).init(like), like.dtype)
 
-    def _aim(self, bijector: Bijector, state: _State) -> _State:
-        """Start a search from the state's point."""
-        gradient = state.gradient
-        fresh = state.memory.count == 0
-        step, memory = optax.scale_by_lbfgs(self.memory).update(gradient, state.memory, state.point)
-        step, memory = cast((step, memory), gradient.dtype)
-        descends = _dot(gradient, step) > 0
-        steepest = gradient / jnp.maximum(jnp.abs(gradient).max(initial=0), 1)
-        direction = -jnp.where(descends, step, steepest)
-        reach = jnp.abs(jnp.where(bijector.bounded, direction, 0)).max(initial=0)
-        longest = jnp.minimum(_LONGEST_BOUNDED_STEP / reach, _LONGEST_STEP)
-        search = _Search(direction, jnp.minimum(longest, 1), 0 * longest, longest, fresh | ~descends)
-        return state._replace(memory=select(descends, memory, self._forgotten(gradient)), search=search)
+def _aimed(state: _State, bounded: Bool[Array, " coordinates"], fresh: Bool[Array, ""]) -> _State:
+    """Start a search from the state's point; if `fresh`, with all memory gone."""
+    gradient = state.gradient
+    xp = namespace(gradient)
+    step = xp.where(
+        fresh, gradient / xp.maximum(xp.sqrt(_dot(gradient, gradient)), 1), state.memory.newton_step(gradient)
+    )
+    descends = _dot(gradient, step) > 0
+    steepest = gradient / xp.maximum(xp.abs(gradient).max(initial=0), 1)
+    direction = -xp.where(descends, step, steepest)
+    reach = xp.abs(xp.where(bounded, direction, 0)).max(initial=0)
+    longest = xp.minimum(_LONGEST_BOUNDED_STEP / reach, _LONGEST_STEP)
+    fresh |= ~descends
+    memory = Memory(*(xp.where(fresh, 0, rows) for rows in state.memory))
+    search = _Search(direction, xp.minimum(longest, 1), 0 * longest, longest, fresh)
+    return state._replace(memory=memory, search=search, restarts=~descends)
 
 
 def _narrowed(search: _Search, too_short: Array, rise: Array, slope: Array) -> _Search:
+    xp = namespace(rise)
     length = search.length
-    longer = jnp.minimum(4 * length, jnp.where(search.short > 0, (length + search.long) / 2, search.long))
-    parabola = jnp.nan_to_num(-slope * length / (2 * (rise - slope * length)))
-    shorter = jnp.where(search.short > 0, (search.short + length) / 2, length * jnp.clip(parabola, 0.1, 0.5))
+    longer = xp.minimum(4 * length, xp.where(search.short > 0, (length + search.long) / 2, search.long))
+    parabola = xp.nan_to_num(-slope * length / (2 * (rise - slope * length)))
+    shorter = xp.where(search.short > 0, (search.short + length) / 2, length * xp.clip(parabola, 0.1, 0.5))
     # A bracket that has closed ends on the length known to lower the loss.
-    shorter = jnp.where(search.short >= 0.9 * length, search.short, shorter)
+    shorter = xp.where(search.short >= 0.9 * length, search.short, shorter)
     return select(
         too_short, search._replace(length=longer, short=length), search._replace(length=shorter, long=length)
     )

@@ -1,4 +1,4 @@
-"""The loop that runs any optimiser, from one start or from several side by side."""
+"""The loop that runs any optimiser: one compiled loop under a transform, and short stretches otherwise."""
 
 import functools
 import time
@@ -12,89 +12,138 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from filtrax.core import control
-from filtrax.core.arrays import is_concrete, take
+from filtrax.core.arrays import namespace, select, take
 from filtrax.core.batching import map_rows
-from filtrax.core.compiling import jit
+from filtrax.core.compiling import Packed, jit
 from filtrax.core.model import Model
+from filtrax.core.numpy_or_jax import to_host
+from filtrax.core.routes import Route
 from filtrax.core.rules import with_rules
-from filtrax.fitting.optimiser import Optimiser, Stop, stop_for
+from filtrax.core.status import first_of
+from filtrax.fitting.objective import Evaluation, Objective
+from filtrax.fitting.optimiser import ByGradient, Goal, Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 from filtrax.host.progress import Progress
 
 _SECONDS_PER_STRETCH = 0.25
+_MOST_PASSES = 1024
+_NO_LIMIT = 2**31 - 1
+# Waiting for each compiled step in turn would take longer than a small one does.
+_PASSES_QUEUED = 16
 
 
 class Run(NamedTuple):
+    """Its arrays are NumPy's or JAX's."""
+
     state: Any
-    steps: Int[Array, "..."]
+    steps: Int[Any, "..."]
     """Accepted steps; -1 until the start has been evaluated."""
-    trace: Float[Array, "... max_steps+1"]
-    """Beyond the steps it is `-inf`: a NaN would set off `jax_debug_nans`."""
-    stop: Int[Array, "..."]
+    trace: Float[Any, "... kept"]
+    """The log-likelihood after each step, wrapping round. Unused it is `-inf`, for `jax_debug_nans`."""
+    stop: Int[Any, "..."]
+    max_steps: Int[Any, "..."]
+    """Data, so that a change of it compiles nothing."""
 
 
-def for_each_start(function: Callable[..., Any], starts: Model, *batched: Any) -> Any:
+def for_each_start(function: Callable[..., Any], starts: Model) -> Any:
     """Map over the leading axis. A lone start skips `vmap`, which would slow its loops."""
-    arrays, rest = eqx.partition((starts, *batched), eqx.is_array)
+    arrays, rest = eqx.partition(starts, eqx.is_array)
     if len(jax.tree.leaves(arrays)[0]) > 1:
-        return eqx.filter_vmap(function)(starts, *batched)
-    arrays, rest = eqx.partition(function(*eqx.combine(take(arrays, 0), rest)), eqx.is_array)
+        return eqx.filter_vmap(function)(starts)
+    arrays, rest = eqx.partition(function(eqx.combine(take(arrays, 0), rest)), eqx.is_array)
     return eqx.combine(take(arrays, None), rest)
 
 
-def begin(optimiser: Optimiser, problem: Problem, starts: Model, max_steps: int) -> Run:
-    def one(start: Model) -> Run:
-        trace = jnp.full(max_steps + 1, -jnp.inf, problem.y.dtype)
-        return Run(optimiser.begin(problem, start), jnp.int32(-1), trace, jnp.int32(Stop.RUNNING))
+def run_traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int) -> Run:
+    def to_the_end(arguments: tuple[Problem, Model, Run, Array]) -> Run:
+        return _passes(optimiser, *arguments, np.int32(_NO_LIMIT))
 
-    return for_each_start(one, starts)
+    run = _begin(optimiser, problem, start, max_steps, max_steps + 1)
+    # In lockstep every fit would take as many steps as the slowest.
+    in_turn = functools.partial(map_rows, on_any_jax=True)
+    return with_rules(to_the_end, (problem, start, run, tolerance), batch=in_turn)
 
 
-def finish(
-    optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, show: bool | None
+def run_eagerly(
+    optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int, show: bool | None
 ) -> Run:
-    """Run to the end. An eager fit goes in short stretches, so it can show progress and be interrupted."""
-    if not is_concrete((problem, starts, run, tolerance)):
-        return _advance(
-            optimiser, problem, starts, run, tolerance, np.array(np.iinfo(np.int32).max, np.int32)
-        )
+    """On NumPy, with the whole trace. Between stretches it shows progress, and can be interrupted."""
+    route = problem.first_route(start, differentiated=isinstance(optimiser, ByGradient))
+    run = _begin(optimiser, problem, start, max_steps, _MOST_PASSES)
+    goal = to_host(Goal.of(problem, tolerance))
+    trace: list[Any] = []
     passes = 1
-    with Progress(optimiser.name, run.trace.shape[1] - 1, show) as progress:
-        while (running := np.asarray(run.stop) == Stop.RUNNING).any():
+    with Progress(optimiser.name, max_steps, show) as progress:
+        while int(run.stop) == Stop.RUNNING:
             began = time.perf_counter()
-            run = _advance(optimiser, problem, starts, run, tolerance, np.array(passes, np.int32))
-            steps = np.asarray(run.steps)
-            trace = np.asarray(run.trace)
-            progress.update(int(steps[running].min()), f"log-likelihood {trace.max():.4f}")
+            if isinstance(optimiser, ByGradient) and route is not Route.BOTH:
+                run = _passes_from_python(optimiser, Objective(problem, start, route), run, goal, passes)
+            else:
+                run = _passes(optimiser, problem.on(route), start, run, tolerance, np.int32(passes))
+            if int(run.stop) == Stop.DETOUR:
+                route = Route.GENERAL
+                run = run._replace(stop=np.int32(Stop.RUNNING))
+            trace.extend(np.asarray(run.trace)[np.arange(len(trace), int(run.steps) + 1) % _MOST_PASSES])
+            progress.update(len(trace) - 1, f"log-likelihood {max(trace[-passes:], default=np.nan):.4f}")
             seconds = max(time.perf_counter() - began, 1e-6)
-            passes = int(np.clip(passes * _SECONDS_PER_STRETCH / seconds, 1, min(30 * passes, 10**6)))
-    return run
+            passes = int(np.clip(passes * _SECONDS_PER_STRETCH / seconds, 1, min(30 * passes, _MOST_PASSES)))
+    return to_host(run)._replace(trace=np.array(trace, problem.y.dtype))
+
+
+def _begin(optimiser: Optimiser, problem: Problem, start: Model, max_steps: int, kept: int) -> Run:
+    trace = np.full(kept, -np.inf, problem.y.dtype)
+    limit = np.int32(min(max_steps, _NO_LIMIT))
+    return Run(optimiser.begin(problem, start), np.int32(-1), trace, np.int32(Stop.RUNNING), limit)
 
 
 @jit
-def _advance(
-    optimiser: Optimiser, problem: Problem, starts: Model, run: Run, tolerance: Array, passes: Any
+def _passes(
+    optimiser: Optimiser, problem: Problem, start: Model, run: Run, tolerance: Array, passes: Any
 ) -> Run:
-    def one(arguments: tuple[Problem, Model, Run, Array, Array]) -> Run:
-        problem, start, run, tolerance, passes = arguments
+    def unfinished(carry: tuple[Array, Run]) -> Array:
+        return (carry[0] < passes) & (carry[1].stop == Stop.RUNNING)
 
-        def unfinished(carry: tuple[Array, Run]) -> Array:
-            return (carry[0] < passes) & (carry[1].stop == Stop.RUNNING)
+    def evaluate(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        done, run = carry
+        return done + 1, _recorded(run, *optimiser.advance(problem, start, run.state, tolerance))
 
-        def evaluate(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-            done, run = carry
-            state, trial = optimiser.advance(problem, start, run.state, tolerance)
-            steps = run.steps + trial.accepted
-            trace = run.trace.at[steps].set(jnp.where(trial.accepted, trial.loglik, run.trace[steps]))
-            stop = jnp.where(trial.stop != 0, trial.stop, stop_for((steps >= len(trace) - 1, Stop.MAX_STEPS)))
-            return done + 1, Run(state, steps, trace, jnp.where(steps < 0, jnp.int32(Stop.BAD_START), stop))
+    return control.while_loop(unfinished, evaluate, (jnp.int32(0), run))[1]
 
-        return control.while_loop(unfinished, evaluate, (jnp.int32(0), run))[1]
 
-    # In lockstep every fit would take as many steps as the slowest.
-    in_turn = functools.partial(map_rows, on_any_jax=True)
-    return for_each_start(
-        lambda start, run: with_rules(one, (problem, start, run, tolerance, passes), batch=in_turn),
-        starts,
-        run,
-    )
+def _passes_from_python(
+    optimiser: ByGradient, objective: Objective, run: Run, goal: Goal, passes: int
+) -> Run:
+    """The same, with the step apart, so that one large program serves every optimiser and setting."""
+    for done in range(1, passes + 1):
+        evaluation = objective(run.state.proposed)
+        if optimiser._on_numpy:
+            with np.errstate(all="ignore"):
+                run = _step(optimiser, None, run, to_host(evaluation), goal)
+        else:
+            run = _compiled_step(optimiser, objective.given, run, evaluation, goal)
+        if (optimiser._on_numpy or done % _PASSES_QUEUED == 0) and int(run.stop) != Stop.RUNNING:
+            break
+    return run
+
+
+def _step(optimiser: ByGradient, given: Packed | None, run: Run, evaluation: Evaluation, goal: Goal) -> Run:
+    stepped = _recorded(run, *optimiser._step(given, run.state, evaluation, goal))
+    stop = first_of(run.stop, stop_for((evaluation.detour, Stop.DETOUR)))
+    return select(stop == Stop.RUNNING, stepped, run._replace(stop=stop))
+
+
+_compiled_step = jit(_step)
+
+
+def _recorded(run: Run, state: Any, trial: Trial) -> Run:
+    steps = run.steps + trial.accepted
+    place = steps.astype(np.uint32) % len(run.trace)
+    latest = namespace(steps).where(trial.accepted, trial.loglik, run.trace[place])
+    if isinstance(latest, np.ndarray):
+        trace = run.trace.copy()
+        trace[place] = latest
+    else:
+        trace = run.trace.at[place].set(latest)
+    early = stop_for((trial.stop == Stop.DETOUR, Stop.DETOUR), (steps < 0, Stop.BAD_START))
+    stop = first_of(early, trial.stop, stop_for((steps >= run.max_steps, Stop.MAX_STEPS)))
+    return Run(state, steps, trace, stop, run.max_steps)

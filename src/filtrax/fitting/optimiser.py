@@ -2,13 +2,15 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from filtrax.core.arrays import epsilon
 from filtrax.core.model import Method, Model
+from filtrax.core.status import first_of, flag
+from filtrax.fitting.objective import Evaluation, Objective
 from filtrax.fitting.problem import Problem
 
 
@@ -20,6 +22,24 @@ class Stop(enum.IntEnum):
     BROKE_DOWN = 4
     BAD_START = 5
     CONFINED = 6
+    DETOUR = 7
+    """A request for the general route, on which the run goes on."""
+
+
+class Goal(NamedTuple):
+    """All that a step needs to know of its problem."""
+
+    tolerance: Float[Array, ""]
+    observations: Int[Array, ""]
+    roughness: Float[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem, tolerance: Float[Array, ""]) -> "Goal":
+        return cls(tolerance, problem.observations, tolerance.dtype.type(problem.traits.roughness))
+
+    def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
+        """The least change in the log-likelihood that is not rounding."""
+        return self.roughness + epsilon(loglik) * (abs(loglik) + self.observations.astype(loglik.dtype))
 
 
 class Trial(NamedTuple):
@@ -33,7 +53,7 @@ class Trial(NamedTuple):
 
 def stop_for(*reasons: tuple[Bool[Array, ""], Stop]) -> Int[Array, ""]:
     """The first reason that holds."""
-    return jnp.select([holds for holds, _ in reasons], [jnp.int32(stop) for _, stop in reasons], jnp.int32(0))
+    return first_of(*(flag(holds, stop) for holds, stop in reasons))
 
 
 class Optimiser(eqx.Module):
@@ -57,3 +77,18 @@ class Optimiser(eqx.Module):
     @abc.abstractmethod
     def estimate(self, problem: Problem, start: Model, state: Any) -> tuple[Model, Float[Array, ""]]:
         """The best iterate so far, and its log-likelihood."""
+
+
+class ByGradient(Optimiser):
+    """Its state has the point to evaluate next, `proposed`, and its step needs only that evaluation."""
+
+    _on_numpy: ClassVar[bool] = False
+    """Whether its step also runs on NumPy. If not it is compiled, and may try points of its own."""
+
+    @abc.abstractmethod
+    def _step(self, given: Any, state: Any, evaluation: Evaluation, goal: Goal) -> tuple[Any, Trial]:
+        """`given` is the objective's, for `loss_at`."""
+
+    def advance(self, problem: Problem, start: Model, state: Any, tolerance: Array) -> tuple[Any, Trial]:
+        objective = Objective(problem, start)
+        return self._step(objective.given, state, objective(state.proposed), Goal.of(problem, tolerance))

@@ -1,17 +1,25 @@
 """What a fit is asked: the data, the entries that may move, and the likelihood."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import epsilon
-from filtrax.core.inference import Plan, likelihood
+from filtrax.core.arrays import on_device
+from filtrax.core.compiling import can_steer, jit
+from filtrax.core.eager import first_route, padded_series
+from filtrax.core.inference import Outcome, Plan, likelihood
 from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.recursion import Traits
+from filtrax.core.routes import Route
 from filtrax.core.scan import Series
+from filtrax.core.status import Fault
 from filtrax.fitting.data_summary import summarise
 from filtrax.fitting.held import Mask
 
@@ -25,7 +33,11 @@ class FreeEntries(eqx.Module):
     @classmethod
     def of(cls, masks: list[Mask]) -> Self:
         wholly = tuple(mask if isinstance(mask, bool) else None for mask in masks)
-        return cls(wholly, tuple(None if isinstance(mask, bool) else jnp.asarray(mask) for mask in masks))
+        partly = tuple(None if isinstance(mask, bool) else mask for mask in masks)
+        return cls(
+            wholly,
+            jax.tree.map(lambda mask: on_device(mask) if isinstance(mask, np.ndarray) else mask, partly),
+        )
 
     def masks(self) -> list[Any]:
         return [
@@ -45,46 +57,61 @@ class FreeEntries(eqx.Module):
 
 
 class Problem(eqx.Module):
-    y: Float[Array, "series time ..."]
+    panel: Series
+    """Its `y` has the series leading."""
     free_entries: FreeEntries
     method: Method | None
+    observations: Int[Array, ""]
+    """The times that carry evidence."""
     level: Float[Array, "..."]
     """A typical observation."""
     floor: Float[Array, "..."]
     """The least variance of a mixture's component."""
-    observations: Int[Array, ""]
-    """The times that carry evidence."""
-    roughness: float = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True)
 
     @classmethod
     def of(
         cls, model: Model, y: Array, free_entries: FreeEntries, method: Method | None, variance_floor: Array
     ) -> Self:
-        recursion = recursion_for(model, method)
-        found = _total(lambda series: summarise(series, recursion.traits.lags), y)
-        return cls(
-            y,
-            free_entries,
-            method,
-            found.level,
-            variance_floor * found.typical_variance,
-            found.observations,
-            recursion.traits.roughness,
+        traits = _traits(model, method)
+        steered = can_steer((model, y, free_entries, method, variance_floor))
+        panel = on_device(padded_series(model, y, method, axis=1), like=y) if steered else Series(y)
+        return cls(panel, free_entries, method, *summarise(y, traits.lags, variance_floor), traits)
+
+    @property
+    def y(self) -> Float[Array, "series time ..."]:
+        return self.panel.y
+
+    def first_route(self, model: Model, differentiated: bool = True) -> Route:
+        if not can_steer((self, model)):
+            return Route.BOTH
+        y = np.asarray(self.y)[:, : None if self.panel.length is None else int(self.panel.length)]
+        return first_route(model, y, self.method, self.free_entries.like(model) if differentiated else None)
+
+    def on(self, route: Route) -> Self:
+        return dataclasses.replace(self, panel=self.panel._replace(route=route))
+
+    def without_data(self) -> Self:
+        """For a program that can then serve every series."""
+        return dataclasses.replace(self, panel=None, method=None)  # type: ignore[arg-type]
+
+    def total(self, of_series: Callable[[Series], Outcome]) -> tuple[PyTree, Array, Array]:
+        """The values and log-likelihoods added over the series, and whether any needs the general route."""
+
+        def one(y: Array) -> tuple[PyTree, Array, Array]:
+            value, loglik, status = of_series(self.panel._replace(y=y))
+            return value, loglik, status.code == Fault.DETOUR
+
+        if len(self.y) == 1:
+            return one(self.y[0])
+        return jax.tree.map(
+            lambda parts: parts.any() if parts.dtype == bool else parts.sum(0), jax.vmap(one)(self.y)
         )
 
-    def total(self, of_series: Callable[[Array], PyTree]) -> PyTree:
-        return _total(of_series, self.y)
-
-    def loglik(self, model: Model) -> Float[Array, ""]:
-        plan = Plan.of(model, self.method)
-        return self.total(lambda y: likelihood(plan, Series(y)).loglik)
-
-    def resolution(self, loglik: Float[Array, ""]) -> Float[Array, ""]:
-        """The least change in the log-likelihood that is not rounding."""
-        return self.roughness + epsilon(loglik) * (jnp.abs(loglik) + self.observations.astype(loglik.dtype))
+    def loglik(self, model: Model) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        return self.total(functools.partial(likelihood, Plan.of(model, self.method)))[1:]
 
 
-def _total(of_series: Callable[[Array], PyTree], y: Float[Array, "series time ..."]) -> PyTree:
-    if len(y) == 1:
-        return of_series(y[0])
-    return jax.tree.map(lambda parts: parts.sum(0), jax.vmap(of_series)(y))
+@jit
+def _traits(model: Model, method: Method | None) -> Traits:
+    return recursion_for(model, method).traits

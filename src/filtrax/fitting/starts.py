@@ -1,4 +1,4 @@
-"""The models that a fit starts from, stacked along a leading axis."""
+"""The models that a fit starts from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from filtrax.core.compiling import jit
 from filtrax.core.model import Model
 from filtrax.core.parameters import leaves, require_count
 from filtrax.fitting.bijector import Bijector
@@ -18,19 +19,33 @@ _BOUNDED_SPREAD = 0.7
 _REAL_SPREAD = 0.3
 
 
-def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: PRNGKeyArray) -> Model:
-    """`model` first, then the other starts: those listed, or random ones."""
+def each_start(
+    model: Model, problem: Problem, y: Array, starts: int | Sequence[Model], key: Any
+) -> list[Model]:
+    """`model` first, then the other starts: those listed, or random ones. `y` has no padding."""
     if isinstance(starts, list | tuple):
-        others = [_alone(_adopted(model, problem, _alike(model, other))) for other in starts]
-    elif (count := require_count("starts", starts)) > 1:
-        others = [eqx.filter_vmap(lambda key: _random(model, problem, key))(jax.random.split(key, count - 1))]
+        return [model, *(_adopted(model, problem.without_data(), _alike(model, other)) for other in starts)]
+    if (count := require_count("starts", starts)) == 1:
+        return [model]
+    y = problem.y if model._starts_allow_padding else y
+    return [model, *(_random(model, problem.without_data(), y, key) for key in _keys(key, count - 1))]
+
+
+def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: Any) -> Model:
+    """The same, along a leading axis."""
+    count = 1 if isinstance(starts, list | tuple) else require_count("starts", starts)
+    if count == 1:
+        parts = [_alone(start) for start in each_start(model, problem, problem.y, starts, key)]
     else:
-        others = []
+        others = eqx.filter_vmap(lambda key: _random(model, problem, problem.y, key))(_keys(key, count - 1))
+        parts = [_alone(model), others]
     return jax.tree.map(
-        lambda *leaves: jnp.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0],
-        _alone(model),
-        *others,
+        lambda *leaves: jnp.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0], *parts
     )
+
+
+def _keys(key: PRNGKeyArray | None, count: int) -> PRNGKeyArray:
+    return jax.random.split(jax.random.key(0) if key is None else key, count)
 
 
 def _alone(model: Model) -> Model:
@@ -46,6 +61,7 @@ def _alike(model: Model, other: Any) -> Model:
     return other
 
 
+@jit
 def _adopted(model: Model, problem: Problem, other: Model) -> Model:
     """`other`'s values where they may differ. Probabilities or covariances that are partly held keep
     `model`'s, since a mix of two valid matrices need not be valid."""
@@ -60,9 +76,10 @@ def _adopted(model: Model, problem: Problem, other: Model) -> Model:
     return jax.tree.unflatten(jax.tree.structure(model), values)
 
 
-def _random(model: Model, problem: Problem, key: PRNGKeyArray) -> Model:
+@jit
+def _random(model: Model, problem: Problem, y: Array, key: PRNGKeyArray) -> Model:
     guess_key, shake_key = jax.random.split(key)
-    guess = _adopted(model, problem, model.another_start(problem.y, guess_key))
+    guess = _adopted(model, problem, model.another_start(y, guess_key))
     bijector = Bijector(guess, problem)
     noise = jax.random.normal(shake_key, bijector.origin.shape, bijector.origin.dtype)
     return bijector.model(jnp.where(bijector.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))

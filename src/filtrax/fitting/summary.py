@@ -90,7 +90,7 @@ def describe(fit: Estimate) -> str:
     if not is_concrete(fit):
         return f"{title} (traced)"
     if fit.loglik.ndim:
-        return f"{title}: a batch of {fit.loglik.size} fits, {int(fit.converged.sum())} converged"
+        return f"{title}: a batch of {fit.loglik.size} fits, {np.asarray(fit.converged).sum()} converged"
     lines = [
         f"{title}: {why_stopped(fit)}",
         f"log-likelihood {float(fit.loglik):.4f}   AIC {float(fit.aic):.2f}   BIC {float(fit.bic):.2f}   "

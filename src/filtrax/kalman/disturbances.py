@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from filtrax.core import control, linalg
+from filtrax.core import linalg
 from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.recursion import Forward
+from filtrax.core.time_loops import scan_times
 from filtrax.kalman.steps import Gaussian, Innovation, System
 
 Moments = tuple[Float[Array, "time n"], Float[Array, "time n n"]]
@@ -87,7 +88,7 @@ def run_backward(
         return earlier, read(scores, system, predicted, filtered)
 
     records = forward.data.coefficients, forward.predicted, forward.filtered, forward.innovations
-    return control.scan(step, no_score(forward.final), records, reverse=True)
+    return scan_times(forward.data, step, no_score(forward.final), records, reverse=True)
 
 
 def smoothed_moments(forward: Forward, system_at: Callable[[PyTree], System]) -> Moments:

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from filtrax.core import control, linalg
 from filtrax.core.batching import map_rows
 from filtrax.core.linalg import matmul
+from filtrax.core.recursion import StepData
 from filtrax.core.runner import Runner
 from filtrax.core.scan import Series
+from filtrax.core.time_loops import scan_times
 from filtrax.distributions.normal import LOG_2PI
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steps import Innovation, System
@@ -46,15 +48,16 @@ class Gains(NamedTuple):
         return moved[: len(mean)] + system.transition_offset, moved[len(mean) :]
 
     def repeated(
-        self, systems: System, mean: Float[Array, " n"], y: Float[Array, "time ..."]
+        self, systems: System, mean: Float[Array, " n"], data: StepData
     ) -> tuple[Float[Array, " n"], Float[Array, "time n"], Float[Array, "time p"]]:
         """The same step at every time: the last prediction, those before it, and the standardised errors.
 
         Only the mean's own part is left in the loop, which even JAX 0.10 then compiles into one kernel.
         """
         to_mean, to_errors = jnp.split(self.on_mean, [len(mean)])
-        pushes, errors = jnp.split(jax.vmap(self._from_data)(systems, y), [len(mean)], 1)
-        last, means = control.scan(
+        pushes, errors = jnp.split(jax.vmap(self._from_data)(systems, data.y), [len(mean)], 1)
+        last, means = scan_times(
+            data,
             lambda mean, push: (linalg.add_columns(to_mean, mean) + push, mean),
             mean,
             pushes + systems.transition_offset,

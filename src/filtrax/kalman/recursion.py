@@ -14,8 +14,9 @@ from filtrax.core.arrays import epsilon, quick_log, ratio, sqrt, take
 from filtrax.core.control import kept_if
 from filtrax.core.derivatives import is_differentiated, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Checked, Decoder, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.routes import Route
 from filtrax.core.scan import scan_forward
 from filtrax.core.status import Fault, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
@@ -106,10 +107,10 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         scores = innovations.error / jnp.sqrt(jnp.where(innovations.used, innovations.var, 1))
         return jnp.where(innovations.used, scores, jnp.nan).reshape(forward.data.y.shape)
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Checked:
         return self.smoothed_laws(forward, disturbances.smoothed_moments(forward, self.system))
 
-    def smoothed_laws(self, forward: Forward, plain: disturbances.Moments) -> Distribution:
+    def smoothed_laws(self, forward: Forward, moments: disturbances.Moments) -> Checked:
         """The laws with these moments from the covariance form, or the square-root form's if those cancel."""
         constant, recorded = stop_gradient((self, forward))
 
@@ -117,17 +118,22 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
             recursion, record = constant._factored(recorded)
             return square_root.moments(record, recursion.system)
 
-        if self.factored:
-            accurate = factored()
+        fault = None
+        kept = stop_gradient(moments)
+        before, after = (jnp.diagonal(cov, axis1=1, axis2=2) for cov in (forward.filtered.cov, kept[1]))
+        sound = (_MOST_CANCELLATION * after >= before).all(1)
+        if self.factored or forward.route is Route.GENERAL:
+            moments = with_value(moments, factored())
+        elif forward.route is Route.QUICK:
+            fault = flag(~sound, Fault.DETOUR)
         else:
-            kept = stop_gradient(plain)
-            before, after = (jnp.diagonal(cov, axis1=1, axis2=2) for cov in (forward.filtered.cov, kept[1]))
-            accurate = kept_if((_MOST_CANCELLATION * after >= before).all(), kept, factored)
-        mean, cov = with_value(plain, accurate)
-        return jax.vmap(self.state_law)(Gaussian(mean, _never_negative(cov), None, _unresolved(forward)))
+            moments = with_value(moments, kept_if(sound.all(), kept, factored))
+        smoothed = Gaussian(moments[0], _never_negative(moments[1]), None, _unresolved(forward))
+        return Checked(jax.vmap(self.state_law)(smoothed), fault)
 
-    def viterbi(self, forward: Forward) -> Array:
-        return self.smooth(forward).mean
+    def viterbi(self, forward: Forward) -> Checked:
+        smoothed = self.smooth(forward)
+        return smoothed._replace(value=smoothed.value.mean)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
         recursion, record = self._factored(forward)

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from filtrax.core import control, linalg
+from filtrax.core import linalg
 from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.recursion import Forward
+from filtrax.core.time_loops import scan_times
 from filtrax.kalman.steps import Gaussian, Innovation, System, next_factor
 
 
@@ -91,7 +92,7 @@ def _run_backward(
         return (mean, shrink(columns)), smoothed
 
     records = forward.data.coefficients, forward.filtered, forward.innovations, noise
-    return control.scan(step_back, (jnp.zeros_like(last[:, 0]), last), records, reverse=True)[1]
+    return scan_times(forward.data, step_back, (jnp.zeros_like(last[:, 0]), last), records, reverse=True)[1]
 
 
 def _coordinates(belief: Gaussian) -> Float[Array, "n coordinates"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, take
-from filtrax.core.distribution import Distribution
+from filtrax.core.protocols import Checked
 from filtrax.core.recursion import Evidence, Forward, StepData
 from filtrax.core.rules import with_rules
 from filtrax.core.runner import Likelihood, Runner
@@ -23,6 +23,7 @@ from filtrax.core.scan import (
     step_data,
     without_padding,
 )
+from filtrax.core.time_loops import scan_times
 from filtrax.kalman import disturbances, steps
 from filtrax.kalman.disturbances import Moments, Score
 from filtrax.kalman.gains import Gains, shared_logliks
@@ -32,6 +33,7 @@ from filtrax.kalman.steps import Gaussian, Innovation, System
 Out = TypeVar("Out")
 
 _LEAST_STEPS = 200
+_LEAST_EAGER_WORK = 20_000
 # Below this, storing a step's laws costs more than computing them, and only the likelihood gains.
 _LEAST_STATES = 4
 # The full recursion itself wanders by a few roundings from step to step.
@@ -46,24 +48,37 @@ class SteadyState(Runner):
     """For a `KalmanRecursion`. Derivatives take the plain scan: a covariance can settle before they do."""
 
     def forward(self, recursion: KalmanRecursion, series: Series) -> Forward:
-        pays = _can_settle(recursion, series.y) and len(recursion.initial.mean) >= _LEAST_STATES
+        pays = (
+            _can_settle(recursion, series.y, series.length is not None)
+            and len(recursion.initial.mean) >= _LEAST_STATES
+        )
         return _either(pays, _forward, super().forward, recursion, series)
 
     def fold(self, recursion: KalmanRecursion, series: Series) -> tuple[Gaussian, Likelihood]:
-        return _either(_can_settle(recursion, series.y), _fold, super().fold, recursion, series)
+        return _either(
+            _can_settle(recursion, series.y, series.length is not None),
+            _fold,
+            super().fold,
+            recursion,
+            series,
+        )
 
-    def smooth(self, recursion: KalmanRecursion, forward: Forward) -> Distribution:
+    def smooth(self, recursion: KalmanRecursion, forward: Forward) -> Checked:
         def plain(recursion: KalmanRecursion, forward: Forward) -> Moments:
             return disturbances.smoothed_moments(forward, recursion.system)
 
-        pays = _can_settle(recursion, forward.data.y) and len(recursion.initial.mean) >= _LEAST_STATES
+        padded = forward.data.remaining is not None
+        pays = _can_settle(recursion, forward.data.y, padded) and len(recursion.initial.mean) >= _LEAST_STATES
         return recursion.smoothed_laws(forward, _either(pays, _smoothed_moments, plain, recursion, forward))
 
     def shared_logliks(self, recursion: Any, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"]:
         return shared_logliks(recursion, ys)
 
 
-def _can_settle(recursion: KalmanRecursion, y: Float[Array, "time ..."]) -> bool:
+def _can_settle(recursion: KalmanRecursion, y: Float[Array, "time ..."], eager: bool) -> bool:
+    # A lone call, unlike a row of a batch, must gain enough to be worth twice the compilation.
+    if eager and len(y) * (len(recursion.initial.mean) + y.size // len(y)) ** 2 < _LEAST_EAGER_WORK:
+        return False
     only_offsets_vary = all(name.endswith("_offset") for name in recursion.varying)
     return only_offsets_vary and not recursion.factored and len(y) >= _LEAST_STEPS
 
@@ -117,13 +132,10 @@ def _forward(recursion: KalmanRecursion, series: Series) -> Forward:
     def filter_block(carry: _Carry, data: StepData) -> tuple[_Carry, Any]:
         return _filter_block(recursion, carry, data, lambda forward: forward._replace(data=None, final=None))
 
-    # Only the last block's own padding is held: the series' is missing data to a backward pass.
-    whole = series._replace(length=None)
     (final, _), records = scan_blocks(
-        filter_block, _start(recursion), whole, 0, recursion.varying, _block_size(recursion)
+        filter_block, _start(recursion), series, 0, recursion.varying, _block_size(recursion)
     )
-    data = step_data(recursion, series)
-    return records._replace(data=data, evidence=without_padding(records.evidence, data), final=final)
+    return records._replace(data=step_data(recursion, series), final=final)
 
 
 def _fold(recursion: KalmanRecursion, series: Series) -> tuple[Gaussian, Likelihood]:
@@ -144,43 +156,44 @@ def _filter_block(
     belief, steady = carry
 
     def in_full() -> tuple[_Carry, Out]:
-        forward = scan_forward(recursion, belief, data, hold=True)
+        forward = scan_forward(recursion, belief, data)
         return (forward.final, _Steady.at(recursion, forward.final)), read(forward)
 
     def means_only() -> tuple[_Carry, Out]:
         forward = _forward_at_steady_state(recursion, belief, steady, data)
         return (forward.final, steady), read(forward)
 
-    return control.shortcut_if(steady.reached & ~jnp.isnan(data.y.sum()), means_only, in_full)
+    return control.shortcut_if(
+        steady.reached & ~jnp.isnan(without_padding(data.y, data).sum()), means_only, in_full
+    )
 
 
 def _forward_at_steady_state(
     recursion: KalmanRecursion, belief: Gaussian, steady: _Steady, data: StepData
 ) -> Forward:
     systems = jax.vmap(lambda data: recursion.system(data.coefficients))(data)
-    last, means, standardised = steady.gains.repeated(systems, belief.mean, data.y)
+    last, means, standardised = steady.gains.repeated(systems, belief.mean, data)
     length, outputs = standardised.shape
     errors = standardised * jnp.sqrt(steady.innovations.var)
     updated = means + linalg.matmul(errors, steady.innovations.gain[:, outputs:])
     constant = recursion.record(belief), steady.filtered, steady.innovations
     predicted, filtered, innovations = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (length,)), constant)
-    return Forward(
-        data,
+    records = (
         predicted._replace(mean=means),
         filtered._replace(mean=updated),
         innovations._replace(error=errors),
         Evidence(steady.gains.log_norm - (standardised**2).sum(1) / 2, jnp.zeros(length, jnp.int32)),
-        belief._replace(mean=last),
     )
+    return Forward(data, *without_padding(records, data), belief._replace(mean=last))
 
 
 def _smoothed_moments(recursion: KalmanRecursion, forward: Forward) -> Moments:
     system = recursion.system(take(forward.data.coefficients, 0))
     length = len(forward.data.y)
+    layout = block_layout(length, _block_size(recursion))
     # A row of zeros is an update that says nothing.
-    blocks = split_blocks(
-        (forward.filtered, forward.innovations), *block_layout(length, _block_size(recursion)), "constant"
-    )
+    records = split_blocks((forward.filtered, forward.innovations), *layout, "constant")
+    blocks = *records, split_blocks(forward.data, *layout, "edge")
     _, moments = control.scan(
         lambda score, block: _smooth_block(system, score, *block),
         disturbances.no_score(forward.final),
@@ -191,7 +204,7 @@ def _smoothed_moments(recursion: KalmanRecursion, forward: Forward) -> Moments:
 
 
 def _smooth_block(
-    system: System, following: Score, filtered: Gaussian, innovations: Innovation
+    system: System, following: Score, filtered: Gaussian, innovations: Innovation, data: StepData
 ) -> tuple[Score, Moments]:
     def step(score: Score, record: tuple[Gaussian, Innovation]) -> tuple[Score, Any]:
         earlier, scores = disturbances.step_back(score, system, record[1])
@@ -219,5 +232,5 @@ def _smooth_block(
         return following._replace(gradient=gradient), (means, jax.lax.broadcast(cov, (len(means),)))
 
     return control.shortcut_if(
-        steady, means_only, lambda: control.scan(step, following, (filtered, innovations), reverse=True)
+        steady, means_only, lambda: scan_times(data, step, following, (filtered, innovations), reverse=True)
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core import control, linalg
+from filtrax.core import linalg
 from filtrax.core.arrays import (
     as_float,
     epsilon,
@@ -24,7 +24,6 @@ from filtrax.core.arrays import (
     log,
     ratio,
     reweighed,
-    take,
 )
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
@@ -35,6 +34,7 @@ from filtrax.core.paths import best_path
 from filtrax.core.protocols import Decoder, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
+from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.gridded import Gridded, trapezoid_widths
 from filtrax.distributions.mixture import Mixture
@@ -189,19 +189,19 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
             return smoothed / smoothed.sum(), smoothed / smoothed.sum()
 
         filtered = forward.filtered[0]
-        predicted = forward.predicted[0]
-        records = filtered[:-1], predicted[1:], forward.data.time[:-1]
-        weights = jnp.concatenate(
-            [control.scan(step_back, filtered[-1], records, reverse=True)[1], filtered[-1:]]
-        )
+        last = at_last_time(forward.data, filtered)
+        records = filtered, forward.predicted[0][1:], forward.data.time
+        weights = scan_before_last(forward.data, step_back, last, records, last)
         return jax.vmap(Gridded, (None, 0))(self.points, weights)
 
     def viterbi(self, forward: Forward) -> Array:
         widths = jnp.log(trapezoid_widths(self.points))
-        times = forward.data.time
         densities, _ = jax.vmap(self.prepare)(forward.data)
         path = best_path(
-            log(self.start()[0]) - widths, densities, lambda t: log(self._kernel_at(t)[0]) - widths, times
+            log(self.start()[0]) - widths,
+            densities,
+            lambda data: log(self._kernel_at(data.time)[0]) - widths,
+            forward.data,
         )
         return self._values(path)
 
@@ -213,11 +213,9 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
 
         filtered = forward.filtered[0]
         uniform = jax.random.uniform(key, (len(filtered), count), filtered.dtype)
-        last = draw_label(filtered[-1], uniform[-1])
-        earlier = take((filtered, forward.data.time, uniform), slice(-1))
-        return self._values(
-            jnp.concatenate([control.scan(step_back, last, earlier, reverse=True)[1], last[None]]).T
-        )
+        last = draw_label(*at_last_time(forward.data, (filtered, uniform)))
+        records = filtered, forward.data.time, uniform
+        return self._values(scan_before_last(forward.data, step_back, last, records, last).T)
 
     def _values(self, chosen: Int[Array, "..."]) -> Array:
         return with_no_derivative(self.points[chosen], self.model, "a path on a grid has no derivative")

@@ -20,7 +20,7 @@ from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, state_template, trait_of, varies_with
 from filtrax.core.model import Method
-from filtrax.core.protocols import PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Checked, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.distributions.normal import MultivariateNormal, Normal
 from filtrax.kalman.recursion import KalmanRecursion
@@ -131,7 +131,7 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
     def residuals(self, forward: Forward) -> Float[Array, "time ..."]:
         return self.kalman.residuals(forward)
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Checked:
         return self.kalman.smooth(self._as_linear(forward))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import float_type, log, ratio, reweighed, select, take
+from filtrax.core.arrays import float_type, log, ratio, reweighed, select
 from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
@@ -25,6 +25,7 @@ from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.protocols import PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault
+from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.core.verbs import require_key
 from filtrax.distributions import Categorical, Mixture
 from filtrax.distributions.weighted import Particles
@@ -165,12 +166,12 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
             return (cloud.particles[chosen], cloud.ancestors[chosen]), cloud.particles[chosen]
 
         keys = jax.random.split(key, len(clouds.weights))
-        last = take(clouds, -1)
-        chosen = _pick(last.weights, jax.random.uniform(keys[-1], (count,), last.weights.dtype))
+        last, last_key = at_last_time(forward.data, (clouds, keys))
+        chosen = _pick(last.weights, jax.random.uniform(last_key, (count,), last.weights.dtype))
         end = last.particles[chosen]
-        earlier = take((clouds, forward.data.time, keys), slice(-1))
-        _, paths = control.scan(step_back, (end, last.ancestors[chosen]), earlier, reverse=True)
-        paths = jnp.concatenate([paths, end[None]]).swapaxes(0, 1)
+        records = clouds, forward.data.time, keys
+        paths = scan_before_last(forward.data, step_back, (end, last.ancestors[chosen]), records, end)
+        paths = paths.swapaxes(0, 1)
         return with_no_derivative(paths, forward.filtered, "the particle smoother has no derivative")
 
     def _proposed(self, belief: Cloud, data: StepData) -> tuple[Array, Array | float]:

@@ -5,7 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import ratio
+from filtrax.core.arrays import namespace, ratio
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.normal import Normal
@@ -29,13 +30,7 @@ class StochasticVolatility(StateSpace):
     @classmethod
     def from_data(cls, y: Any) -> Self:
         """The log variance's spread is read from how far the mean square exceeds the squared mean size."""
-        returns = scalar_series(y, cls.__name__)
-        size = jnp.nanmean(jnp.abs(returns))
-        square = jnp.nanmean(returns**2)
-        spread = jnp.clip(4 * jnp.log(ratio(2 / jnp.pi * square, size**2, 1)), 0.1, 3)
-        beta = jnp.sqrt(jnp.where(square > 0, square, 1)) * jnp.exp(-spread / 4)
-        phi = jnp.full_like(beta, _GUESSED_PERSISTENCE)
-        return cls(jnp.zeros_like(beta), phi, jnp.sqrt(spread * (1 - phi**2)), beta)
+        return cls(*_guess(scalar_series(y, cls.__name__)))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -61,3 +56,14 @@ class StochasticVolatility(StateSpace):
     def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         law = self.initial_law()
         return law.mean - _GRID_DEVIATIONS * law.std, law.mean + _GRID_DEVIATIONS * law.std
+
+
+@numpy_or_jit
+def _guess(returns: Float[Array, " time"]) -> tuple[Array, Array, Array, Array]:
+    xp = namespace(returns)
+    size = xp.nanmean(xp.abs(returns))
+    square = xp.nanmean(returns**2)
+    spread = xp.clip(4 * xp.log(ratio(2 / xp.pi * square, size**2, 1)), 0.1, 3)
+    beta = xp.sqrt(xp.where(square > 0, square, 1)) * xp.exp(-spread / 4)
+    phi = xp.full_like(beta, _GUESSED_PERSISTENCE)
+    return xp.zeros_like(beta), phi, xp.sqrt(spread * (1 - phi**2)), beta

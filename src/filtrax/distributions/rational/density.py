@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_concrete, log, to_numpy
+from filtrax.core.arrays import as_float, is_concrete, log, to_numpy, via_host
 from filtrax.core.compiling import jit
 from filtrax.core.constraints import BY_NAME, require
 from filtrax.core.derivatives import with_no_derivative
@@ -64,16 +64,15 @@ class RationalDensity(Distribution, Parametric):
         require_float64()
         if codegree is None:
             codegree = construction.checked_codegree(*(np.asarray(part, complex) for part in (a, b, c)))
-        with jax.ensure_compile_time_eval():
-            loc = as_float(loc, "loc").astype(float)
-            scale = as_float(scale, "scale").astype(float)
-            batch = jnp.broadcast_shapes(loc.shape, scale.shape)
-            self.loc, self.scale, self.codegree = (
-                _spread(part, float, batch, 0) for part in (loc, scale, codegree)
-            )
-            self.a, self.b, self.c = (
-                _spread(part, complex, batch, rank) for part, rank in ((a, 2), (b, 1), (c, 1))
-            )
+        loc = as_float(loc, "loc")
+        scale = as_float(scale, "scale")
+        batch = jnp.broadcast_shapes(loc.shape, scale.shape)
+        self.loc, self.scale, self.codegree = (
+            _spread(part, float, batch, 0) for part in (loc, scale, codegree)
+        )
+        self.a, self.b, self.c = (
+            _spread(part, complex, batch, rank) for part, rank in ((a, 2), (b, 1), (c, 1))
+        )
         self.df = df
 
     @classmethod
@@ -224,8 +223,10 @@ class RationalDensity(Distribution, Parametric):
         return self.of(f._replace(codegree=codegree)), error
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
-        lower, median, upper = self.quantile(np.array([0.25, 0.5, 0.75]))
-        return super().columns() | {"median": median, "half_iqr": (upper - lower) / 2}
+        quartiles = self.quantile([0.25, 0.5, 0.75])
+        median = via_host(lambda xp, found: found[1], quartiles)
+        half_iqr = via_host(lambda xp, found: (found[2] - found[0]) / 2, quartiles)
+        return super().columns() | {"median": median, "half_iqr": half_iqr}
 
     def is_trainable(self, name: str) -> bool:
         return name in ("loc", "scale") and self.loc.ndim == 0
@@ -239,8 +240,8 @@ class RationalDensity(Distribution, Parametric):
             return jnp.where(q == 0, -jnp.inf, jnp.where(q == 1, jnp.inf, inner))
         return self._student()._quantile(q) if self.df else _at_points(tails.quantile, self, q)
 
-    def quantile(self, q: Any) -> Float[Array, "..."]:
-        levels = self._levels(q)
+    @jit
+    def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
         return self._quantile(levels.reshape(levels.shape + (1,) * self.loc.ndim))
 
     def _student(self) -> StudentT:
@@ -255,8 +256,12 @@ def require_float64() -> None:
 
 
 def _spread(part: Any, dtype: type, batch: tuple[int, ...], rank: int) -> Array:
-    array = jnp.asarray(part, dtype)
-    return jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
+    def spread(xp: Any, array: Array) -> Array:
+        return xp.array(xp.broadcast_to(array, batch + array.shape[array.ndim - rank :]), dtype)
+
+    if not isinstance(part, jax.Array):
+        part = np.asarray(part) if is_concrete(part) else jnp.asarray(part)
+    return via_host(spread, part)
 
 
 def _each(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -41,8 +41,8 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         """The M-step for the chain. `first` is the first state's weight if that bears on it."""
 
     @property
-    def states(self) -> int:
-        return self.dynamics().shape[-1]
+    @abc.abstractmethod
+    def states(self) -> int: ...
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -110,6 +110,10 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
     def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
         rows = y.reshape(-1, *y.shape[2:])
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
+
+    @property
+    def _starts_allow_padding(self) -> bool:
+        return type(self.emission).another_start.__module__.startswith("filtrax.")
 
     def expect(self, recursion: ForwardBackward, forward: Forward, origin: Origin) -> Statistics:
         smoothed, jumps, sums = recursion.posterior(forward, self._increments(origin))

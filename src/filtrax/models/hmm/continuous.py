@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import as_float
+from filtrax.core.arrays import as_float, namespace
 from filtrax.core.control import shortcut_if
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.base import HiddenChain
@@ -45,8 +46,11 @@ class ContinuousTimeHMM(HiddenChain):
         """The guess of `HMM.from_data`, with its moves spread over the mean interval."""
         guess = HMM.from_data(y, states, emission, **options)
         intervals = as_float(intervals, "intervals")
-        rates = (guess.transition - jnp.diag(jnp.diag(guess.transition))) / intervals.mean()
-        return cls(None, rates - jnp.diag(rates.sum(1)), guess.emission, intervals)
+        return cls(None, _generator(guess.transition, intervals), guess.emission, intervals)
+
+    @property
+    def states(self) -> int:
+        return self.generator.shape[-1]
 
     @property
     def horizon(self) -> int:
@@ -75,6 +79,13 @@ class ContinuousTimeHMM(HiddenChain):
         if free.generator is not False:
             raise ValueError('EM cannot fit a generator; use LBFGS(), or hold it with fixed=["generator"]')
         return self
+
+
+@numpy_or_jit
+def _generator(transition: Float[Array, "k k"], intervals: Float[Array, " gaps"]) -> Float[Array, "k k"]:
+    xp = namespace(transition)
+    rates = (transition - xp.diag(xp.diag(transition))) / intervals.mean()
+    return rates - xp.diag(rates.sum(1))
 
 
 def exponential(rates: Float[Array, "k k"], interval: Float[Array, ""]) -> Float[Array, "k k"]:

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core import control
 from filtrax.core.arrays import log, logsumexp, quick_log, ratio, take
 from filtrax.core.batching import COMPILES_WHOLE_LOOPS
 from filtrax.core.linalg import vecmat
 from filtrax.core.protocols import Adjoint, PathSampler
 from filtrax.core.recursion import Evidence, Forward, StepData
+from filtrax.core.scan import without_padding
 from filtrax.core.series import precedes_data
+from filtrax.core.time_loops import scan_times, true_length, with_real_rows
 from filtrax.distributions.categorical import draw_label
 from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms
 from filtrax.models.hmm.sums import added, summed_outers, weighted_sums
@@ -57,7 +58,7 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
         zeros = jax.tree.map(
             lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
         )
-        (_, totals), smoothed = control.scan(step_back, (last, zeros), records, reverse=True)
+        (_, totals), smoothed = scan_times(forward.data, step_back, (last, zeros), records, reverse=True)
         jumps, sums = take(totals, 0)
         return smoothed, jumps, sums
 
@@ -70,7 +71,7 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
         if self.transition.ndim == 3:
             kernels = jax.vmap(self.kernel)(forward.filtered, forward.data.coefficients)
             following = jnp.where(precedes_data(forward.data.y)[:, None], jnp.roll(smoothed, -1, 0), 0)
-            jumps = kernels * following[:, None]
+            jumps = without_padding(kernels * following[:, None], forward.data)
         return smoothed, jumps
 
     def surrogate(self, messages: tuple[Array, Array], data: StepData) -> Float[Array, ""]:
@@ -83,7 +84,7 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
         chain = expected(smoothed[0], log(self.initial)) + expected(
             jumps, log(self.transition_at(data.coefficients))
         )
-        return chain + expected(smoothed, jax.vmap(self.log_densities)(data))
+        return chain + expected(smoothed, jax.vmap(self.log_densities)(with_real_rows(data)))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         def step_back(following: Array, record: Any) -> tuple[Array, Array]:
@@ -92,10 +93,9 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
             return states, states
 
         uniform = jax.random.uniform(key, (len(forward.filtered) + 1, count), self.initial.dtype)
-        beyond = draw_label(self.probs(forward.final), uniform[-1])
-        return control.scan(
-            step_back, beyond, (forward.filtered, forward.data.coefficients, uniform[:-1]), reverse=True
-        )[1].T
+        beyond = draw_label(self.probs(forward.final), uniform[true_length(forward.data)])
+        records = forward.filtered, forward.data.coefficients, uniform[:-1]
+        return scan_times(forward.data, step_back, beyond, records, reverse=True)[1].T
 
 
 class LogRecursion(InLogarithms, ForwardBackward):
@@ -153,7 +153,9 @@ class ScaledRecursion(ForwardBackward):
         if len(self.initial) <= most or self.transition.ndim == 3:
             return super().posterior(forward, increments)
         smoothed, jumps = self._without_kernels(forward)
-        sums = None if increments is None else weighted_sums(increments, forward.data, smoothed)
+        sums = (
+            None if increments is None else weighted_sums(increments, with_real_rows(forward.data), smoothed)
+        )
         return smoothed, jumps, sums
 
     def _without_kernels(self, forward: Forward) -> tuple[Float[Array, "time k"], Float[Array, "k k"]]:
@@ -166,11 +168,11 @@ class ScaledRecursion(ForwardBackward):
             return gain, gain
 
         records = forward.filtered, forward.predicted
-        gains = control.scan(step_back, jnp.ones_like(forward.final), records, reverse=True)[1]
-        drift = (gains * forward.predicted).sum(1)
-        counts = jnp.where(precedes_data(forward.data.y)[:-1], 1 / drift[1:], 0)
+        gains = scan_times(forward.data, step_back, jnp.ones_like(forward.final), records, reverse=True)[1]
+        undrift = ratio(1, (gains * forward.predicted).sum(1))
+        counts = jnp.where(precedes_data(forward.data.y)[:-1], undrift[1:], 0)
         jumps = self.transition * summed_outers(counts[:, None] * forward.filtered[:-1], gains[1:])
-        return gains * forward.predicted * (1 / drift)[:, None], jumps
+        return gains * forward.predicted * undrift[:, None], jumps
 
 
 def _moved(weights: Float[Array, " k"], matrix: Float[Array, "k k"]) -> Float[Array, " k"]:

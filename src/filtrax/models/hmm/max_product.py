@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core import control
-from filtrax.core.arrays import log, logsumexp, take
+from filtrax.core.arrays import log, logsumexp
 from filtrax.core.recursion import Forward, StepData, Traits
+from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.models.hmm.recursion import InLogarithms
 
 
@@ -34,9 +34,9 @@ class MaxProductRecursion(InLogarithms):
             best = (self.kernel(*record) * following).max(1)
             return best / best.sum(), best / best.sum()
 
-        last = self.probs(forward.filtered[-1])
-        earlier = take((forward.filtered, forward.data.coefficients), slice(-1))
-        return jnp.concatenate([control.scan(step_back, last, earlier, reverse=True)[1], last[None]])
+        data = forward.data
+        last = self.probs(at_last_time(data, forward.filtered))
+        return scan_before_last(data, step_back, last, (forward.filtered, data.coefficients), last)
 
     def _moves(self, belief: Array, now: Array | None) -> Float[Array, "k k"]:
         return belief[:, None] + log(self.transition_at(now))

@@ -63,6 +63,10 @@ class HMM(HiddenChain):
         return cls(None, sticky.astype(series.dtype), guess)
 
     @property
+    def states(self) -> int:
+        return self.transition.shape[-1]
+
+    @property
     def horizon(self) -> int | None:
         return len(self.transition) + 1 if self.time_varying else None
 

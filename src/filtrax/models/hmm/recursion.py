@@ -66,7 +66,10 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
         densities = jax.vmap(self.log_densities)(forward.data)
         return best_path(
-            log(self.initial), densities, lambda now: log(self.transition_at(now)), forward.data.coefficients
+            log(self.initial),
+            densities,
+            lambda data: log(self.transition_at(data.coefficients)),
+            forward.data,
         )
 
 

@@ -1,10 +1,10 @@
 """How the exact filter of a hidden chain is executed."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import take
 from filtrax.core.control import shortcut_if
@@ -13,23 +13,23 @@ from filtrax.core.scan import Series, step_data
 from filtrax.models.hmm import across_series
 from filtrax.models.hmm.forward_backward import LogRecursion, ScaledRecursion
 
-Out = TypeVar("Out")
-
 
 class Scaled(Runner):
     """For a `LogRecursion`: probabilities in place of their logarithms, where underflow cannot matter."""
 
-    def specialise(self, recursion: LogRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
-        # A gradient divides by the square of a predicted probability, and that must not overflow either.
-        least = float(jnp.finfo(series.y.dtype).tiny) ** (1 / 3)
+    def shortcut(self, recursion: LogRecursion, series: Series) -> tuple[Bool[Array, ""], ScaledRecursion]:
+        least = _least_probability(series.y.dtype)
         # The initial law has no such bound, so the first step is checked on the data.
         first = Series(series.y[:1], series.inputs)
         densities, _ = recursion.prepare(take(step_data(recursion, first), 0))
         applies = (recursion.transition.min() >= least) & (
             (recursion.initial * jnp.exp(densities)).sum() >= least
         )
-        scaled = ScaledRecursion(recursion.initial, recursion.transition, recursion.emission)
-        return shortcut_if(applies, lambda: work(scaled), lambda: work(recursion))
+        return applies, ScaledRecursion(recursion.initial, recursion.transition, recursion.emission)
+
+    @staticmethod
+    def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
+        return np.min(np.asarray(getattr(model, "transition", 1))) >= _least_probability(y.dtype)
 
     def shared_logliks(
         self, recursion: Any, ys: Float[Array, "batch time ..."]
@@ -42,3 +42,8 @@ class Scaled(Runner):
             lambda: across_series.logliks(recursion, ys),
             lambda: jnp.full(len(ys), jnp.nan),
         )
+
+
+def _least_probability(dtype: Any) -> float:
+    """A gradient divides by the square of a predicted probability, and that must not overflow either."""
+    return float(jnp.finfo(dtype).tiny) ** (1 / 3)

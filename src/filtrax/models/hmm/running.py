@@ -13,9 +13,8 @@ from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Method
 from filtrax.core.recursion import Forward
 from filtrax.core.scan import Series
-from filtrax.core.series import as_series, in_common_precision
 from filtrax.core.status import Status
-from filtrax.core.verbs import checked
+from filtrax.core.verbs import run_verb
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.recursion import ChainRecursion
 from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter
@@ -47,15 +46,13 @@ def running_statistics(
     """
     if not isinstance(model, HiddenChain):
         raise ValueError(f"model is a {type(model).__name__}, but running_statistics needs an HMM")
-    chain, y = in_common_precision(model, as_series(model, y))
-    result = _running_statistics(chain, y, of, smoothed, method)
-    return checked(result, result.status, chain, y)
+    return run_verb(_running_statistics, model, y, method, of, smoothed)
 
 
 @jit
 def _running_statistics(
-    model: HiddenChain, y: Array, of: Any, smoothed: bool, method: Method | None
-) -> RunningStatistics:
+    model: HiddenChain, series: Series, method: Method | None, of: Any, smoothed: bool
+) -> tuple[RunningStatistics, Status]:
     def increments(y: Array, past: Array) -> Array:
         present = ~jnp.isnan(y).any()
         y = jnp.where(present, y, model.emission.stand_in())
@@ -76,5 +73,5 @@ def _running_statistics(
         means = jax.vmap(recursion.means)(forward.filtered, probs)
         return means.jumps, means.sums[..., 0], jax.vmap(recursion.unflatten)(means.sums)
 
-    (jumps, occupation, sums), _, status = infer(Plan.of(model, method), Series(y), read, with_totals)
-    return RunningStatistics(jumps, occupation, sums, status)
+    (jumps, occupation, sums), _, status = infer(Plan.of(model, method), series, read, with_totals)
+    return RunningStatistics(jumps, occupation, sums, status), status

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import is_concrete, log
+from filtrax.core.arrays import is_concrete, log, namespace
 from filtrax.core.model import Model
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.series import as_series, in_common_precision, scalar_series, typical_variance
 from filtrax.distributions import Categorical
@@ -63,8 +64,8 @@ class Deterministic(Model):
         _, thetas, states = _known(dynamics)
         series = scalar_series(y, cls.__name__)
         points = require_count("points", points, 2)
-        grids = (jnp.linspace(low, high, points, dtype=series.dtype) for low, high in (thetas, states))
-        return cls(dynamics, *grids, jnp.sqrt(typical_variance(series)), jnp.zeros((), series.dtype))  # type: ignore[call-arg]
+        grids = (np.linspace(low, high, points, dtype=series.dtype) for low, high in (thetas, states))
+        return cls(dynamics, *grids, _typical_step(series), np.zeros((), series.dtype))  # type: ignore[call-arg, arg-type]
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -141,6 +142,11 @@ class Deterministic(Model):
             else self.prior
         )
         return prior / prior.sum()
+
+
+@numpy_or_jit
+def _typical_step(y: Float[Array, " time"]) -> Float[Array, ""]:
+    return namespace(y).sqrt(typical_variance(y))
 
 
 def _known(dynamics: Any) -> Any:

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import ratio
+from filtrax.core.arrays import on_device, ratio, via_host
 from filtrax.core.constraints import share_out
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
@@ -37,8 +38,14 @@ class FractionalHMM(Model, ForwardOnlyEM):
     def from_data(cls, y: Any, states: int = 2) -> Self:
         """The guess of a Gaussian HMM, with a little memory."""
         guess: Any = HMM.from_data(y, states, "gaussian")
-        scale = guess.emission.scale.mean()
-        return cls(None, guess.transition, guess.emission.mean, scale, jnp.full_like(scale, _GUESSED_MEMORY))
+        scale = via_host(lambda xp, scales: scales.mean(), guess.emission.scale)
+        return cls(
+            None,
+            guess.transition,
+            guess.emission.mean,
+            scale,
+            on_device(np.asarray(_GUESSED_MEMORY, scale.dtype)),
+        )
 
     @property
     def observation_shape(self) -> tuple[int, ...]:

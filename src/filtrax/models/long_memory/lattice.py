@@ -24,6 +24,7 @@ from filtrax.core.protocols import Decoder, Forecaster, PathSampler, Residuals, 
 from filtrax.core.recursion import Evidence, Forward, StepData, Traits
 from filtrax.core.scores import scores_from_tails
 from filtrax.core.status import Fault, flag
+from filtrax.core.time_loops import at_last_time, scan_times
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import normal_log_prob
@@ -195,9 +196,8 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
             states = gather(branches, 0)
             return earlier / earlier.sum(), states / states.sum()
 
-        return Categorical(
-            control.scan(step_back, forward.innovations.weights[-1], forward.innovations, reverse=True)[1]
-        )
+        last = at_last_time(forward.data, forward.innovations.weights)
+        return Categorical(scan_times(forward.data, step_back, last, forward.innovations, reverse=True)[1])
 
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
         """A path's probability is its last survivor's weight times its shares along the way."""
@@ -210,10 +210,10 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         def step_back(survivor: Array, branches: Array) -> tuple[Array, Array]:
             return jnp.divmod(branches[survivor], len(self.mean))
 
-        weights = forward.innovations.weights[-1]
-        best, branches = control.scan(advance, jnp.zeros_like(weights), forward.innovations)
+        weights = at_last_time(forward.data, forward.innovations.weights)
+        best, branches = scan_times(forward.data, advance, jnp.zeros_like(weights), forward.innovations)
         last = (best + log(weights)).argmax()
-        return control.scan(step_back, last, branches, reverse=True)[1].astype(jnp.int32)
+        return scan_times(forward.data, step_back, last, branches, reverse=True)[1].astype(jnp.int32)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         if self.rule == "max":
@@ -225,8 +225,10 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
             return jnp.divmod(draw_label(ways, uniform), len(self.mean))
 
         uniforms = jax.random.uniform(key, (len(forward.data.y) + 1, count), self.mean.dtype)
-        last = draw_label(forward.innovations.weights[-1], uniforms[0])
-        return control.scan(step_back, last, (forward.innovations, uniforms[1:]), reverse=True)[1].T
+        last = draw_label(at_last_time(forward.data, forward.innovations.weights), uniforms[0])
+        return scan_times(forward.data, step_back, last, (forward.innovations, uniforms[1:]), reverse=True)[
+            1
+        ].T
 
     def statistics(self, belief: Ahead) -> PathSums:
         assert belief.paths.latest is not None

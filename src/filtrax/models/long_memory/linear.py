@@ -7,11 +7,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, ratio
+from filtrax.core.arrays import as_float, namespace, ratio
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_names, require_shape
 from filtrax.core.protocols import StatisticsFilter
 from filtrax.core.recursion import Forward, Recursion
@@ -46,7 +48,7 @@ class FractionalLinear(Model, ForwardOnlyEM):
     @classmethod
     def noise(cls, scale: Any, memory: Any) -> Self:
         """Fractional noise alone."""
-        zero = jnp.zeros_like(as_float(scale, "scale"))
+        zero: Any = np.zeros((), as_float(scale, "scale").dtype)
         return cls(zero, zero, zero, scale, memory, zero, zero, held=_SIGNAL)
 
     @classmethod
@@ -55,18 +57,7 @@ class FractionalLinear(Model, ForwardOnlyEM):
         memory, scale = operators.guess_memory(scalar_series(y, cls.__name__))
         if not signal:
             return cls.noise(scale, memory)
-        half = jnp.full_like(scale, 0.5)
-        one = jnp.ones_like(scale)
-        return cls(
-            half,
-            half * scale,
-            one,
-            0.8 * scale,
-            memory,
-            0 * one,
-            scale**2,
-            held=("initial_mean", "initial_var"),
-        )
+        return cls(*_with_signal(memory, scale), held=("initial_mean", "initial_var"))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -158,3 +149,9 @@ class FractionalLinear(Model, ForwardOnlyEM):
                 cases > 0, var if spread == "initial_var" else jnp.sqrt(var), getattr(self, spread)
             )
         return replace(self, **fields)
+
+
+@numpy_or_jit
+def _with_signal(memory: Float[Array, ""], scale: Float[Array, ""]) -> tuple[Array, ...]:
+    one = namespace(scale).ones_like(scale)
+    return one / 2, scale / 2, one, 0.8 * scale, memory, 0 * one, scale**2

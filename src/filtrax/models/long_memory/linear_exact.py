@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core import control, linalg
+from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked, Decoder, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, flag
+from filtrax.core.time_loops import scan_times
 from filtrax.distributions.normal import Normal, normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
 
@@ -144,7 +145,9 @@ class ExactRecursion(InnovationsRecursion):
         shocks = jax.random.normal(shock_key, (steps, count, 2), dtype)
         scales = jnp.tile(sqrt(system.shock_var[:2]), (steps, 1)).at[0, 0].set(0)
         start = jnp.zeros((count, len(system.decay)), dtype)
-        errors, innovations = control.scan(advance, start, (shocks, scales, forward.innovations.gain))[1]
+        errors, innovations = scan_times(
+            forward.data, advance, start, (shocks, scales, forward.innovations.gain)
+        )[1]
         offsets = sqrt(self.initial_var) * jax.random.normal(offset_key, (count,), dtype)
         x = self._smoothed_lines(forward)[0]
         paths = x[:, :1] + x[:, 1:] * offsets + errors - self._revisions(forward, innovations)[0]
@@ -184,8 +187,12 @@ class ExactRecursion(InnovationsRecursion):
             return a[:, 0] * b[:, 0] + self.initial_var * a[:, 1] * b[:, 1]
 
         records = forward.filtered.row, forward.innovations.gain, _precisions(forward)
-        var, crossed, shock_left, noise_left = control.scan(
-            jax.checkpoint(step_back, prevent_cse=False), 0 * system.start_cov(), records, reverse=True
+        var, crossed, shock_left, noise_left = scan_times(
+            forward.data,
+            jax.checkpoint(step_back, prevent_cse=False),
+            0 * system.start_cov(),
+            records,
+            reverse=True,
         )[1]
         x, shock, noise = self._smoothed_lines(forward)
         return Posterior(
@@ -210,7 +217,9 @@ class ExactRecursion(InnovationsRecursion):
         innovation = forward.innovations
         filtered = forward.filtered
         shift, shrink = self._offset_step(innovation)
-        offsets = control.scan(step_back, jnp.arange(2, dtype=shift.dtype), (shift, shrink), reverse=True)[1]
+        offsets = scan_times(
+            forward.data, step_back, jnp.arange(2, dtype=shift.dtype), (shift, shrink), reverse=True
+        )[1]
         innovations = (
             (-(innovation.slope * shrink)[:, None] * offsets).at[:, 0].add(innovation.error * shrink**2)
         )
@@ -233,7 +242,7 @@ class ExactRecursion(InnovationsRecursion):
 
         zeros = jnp.zeros((innovations.shape[1], len(system.decay)), innovations.dtype)
         records = forward.filtered.row, forward.innovations.gain, innovations * _precisions(forward)[:, None]
-        return control.scan(step_back, zeros, records, reverse=True)[1]
+        return scan_times(forward.data, step_back, zeros, records, reverse=True)[1]
 
 
 def _precisions(forward: Forward) -> Float[Array, " time"]:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from filtrax.core import control
 from filtrax.core.arrays import ratio, select, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Forecaster, StatisticsFilter
 from filtrax.core.recursion import Forward, StepData, Traits
+from filtrax.core.time_loops import scan_times
 from filtrax.distributions.normal import Normal
 from filtrax.models.long_memory.bank import Bank
 from filtrax.models.long_memory.linear_exact import Innovation, InnovationsRecursion
@@ -138,7 +138,11 @@ class PlugInRecursion(InnovationsRecursion, StatisticsFilter, Forecaster):
             law = mean + back * (later[0] - self.model.transition * mean), left + back**2 * later[1]
             return law, law
 
-        return Normal(*control.scan(step_back, self.record(forward.final), forward.filtered, reverse=True)[1])
+        return Normal(
+            *scan_times(forward.data, step_back, self.record(forward.final), forward.filtered, reverse=True)[
+                1
+            ]
+        )
 
     def viterbi(self, forward: Forward) -> Float[Array, " time"]:
         return self.smooth(forward).mean
@@ -153,7 +157,7 @@ class PlugInRecursion(InnovationsRecursion, StatisticsFilter, Forecaster):
         mean, var = self.record(forward.final)
         draws = jax.random.normal(key, (len(forward.data.y) + 1, count), mean.dtype)
         last = mean + sqrt(var) * draws[0]
-        return control.scan(step_back, last, (forward.filtered, draws[1:]), reverse=True)[1].T
+        return scan_times(forward.data, step_back, last, (forward.filtered, draws[1:]), reverse=True)[1].T
 
     def _backward(self, var: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Given the next state's deviation `u`, this one's is `back * u` plus noise of variance `left`."""

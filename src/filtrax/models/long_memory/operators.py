@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.arrays import as_float, is_concrete, namespace
 from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.verbs import require_key
 
@@ -21,9 +22,7 @@ _GREATEST_ORDER = 1000
 
 def weights(order: Any, count: int) -> Float[Array, " count"]:
     """The first `count` coefficients of `(1 - B) ** -order`."""
-    order = _order(order)
-    lags = jnp.arange(1, require_count("count", count), dtype=order.dtype)
-    return jnp.concatenate([jnp.ones(1, order.dtype), jnp.cumprod((lags - 1 + order) / lags)])
+    return _weights(_order(order), require_count("count", count))
 
 
 def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
@@ -55,12 +54,13 @@ def noise(key: PRNGKeyArray, steps: int, memory: Any) -> Float[Array, " steps"]:
     )
 
 
+@numpy_or_jit
 def guess_memory(y: Float[Array, " time"]) -> tuple[Array, Array]:
     """The memory, from a coarse scan, whose differences are least; and their scale."""
-    series = jnp.nan_to_num(y)
-    memories = jnp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
-    squares = jax.vmap(lambda memory: jnp.nanmean(_convolve(series, -memory) ** 2 + 0 * y))(memories)
-    return memories[squares.argmin()], jnp.sqrt(jnp.where(squares.min() > 0, squares.min(), 1))
+    xp = namespace(y)
+    memories = xp.linspace(-0.8, 0.8, 17, dtype=y.dtype)
+    squares = xp.nanmean(_convolve(xp.nan_to_num(y)[:, None], -memories) ** 2 + 0 * y[:, None], 0)
+    return memories[squares.argmin()], xp.sqrt(xp.where(squares.min() > 0, squares.min(), 1))
 
 
 def _order(order: Any, name: str = "order") -> Float[Array, ""]:
@@ -112,8 +112,16 @@ def _repeated(
     )
 
 
-@jit
-def _convolve(series: Float[Array, "time ..."], order: Float[Array, ""]) -> Float[Array, "time ..."]:
+def _weights(order: Float[Array, "*orders"], count: int) -> Float[Array, " count *orders"]:
+    xp = namespace(order)
+    lags = xp.arange(1, count, dtype=order.dtype).reshape(-1, *[1] * order.ndim)
+    return xp.concatenate([xp.ones_like(order)[None], xp.cumprod((lags - 1 + order) / lags, 0)])
+
+
+def _convolve(series: Float[Array, "time ..."], order: Float[Array, "..."]) -> Float[Array, "time ..."]:
+    """`order` broadcasts against one time of the series."""
+    xp = namespace(series, order)
     size = 1 << (2 * len(series) - 1).bit_length()
-    spectrum = jnp.fft.rfft(weights(order, len(series)), size).reshape(-1, *[1] * (series.ndim - 1))
-    return jnp.fft.irfft(jnp.fft.rfft(series, size, axis=0) * spectrum, size, axis=0)[: len(series)]
+    order = order.reshape((1,) * (series.ndim - 1 - order.ndim) + order.shape)
+    spectra = (xp.fft.rfft(part, size, axis=0) for part in (series, _weights(order, len(series))))
+    return xp.fft.irfft(xp.multiply(*spectra), size, axis=0)[: len(series)]

@@ -6,15 +6,15 @@ The thesis's Theorem 8.3 instead whitens the filtered means' residuals, save for
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log, logsumexp, relative
-from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import is_differentiated
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Decoder, PathSampler, Residuals, Smoother
@@ -23,12 +23,11 @@ from filtrax.core.runner import Runner
 from filtrax.core.scan import Series
 from filtrax.core.scores import scores_from_tails
 from filtrax.core.status import Fault, flag
+from filtrax.core.time_loops import at_last_time
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.distributions.weighted import Particles
 from filtrax.models.long_memory.bank import BankSystem
-
-Out = TypeVar("Out")
 
 FEW_POINTS = 3.0
 
@@ -158,25 +157,29 @@ class OrbitRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
 
     def smooth(self, forward: Forward) -> Distribution:
         x, log_weights, alive = forward.filtered
-        return jax.vmap(lambda x, alive: self.state_law((x, log_weights[-1], alive)))(x, alive)
+        last = at_last_time(forward.data, log_weights)
+        return jax.vmap(lambda x, alive: self.state_law((x, last, alive)))(x, alive)
 
     def viterbi(self, forward: Forward) -> Float[Array, " time"]:
         x, log_weights, alive = forward.filtered
-        return jnp.where(alive, x, jnp.nan)[:, log_weights[-1].argmax()]
+        return jnp.where(alive, x, jnp.nan)[:, at_last_time(forward.data, log_weights).argmax()]
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
         x, log_weights, alive = forward.filtered
-        drawn = Categorical(jax.nn.softmax(log_weights[-1])).sample(key, (count,))
+        drawn = Categorical(jax.nn.softmax(at_last_time(forward.data, log_weights))).sample(key, (count,))
         return jnp.where(alive, x, jnp.nan)[:, drawn].T
 
 
 class WhiteNoise(Runner):
     """For an `OrbitRecursion`: at memory zero no orbit needs a bank, unless the memory is differentiated."""
 
-    def specialise(self, recursion: OrbitRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
+    def shortcut(self, recursion: OrbitRecursion, series: Series) -> tuple[Bool[Array, ""], OrbitRecursion]:
         applies = (recursion.memory == 0) & ~is_differentiated(recursion.memory)
-        white = dataclasses.replace(recursion, noise="white")
-        return shortcut_if(applies, lambda: work(white), lambda: work(recursion))
+        return applies, dataclasses.replace(recursion, noise="white")
+
+    @staticmethod
+    def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
+        return float(model.memory) == 0 and (free is None or free.memory is False)
 
 
 def _weights(log_weights: Float[Array, " points"], alive: Bool[Array, " points"]) -> Float[Array, " points"]:

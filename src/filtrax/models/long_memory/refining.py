@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from filtrax.core import control, verbs
 from filtrax.core.arrays import as_float, take
 from filtrax.core.compiling import jit
+from filtrax.core.control import shortcut_if
 from filtrax.core.inference import Plan, infer_final
 from filtrax.core.parameters import replace
 from filtrax.core.scan import Series, step_data
@@ -119,7 +120,8 @@ def _prefix_scores(
 
         return control.fori_loop(0, length, step, recursion.start()).log_weights.reshape(log_prior.shape)
 
-    return model.runner().specialise(recursion, Series(y), work)
+    applies, white = model.runner().shortcut(recursion, Series(y))
+    return shortcut_if(applies, lambda: work(white), lambda: work(recursion))
 
 
 @jit

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, is_concrete
+from filtrax.core.arrays import as_float, cast, is_concrete, namespace
 from filtrax.core.constraints import BY_NAME, Constraint, require
 from filtrax.core.markov import MarkovModel
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
@@ -73,14 +73,9 @@ class Multiplicative(MarkovModel):
         k = require_count("k", k)
         if is_concrete(series):
             require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
-        dt = as_float(dt, "dt").astype(series.dtype)
+        dt = cast(as_float(dt, "dt"), series.dtype)
         rate = as_float(_rate(rate, k, series.dtype), "rate")
-        logs = jnp.log(jnp.where(series > 0, series, jnp.nan))
-        centre = jnp.nanmean(logs)
-        covariance = jnp.nan_to_num(jnp.nanmean((logs[1:] - centre) * (logs[:-1] - centre)))
-        theta = -jnp.log(jnp.sin(jnp.sqrt(2 * jnp.clip(covariance, 0.05, 1)))) / dt.mean()
-        offset = (digamma(0.5) - digamma(float(k)) + jnp.log(2 * rate)) / 2
-        return cls(theta, jnp.exp(jnp.nan_to_num(centre) - offset) * jnp.sqrt(2 * theta), dt, k, rate)
+        return cls(*_guess(series, k, dt, rate), dt, k, rate)  # type: ignore[call-arg]
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -177,6 +172,18 @@ class Multiplicative(MarkovModel):
         series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7)))))
         growth = jnp.where(small, series, jnp.expm1(z) / jnp.where(small, 1, z))
         return Transition(jnp.exp(z / 2), self.sigma**2 * dt * growth)
+
+
+@numpy_or_jit
+def _guess(y: Float[Array, " time"], k: int, dt: Array, rate: Array) -> tuple[Array, Array]:
+    xp = namespace(y)
+    logs = xp.log(xp.where(y > 0, y, np.nan))
+    centre = xp.nanmean(logs)
+    covariance = xp.nan_to_num(xp.nanmean((logs[1:] - centre) * (logs[:-1] - centre)))
+    theta = -xp.log(xp.sin(xp.sqrt(2 * xp.clip(covariance, 0.05, 1)))) / dt.mean()
+    # This is digamma(1 / 2) - digamma(k).
+    gap = -math.log(4) - sum(1 / i for i in range(1, k))
+    return theta, xp.exp(xp.nan_to_num(centre) - (gap + xp.log(2 * rate)) / 2) * xp.sqrt(2 * theta)
 
 
 def _rate(rate: Any, k: int, dtype: Any) -> Any:

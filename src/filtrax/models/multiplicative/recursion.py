@@ -17,13 +17,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import control
-from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, reweighed, sqrt, take
+from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, reweighed, sqrt
 from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
+from filtrax.core.time_loops import at_last_time, scan_before_last, scan_times
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.chi import (
     ChiMixture,
@@ -169,9 +170,8 @@ class MultiplicativeRecursion(Recursion, Smoother, PathSampler):
         )
         flat = jnp.eye(1, len(self.initial.weights), dtype=dtype)[0]
         nothing = flat, self.initial.hidden, jnp.zeros((), dtype)
-        laws, dropped, lost = control.scan(step_back, nothing, (forward.filtered, y, arrivals), reverse=True)[
-            1
-        ]
+        records = forward.filtered, y, arrivals
+        laws, dropped, lost = scan_times(forward.data, step_back, nothing, records, reverse=True)[1]
         dropped = dropped.at[0].set(0)  # nothing precedes the first time
         return Checked(jax.vmap(self.state_law)(laws), self._fault(dropped, lost), dropped)
 
@@ -199,17 +199,12 @@ class MultiplicativeRecursion(Recursion, Smoother, PathSampler):
             x = jnp.where(var == 0, 0 if point is None else point, jnp.sqrt(signed**2 + spread * extra))
             return x, x
 
-        keys = jax.random.split(key, len(forward.data.y))
-        last = self.state_law(take(forward.filtered, -1)).sample(keys[-1], (count,))
-        _, paths = control.scan(
-            step_back,
-            last,
-            take((forward.filtered, forward.data.coefficients, keys), slice(-1)),
-            reverse=True,
-        )
-        return with_no_derivative(
-            jnp.concatenate([paths, last[None]]).T, None, "sample_paths has no derivative"
-        )
+        data = forward.data
+        keys = jax.random.split(key, len(data.y))
+        filtered, last_key = at_last_time(data, (forward.filtered, keys))
+        last = self.state_law(filtered).sample(last_key, (count,))
+        paths = scan_before_last(data, step_back, last, (forward.filtered, data.coefficients, keys), last)
+        return with_no_derivative(paths.T, None, "sample_paths has no derivative")
 
     def _fault(self, dropped: Float[Array, "*time"], lost: Bool[Array, "*time"]) -> Int[Array, "*time"]:
         return first_of(flag(dropped > self.tolerance, Fault.CAPACITY), flag(lost, Fault.PRECISION))

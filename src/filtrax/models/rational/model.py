@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, is_concrete, take
+from filtrax.core.arrays import as_float, is_concrete, namespace, take
 from filtrax.core.constraints import require
 from filtrax.core.markov import MarkovModel
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.distributions.rational import RationalDensity, calculus
@@ -68,15 +69,10 @@ class Rational(MarkovModel):
     @classmethod
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
         """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
-        series = scalar_series(y, cls.__name__)
-        centre = jnp.nanmedian(series)
-        step = jnp.nanmedian(jnp.abs(jnp.diff(series)))
-        step = jnp.where(step > 0, step, jnp.sqrt(typical_variance(series)))
-        spread = jnp.maximum(jnp.nanmedian(jnp.abs(series - centre)), step / 2)
-        transition = jnp.clip(1 - step / 4 / spread, 0.5, 0.99)
+        centre, spread, transition, shock, noise = _guess(scalar_series(y, cls.__name__))
         noises = (
-            RationalDensity.student_t(process_df, 0, step / 4),
-            RationalDensity.student_t(observation_df, centre, step / 3),
+            RationalDensity.student_t(process_df, 0, shock),
+            RationalDensity.student_t(observation_df, centre, noise),
         )
         return cls(
             transition, 1.0, RationalDensity.cauchy(0, spread), *noises, held=("observation", "initial")
@@ -172,3 +168,14 @@ class Rational(MarkovModel):
     def _shifted(self, name: str, shift: Array, t: Array) -> RationalDensity:
         noise = self._at(name, t)
         return replace(noise, loc=noise.loc + shift)
+
+
+@numpy_or_jit
+def _guess(y: Float[Array, " time"]) -> tuple[Array, ...]:
+    """The data's centre and spread; the transition; and the scales of the two noises."""
+    xp = namespace(y)
+    centre = xp.nanmedian(y)
+    step = xp.nanmedian(xp.abs(xp.diff(y)))
+    step = xp.where(step > 0, step, xp.sqrt(typical_variance(y)))
+    spread = xp.maximum(xp.nanmedian(xp.abs(y - centre)), step / 2)
+    return centre, spread, xp.clip(1 - step / 4 / spread, 0.5, 0.99), step / 4, step / 3

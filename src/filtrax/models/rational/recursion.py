@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core import control
 from filtrax.core.arrays import ratio, select, take
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Adjoint, Checked, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault
+from filtrax.core.time_loops import map_times, scan_times
 from filtrax.distributions.rational import RationalDensity, calculus
 from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.rational.reduction import reduced
@@ -129,7 +129,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
             return calculus.normalised(joint), *self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
 
         records = forward.filtered.law, self._backward(forward)[1], forward.data
-        laws, faults, errors = jax.lax.map(combine, records)
+        laws, faults, errors = map_times(forward.data, combine, records)
         return Checked(RationalDensity.of(laws), faults, errors)
 
     def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, Array]:
@@ -156,7 +156,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
         predicted, later, sound = messages
         y = data.y
         schedule = data.coefficients
-        steps = jax.lax.map(jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
+        steps = map_times(data, jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
         first = jax.lax.stop_gradient(
             self._absorb(take(later, 0), self._at(take(schedule, 0)), y[0], self.initial, 0.0)
         )
@@ -175,7 +175,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
 
         zero = jnp.zeros(())
         nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero))
-        return control.scan(step_back, nothing, (forward.data, forward.predicted), reverse=True)
+        return scan_times(forward.data, step_back, nothing, (forward.data, forward.predicted), reverse=True)
 
     def _absorb(
         self,

@@ -8,26 +8,24 @@ Later data bears on `x[t]` only through the regime at `t`, so smoothing just rew
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import log, quick_log, relative, select, take
-from filtrax.core.control import shortcut_if
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Forecaster, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData
 from filtrax.core.runner import Runner
 from filtrax.core.scan import Series
+from filtrax.core.time_loops import at_last_time, scan_times
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import LOG_2PI, gaussian
-
-Out = TypeVar("Out")
 
 
 class RegimeMixture(Mixture):
@@ -175,9 +173,8 @@ class SwitchingRecursion(Recursion, Smoother, Forecaster):
             earlier = linalg.matvec(kernel, probs)
             return earlier / earlier.sum(), probs
 
-        _, probs = control.scan(
-            step_back, jnp.exp(forward.filtered.log_probs[-1]), forward.innovations[1], reverse=True
-        )
+        last = jnp.exp(at_last_time(forward.data, forward.filtered.log_probs))
+        _, probs = scan_times(forward.data, step_back, last, forward.innovations[1], reverse=True)
         return eqx.tree_at(lambda law: law.weights, jax.vmap(self.state_law)(forward.filtered), probs)
 
     def _of_state(self, moves: Moves, lag: Float[Array, " p"]) -> Moves:
@@ -203,9 +200,16 @@ class SwitchingRecursion(Recursion, Smoother, Forecaster):
 class CompleteData(Runner):
     """For a `SwitchingRecursion`: with nothing missing, gains are constant and `y` need not be carried."""
 
-    def specialise(self, recursion: SwitchingRecursion, series: Series, work: Callable[[Any], Out]) -> Out:
-        complete = ~jnp.isnan(series.y).any()
-        return shortcut_if(complete, lambda: work(recursion.for_complete_data()), lambda: work(recursion))
+    def shortcut(
+        self, recursion: SwitchingRecursion, series: Series
+    ) -> tuple[Bool[Array, ""], SwitchingRecursion]:
+        y = series.y
+        complete = (~jnp.isnan(y).reshape(len(y), -1).any(1)).sum(dtype=jnp.int32)
+        return complete == (len(y) if series.length is None else series.length), recursion.for_complete_data()
+
+    @staticmethod
+    def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
+        return not np.isnan(y).any()
 
 
 def _conditioning(moves: Moves, present: Bool[Array, " p"]) -> Conditioning:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import ratio
-from filtrax.core.compiling import jit
+from filtrax.core.arrays import namespace, ratio
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.models.hmm.emissions.built_in import BuiltIn
@@ -139,21 +139,22 @@ class Autoregressive(BuiltIn):
         return jnp.where(free.intercept, self.fitted_to("intercept", -level * slopes.sum(1)), 0)
 
 
-@jit
+@numpy_or_jit
 def _guess(
     y: Float[Array, " time"], states: int, lags: int, key: PRNGKeyArray | None
 ) -> tuple[Array, Array, Array]:
     """One autoregression for all states, with intercepts that pull each towards its cluster's mean."""
+    xp = namespace(y)
     means, _ = means_and_variances(y, states, key, typical_variance(y))
-    padded = jnp.pad(y - jnp.nanmean(y), (lags, 0), constant_values=np.nan)
-    rows = jnp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)])
-    complete = ~jnp.isnan(rows).any(0)
-    products = linalg.gram(jnp.where(complete, rows, 0))
+    padded = xp.pad(y - xp.nanmean(y), (lags, 0), constant_values=np.nan)
+    rows = xp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)])
+    complete = ~xp.isnan(rows).any(0)
+    products = linalg.gram(xp.where(complete, rows, 0))
     slopes = linalg.solve_psd(products[1:, 1:], products[1:, :1])[:, 0]
     variance = ratio(products[0, 0] - (slopes * products[0, 1:]).sum(), complete.sum(dtype=y.dtype))
-    scale = jnp.sqrt(jnp.maximum(variance, typical_variance(y) / 100))
+    scale = xp.sqrt(xp.maximum(variance, typical_variance(y) / 100))
     # Near a unit root the clusters would give every state the same intercept.
-    intercept = (1 - slopes.sum()) * jnp.nanmean(y) + jnp.maximum(1 - slopes.sum(), 0.02) * (
-        means - jnp.nanmean(y)
+    intercept = (1 - slopes.sum()) * xp.nanmean(y) + xp.maximum(1 - slopes.sum(), 0.02) * (
+        means - xp.nanmean(y)
     )
-    return intercept, jnp.tile(slopes, (states, 1)), jnp.full(states, scale)
+    return intercept, xp.tile(slopes, (states, 1)), xp.full(states, scale)

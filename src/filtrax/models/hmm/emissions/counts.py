@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax import distributions
-from filtrax.core.arrays import is_concrete, log, ratio
+from filtrax.core.arrays import is_concrete, log, namespace, ratio
 from filtrax.core.constraints import require, share_out
 from filtrax.core.model import Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count
 from filtrax.core.series import scalar_series
 from filtrax.distributions.categorical import draw_label
@@ -33,16 +34,10 @@ class Categorical(BuiltIn):
         """The symbols' frequencies, tilted towards higher symbols in later states."""
         y = _counts(y, cls.__name__)
         if symbols is None:
-            if not is_concrete(y) or np.nanmax(y) >= _MOST_GUESSED_SYMBOLS:
+            if not is_concrete(y) or np.nanmax(np.asarray(y)) >= _MOST_GUESSED_SYMBOLS:
                 raise ValueError("give symbols, the number of labels: it cannot be read from this y")
-            symbols = int(np.nanmax(y)) + 1
-        labels = jnp.arange(require_count("symbols", symbols))
-        shares = (y[:, None] == labels).sum(0, dtype=y.dtype) + 0.5
-        shares /= shares.sum()
-        ranks = shares.cumsum() - shares / 2
-        centres = (jnp.arange(states, dtype=y.dtype) + 0.5) / states
-        weights = shares * (0.2 + jnp.exp(-((states * (ranks - centres[:, None])) ** 2)))
-        return cls(weights / weights.sum(1, keepdims=True))
+            symbols = int(np.nanmax(np.asarray(y))) + 1
+        return cls(_tilted_shares(y, states, require_count("symbols", symbols)))
 
     @property
     def symbols(self) -> int:
@@ -124,9 +119,22 @@ def _counts(y: Any, name: str) -> Float[Array, " time"]:
     return series
 
 
+@numpy_or_jit
+def _tilted_shares(y: Float[Array, " time"], states: int, symbols: int) -> Float[Array, "states symbols"]:
+    xp = namespace(y)
+    shares = (y[:, None] == xp.arange(symbols)).sum(0, dtype=y.dtype) + 0.5
+    shares /= shares.sum()
+    ranks = shares.cumsum() - shares / 2
+    centres = (xp.arange(states, dtype=y.dtype) + 0.5) / states
+    weights = shares * (0.2 + xp.exp(-((states * (ranks - centres[:, None])) ** 2)))
+    return weights / weights.sum(1, keepdims=True)
+
+
+@numpy_or_jit
 def _rates(y: Float[Array, " time"], states: int, key: PRNGKeyArray | None) -> Float[Array, " states"]:
     """The clusters' means, off zero, from which no fit could move them."""
+    xp = namespace(y)
     means, _ = locations_and_scales(y, states, key)
-    return jnp.maximum(
-        means, jnp.arange(1, states + 1, dtype=y.dtype) * jnp.maximum(jnp.nanmean(y), 0.1) / (10 * states)
+    return xp.maximum(
+        means, xp.arange(1, states + 1, dtype=y.dtype) * xp.maximum(xp.nanmean(y), 0.1) / (10 * states)
     )

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core.arrays import ratio
-from filtrax.core.compiling import jit
+from filtrax.core.arrays import namespace, ratio
 from filtrax.core.model import Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.distributions.normal import LOG_2PI, Normal
@@ -69,12 +69,12 @@ class Gaussian(BuiltIn):
         )
 
 
-@jit
+@numpy_or_jit
 def locations_and_scales(
     y: Float[Array, " time"], states: int, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:
     means, variances = means_and_variances(y, states, key, typical_variance(y))
-    return means, jnp.sqrt(variances)
+    return means, namespace(y).sqrt(variances)
 
 
 def location_update(emission: Any, name: str, sums: Deviations, free: Any, origin: Array) -> Array:

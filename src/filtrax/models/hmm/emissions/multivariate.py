@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import is_concrete, ratio, to_numpy
-from filtrax.core.compiling import jit
+from filtrax.core.arrays import is_concrete, namespace, ratio, to_numpy
 from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
 from filtrax.core.control import shortcut_if
 from filtrax.core.model import Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.regression import Moments, covariance_update
 from filtrax.core.series import end_to_end, for_guessing, typical_variance
@@ -48,8 +48,7 @@ class MultivariateGaussian(BuiltIn):
 
     @classmethod
     def from_data(cls, y: Any, states: int, diagonal: bool = False) -> Self:
-        series = end_to_end(for_guessing(y))
-        return cls(*_guess(series.reshape(len(series), -1), states, bool(diagonal), None))
+        return cls(*_guess(end_to_end(for_guessing(y)), states, bool(diagonal), None))
 
     def another_start(self, y: Float[Array, "time p"], states: int, key: PRNGKeyArray) -> Self:
         mean, cov = _guess(y, states, self._is_diagonal, key)
@@ -175,9 +174,12 @@ class MultivariateGaussian(BuiltIn):
         return cov + lift
 
 
-@jit
+@numpy_or_jit
 def _guess(
     y: Float[Array, "time p"], states: int, diagonal: bool, key: PRNGKeyArray | None
 ) -> tuple[Array, Array]:
+    y = y.reshape(len(y), -1)
     means, variances = means_and_variances(y, states, key, typical_variance(y))
-    return means, variances if diagonal else jax.vmap(jnp.diag)(variances)
+    return means, variances if diagonal else variances[..., None] * namespace(y).eye(
+        y.shape[1], dtype=y.dtype
+    )

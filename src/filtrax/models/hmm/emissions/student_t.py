@@ -4,13 +4,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax import distributions
 from filtrax.core import control
-from filtrax.core.arrays import ratio
+from filtrax.core.arrays import namespace, on_device, ratio
 from filtrax.core.model import Origin
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.series import scalar_series
 from filtrax.models.hmm.emissions.built_in import BuiltIn
@@ -46,7 +48,7 @@ class StudentT(BuiltIn):
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
         loc, scale = _guess(scalar_series(y, cls.__name__), states, None)
-        return cls(jnp.full_like(loc, _GUESSED_DF), loc, scale)
+        return cls(on_device(np.full(loc.shape, _GUESSED_DF, loc.dtype)), loc, scale)
 
     def another_start(self, y: Float[Array, " time"], states: int, key: PRNGKeyArray) -> Self:
         loc, scale = _guess(y, states, key)
@@ -92,7 +94,9 @@ def _degrees(target: Float[Array, "..."]) -> Float[Array, "..."]:
     return control.fori_loop(0, _NEWTON_STEPS, newton, 1 / target)
 
 
+@numpy_or_jit
 def _guess(y: Float[Array, " time"], states: int, key: PRNGKeyArray | None) -> tuple[Array, Array]:
     """Clusters of the data with its extremes pulled in, so that no outlier claims a state."""
-    low, high = jnp.nanquantile(y, jnp.array([0.02, 0.98], y.dtype))
-    return locations_and_scales(jnp.clip(y, low, high), states, key)
+    xp = namespace(y)
+    low, high = xp.nanquantile(y, xp.array([0.02, 0.98], y.dtype))
+    return locations_and_scales(xp.clip(y, low, high), states, key)

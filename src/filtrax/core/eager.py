@@ -1,0 +1,39 @@
+"""What an eager call settles before it compiles: the size of its series, and its route."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from filtrax.core.arrays import on_device
+from filtrax.core.model import Method, Model
+from filtrax.core.padding import padded, padded_size
+from filtrax.core.routes import Route
+from filtrax.core.scan import Series
+
+
+def first_route(model: Model, y: np.ndarray, method: Method | None, free: Any = None) -> Route:
+    """`free`, shaped like the model, marks what a fit will differentiate."""
+    runner = method.runner(model) if isinstance(method, Method) else model.runner()
+    return Route.QUICK if runner.expects_shortcut(model, y, free) else Route.GENERAL
+
+
+def padded_series(model: Model, y: Float[Array, "..."], others: Any, axis: int = 0) -> Series:
+    """`y`, whose time is along `axis`, at the next size. `others` holds the program's keys."""
+    if not all(map(_draws_ignore_length, jax.tree.leaves(others))):
+        return Series(y)
+    length = y.shape[axis]
+    size = padded_size(length) if model.horizon is None else min(padded_size(length), model.horizon)
+    series = Series(padded(np.asarray(y), size, axis), length=np.int32(length))  # type: ignore[arg-type]
+    # A program takes NumPy's arrays more quickly than `device_put` does.
+    return on_device(series, like=y) if y.committed else series
+
+
+def _draws_ignore_length(leaf: Any) -> bool:
+    """False for a key whose first draws change with how many are asked of it."""
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None or not (dtype == np.uint32 or jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)):
+        return True
+    config: Any = jax.config
+    return config.jax_threefry_partitionable and jax.random.key_impl(leaf) == "threefry2x32"
