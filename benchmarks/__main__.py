@@ -8,10 +8,21 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import released
+from benchmarks import first, released
 from benchmarks.harness import report, without_peers
 
-SUITES = ["kalman", "hmm", "em", "nonlinear", "multiplicative", "rational", "long_memory", "sizes", "scale"]
+SUITES = [
+    "first",
+    "kalman",
+    "hmm",
+    "em",
+    "nonlinear",
+    "multiplicative",
+    "rational",
+    "long_memory",
+    "sizes",
+    "scale",
+]
 PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn", "cuthbert", "simdkalman"]
 
 
@@ -24,6 +35,9 @@ def versions():
 
 
 def run(name, arguments):
+    if name == "first":  # it times fresh processes
+        print(f"\n{first.__doc__}\n")
+        return first.report(arguments)
     packages = ["benchmarks", *[released.PACKAGE] * bool(arguments.beside)]
     suites = [importlib.import_module(f"{package}.{name}") for package in packages]
     print(f"\n{suites[0].__doc__}\n")

@@ -11,11 +11,17 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = "released_benchmarks"
 
 
-def install(commit, folder):
-    """Make `PACKAGE` importable: today's benchmarks, importing that commit's source under another name."""
+def extract(commit, folder):
+    """That commit's package, as `folder`."""
     archive = subprocess.check_output(["git", "archive", f"{commit}:src/filtrax"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder / "released_filtrax", filter="data")
+        tar.extractall(folder, filter="data")
+    return folder
+
+
+def install(commit, folder):
+    """Make `PACKAGE` importable: today's benchmarks, importing that commit's source under another name."""
+    extract(commit, folder / "released_filtrax")
     (folder / PACKAGE).mkdir()
     for path in (ROOT / "benchmarks").glob("*.py"):
         (folder / PACKAGE / path.name).write_bytes(path.read_bytes())

@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from warnings import warn as _warn
 
 from filtrax import distributions, emissions, fractional
+from filtrax.core import compiling as _compiling
 from filtrax.core.capacity import Exact
 from filtrax.core.parameters import parameter
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
@@ -20,6 +21,8 @@ from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.online import OnlineEM
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.selection import select
+from filtrax.host.cache import cache_programs
+from filtrax.host.waiting import compiling_notice as _compiling_notice
 from filtrax.io.storage import load, save
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
@@ -35,6 +38,8 @@ from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
 __version__ = _version("filtrax")
+
+_compiling.observers.append(_compiling_notice)
 
 # The requirements exclude this version, but pip lets a later installation bring it back.
 if _version("jaxlib") == "0.10.2":
@@ -84,6 +89,7 @@ __all__ = [
     "StochasticVolatility",
     "Switching",
     "Unscented",
+    "cache_programs",
     "distributions",
     "emissions",
     "filter",

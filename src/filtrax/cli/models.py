@@ -37,7 +37,7 @@ def fitted(model: Model, y: Any, settings: Fit, method: Method | None) -> fx.Fit
         fx.EM(settings.statistics) if settings.using == "em" else fx.LBFGS(),
         settings.fixed,
         settings.starts,
-        jax.random.key(settings.seed),
+        jax.random.key(settings.seed) if settings.starts > 1 else None,
         method=method,
         max_steps=settings.max_steps,
         tolerance=settings.tolerance,

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -63,17 +63,38 @@ class Packed:
         return cls(arrays, outline)
 
 
+Memory = Callable[[str, Callable[[Packed], Packed], Packed], Packed]
+"""Given a function's name, the function and its arguments, it gives the result, perhaps without a trace."""
+
+_memories: list[Memory] = []
+
+
+@contextlib.contextmanager
+def remembering(memory: Memory) -> Iterator[None]:
+    """Have eager calls go through `memory`. What it recalls need not be fit for a transform."""
+    _memories.append(memory)
+    try:
+        yield
+    finally:
+        _memories.remove(memory)
+
+
 def jit(function: Function) -> Function:
     """`jax.jit` with whatever is not an array static, whatever its caller's mesh or promotion rules.
 
     Unlike `eqx.filter_jit` it does not wait for the result, and it is quick enough to call in a loop.
     """
 
-    def traced(given: Packed) -> Packed:
+    def body(given: Packed) -> Packed:
+        return Packed.of(function(*varying_together(given).unpacked()))
+
+    def traced(given: Packed, memory: Memory | None) -> Packed:
         if (stack := _watching.get()) is not None:
             for observer in observers:
                 stack.enter_context(observer())
         with standard_promotion():
+            if memory is not None:
+                return memory(f"{function.__module__}.{function.__qualname__}", body, given)
             meshes = [jax.typeof(leaf).sharding.mesh for leaf in given.arrays]
             if explicit := [mesh for mesh in meshes if mesh.explicit_axes]:
                 # Along an explicit axis, `vmap` fails on any loop whose carry starts as a constant. The rows
@@ -82,17 +103,16 @@ def jit(function: Function) -> Function:
                 return jax.sharding.auto_axes(body, axes=explicit[0].explicit_axes, out_sharding=whole)(given)
             return body(given)
 
-    def body(given: Packed) -> Packed:
-        return Packed.of(function(*varying_together(given).unpacked()))
-
     traced.__name__ = traced.__qualname__ = function.__name__
-    program = jax.jit(traced)
+    program = jax.jit(traced, static_argnums=1)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        given = Packed.of(arguments)
+        memory = _memories[-1] if _memories and _runs_by_default(given.arrays) else None
         with contextlib.ExitStack() as stack:
             stack.callback(_watching.reset, _watching.set(stack))
-            return program(Packed.of(arguments)).unpacked()
+            return program(given, memory).unpacked()
 
     return call  # type: ignore[return-value]
 
@@ -113,3 +133,9 @@ def can_steer(tree: Any) -> bool:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return is_eager(arrays) and all(len(array.devices()) == 1 for array in arrays)
+
+
+def _runs_by_default(arrays: list[Any]) -> bool:
+    """Whether a program on `arrays` would run now, on the default device of the default backend."""
+    elsewhere = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+    return can_steer(arrays) and not elsewhere and not any(getattr(one, "committed", False) for one in arrays)

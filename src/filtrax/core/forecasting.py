@@ -10,20 +10,29 @@ from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scores import normal_scores
 
 
-def laws_ahead(recursion: Recursion, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution]:
-    """The laws of state and observation at each time ahead, from the belief about the first."""
+def laws_ahead(
+    recursion: Recursion, belief: Belief, ahead: StepData
+) -> tuple[Distribution, Distribution, Array | None]:
+    """The laws of state and observation at each time ahead, and any faults, from the first's belief."""
     if isinstance(recursion, Forecaster):
-        return recursion.forecast(belief, ahead)
+        return *recursion.forecast(belief, ahead), None
     return predictions(recursion, belief, ahead)
 
 
-def predictions(recursion: Recursion, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution]:
+def predictions(
+    recursion: Recursion, belief: Belief, ahead: StepData
+) -> tuple[Distribution, Distribution, Array | None]:
     """The same, by filtering with the data missing."""
 
-    def step(belief: Belief, data: StepData) -> tuple[Belief, tuple[Distribution, Distribution]]:
+    def step(
+        belief: Belief, data: StepData
+    ) -> tuple[Belief, tuple[Distribution, Distribution, Array | None]]:
         laws = recursion.state_law(recursion.record(belief)), recursion.observation_law(belief, data)
-        filtered, _ = recursion.update(belief, recursion.prepare(data))
-        return recursion.predict(filtered, data), laws
+        prepared = recursion.prepare(data)
+        filtered, innovation = recursion.update(belief, prepared)
+        # Prediction can lose mass too, which a filter with no evidence reports.
+        fault = recursion.evidence(innovation, prepared).fault if recursion.traits.drops_mass else None
+        return recursion.predict(filtered, data), (*laws, fault)
 
     return control.scan(step, belief, ahead)[1]
 

@@ -24,10 +24,10 @@ from filtrax.core.model import Method, Model
 from filtrax.core.padding import trimmed
 from filtrax.core.parameters import admissible, check_values, require_count
 from filtrax.core.protocols import Checked, Decoder, PathSampler, Smoother
-from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.recursion import Forward, Recursion, StepData
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.routes import Route, with_detour
-from filtrax.core.scan import Series, scan_forward, steps_ahead, without_padding
+from filtrax.core.scan import Series, steps_ahead, without_padding
 from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
 from filtrax.core.status import Fault, FilterError, Status, flag
 
@@ -226,12 +226,9 @@ def _forecast(model: Model, series: Series, method: Method | None, steps: int) -
     plan = Plan.of(model, method)
     ahead = steps_ahead(plan.recursion, series, steps)
 
-    def read(recursion: Recursion, final: Belief) -> tuple[Any, Array | None]:
-        # Prediction can lose mass too, which a filter with no evidence reports.
-        faults = scan_forward(recursion, final, ahead).evidence.fault if recursion.traits.drops_mass else None
-        return laws_ahead(recursion, final, ahead), faults
-
-    ((state, observation), faults), _, status = infer_final(plan, series, read)
+    (state, observation, faults), _, status = infer_final(
+        plan, series, functools.partial(laws_ahead, ahead=ahead)
+    )
     status = status.then(Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), ahead.time[0]))
     if faults is not None:
         status = status.then(Status.first_in(faults, ahead.time[0]))

@@ -1,12 +1,10 @@
 """`monte_carlo`: the mean of an experiment over many keys."""
 
 import functools
-import hashlib
 import os
 import time
 import warnings
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +19,7 @@ from filtrax.experiments import checkpoint as checkpoints
 from filtrax.experiments.runner import Runner
 from filtrax.experiments.summary import Share, Summary
 from filtrax.host.progress import Progress
+from filtrax.host.version import build
 
 _MOST_RUNS = 2**32
 _LISTED_FAILURES = 100
@@ -129,7 +128,7 @@ def _work(
 def _identity(runner: Runner, key: PRNGKeyArray, runs: int, keep: bool, size: int) -> checkpoints.Identity:
     settings = {"key": np.asarray(jax.random.key_data(key)).tolist(), "runs": runs, "keep": bool(keep)}
     settings |= {"processes": jax.process_count(), "results": [list(shape.shape) for shape in runner.shapes]}
-    versions = f"filtrax {_build()}, JAX {jax.__version__} on {runner.devices[0].platform}"
+    versions = f"filtrax {build()}, JAX {jax.__version__} on {runner.devices[0].platform}"
     probe = np.concatenate(
         [
             runner.run(first, min(size, _PROBED_RUNS - first), size)[0]
@@ -137,13 +136,6 @@ def _identity(runner: Runner, key: PRNGKeyArray, runs: int, keep: bool, size: in
         ]
     )
     return checkpoints.Identity(settings, runner.program(), versions, probe)
-
-
-@functools.cache
-def _build() -> str:
-    """The version and a hash of the source. Any change to the filters changes an experiment's program."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return f"{version('filtrax')}+{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:8]}"
 
 
 def _gathered(share: Share, spans: list[range], keep: bool) -> list[Share]:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, Int
 
 from filtrax.core.arrays import cast, select
@@ -30,7 +29,7 @@ class _State(NamedTuple):
 
 
 class Descent(ByGradient):
-    transformation: optax.GradientTransformation = eqx.field(static=True)
+    transformation: Any = eqx.field(static=True)
 
     @property
     def name(self) -> str:
@@ -51,6 +50,8 @@ class Descent(ByGradient):
         )
 
     def _step(self, given: Packed, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        import optax  # slow to load, and whoever gave a transformation has loaded it
+
         tolerance = goal.tolerance
         count = jnp.maximum(goal.observations, 1).astype(state.proposed.dtype)
 

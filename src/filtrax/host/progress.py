@@ -4,7 +4,11 @@ import sys
 import time
 from typing import Any, Self
 
-_PATIENCE_SECONDS = 2.0
+PATIENCE_SECONDS = 2.0
+
+
+def is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
@@ -13,8 +17,7 @@ class Progress:
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         self.label = label
         self.total = total
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self.wait = 0.0 if show else _PATIENCE_SECONDS if show is None and watched else float("inf")
+        self.wait = 0.0 if show else PATIENCE_SECONDS if show is None and is_watched() else float("inf")
         self.forced = bool(show)
         self.began: float | None = None
         self.bar: Any = None

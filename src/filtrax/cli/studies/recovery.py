@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from pydantic import Field
-from scipy.optimize import linear_sum_assignment  # type: ignore[import-untyped, unused-ignore]
 
 import filtrax as fx
 from filtrax.cli import models
@@ -43,7 +42,7 @@ class Recovery(Section):
                 f"{name} method: {outcome['converged'].sum()} of {len(outcome['loglik'])} fits converged"
             ]
             for law, counts in outcome.get("matches", {}).items():
-                shares = np.array([one[linear_sum_assignment(-one)].sum() / one.sum() for one in counts])
+                shares = np.array([one[_best_matching(one)].sum() / one.sum() for one in counts])
                 lines.append(f"states right, {law}: mean {shares.mean():.1%}, least {shares.min():.1%}")
             report.say("\n".join(lines))
         report.table("recovery", pd.concat(tables, names=["method"]), show=True)
@@ -107,7 +106,7 @@ def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
         _, true_states, fitted_states = outcome["overlap"].shape
         if true_states == fitted_states:
             # A fit numbers its states arbitrarily, so each takes the name of the true state it most shares.
-            orders = np.array([linear_sum_assignment(-one)[1] for one in outcome["overlap"]])
+            orders = np.array([_best_matching(one)[1] for one in outcome["overlap"]])
             fits = {part: _relabelled(values, orders) for part, values in fits.items()}
         else:
             known = {}
@@ -122,3 +121,10 @@ def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
             ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any() & true.notna())
         )
     return table.rename_axis("parameter")
+
+
+def _best_matching(overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # Imported here, or every command would wait a third of a second for it.
+    from scipy.optimize import linear_sum_assignment  # type: ignore[import-untyped, unused-ignore]
+
+    return linear_sum_assignment(-overlap)

@@ -54,7 +54,7 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
         return self.emission.given(data.past).mixed(self.probs(belief))
 
     def forecast(self, belief: Array, ahead: StepData) -> tuple[Distribution, Distribution]:
-        state, observation = predictions(self, belief, ahead)
+        state, observation, _ = predictions(self, belief, ahead)
         if self.emission.lags:
             transitions = jax.vmap(lambda data: self.transition_at(data.coefficients))(ahead)
             observation = self.emission.forecast(self.probs(belief), transitions, ahead.past[0])

@@ -133,6 +133,7 @@ class Rational(MarkovModel):
             require_count("capacity", capacity or _ORDER_WHEN_TRACED),
             tolerance,
             max(tolerance, _TAIL_TOLERANCE),
+            self.initial.df is not None,
         )
 
     def initial_law(self) -> RationalDensity:

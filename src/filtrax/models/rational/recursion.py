@@ -62,6 +62,8 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
     order: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     tail_tolerance: float = eqx.field(static=True)
+    initial_is_standard: bool = eqx.field(static=True)
+    """Whether it is Student's t, whose realisation is minimal and in its own frame."""
 
     @property
     def traits(self) -> Traits:
@@ -80,6 +82,9 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
 
     def start(self) -> Belief:
         noise = self._at(take(self.varying, 0)).process_noise
+        if self.initial_is_standard and len(self.initial.a) <= self.order:  # a cut is slow to compile
+            law = calculus.padded(with_no_derivative(self.initial, None, _ONLY_LOGLIK), self.order)
+            return Belief(law, jnp.zeros(()), CarriedErrors.none(noise))
         return Belief(*_cut(self.initial, self.order), CarriedErrors.none(noise))
 
     def update(self, belief: Belief, data: StepData) -> tuple[Belief, Evidence]:
@@ -132,7 +137,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
         laws, faults, errors = map_times(forward.data, combine, records)
         return Checked(RationalDensity.of(laws), faults, errors)
 
-    def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, Array]:
+    def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, BackwardMessage, Array]:
         def is_sound(later: BackwardMessage) -> Array:
             # With room to spare, so that a likelihood that only just passes still has a gradient.
             return (
@@ -140,10 +145,10 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
             ).all()
 
         first, later = self._backward(forward)
-        return forward.predicted.law, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
+        return forward.predicted.law, first, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
 
     def surrogate(
-        self, messages: tuple[Realisation, BackwardMessage, Array], data: StepData
+        self, messages: tuple[Realisation, BackwardMessage, BackwardMessage, Array], data: StepData
     ) -> Float[Array, ""]:
         def term(record: tuple[Realisation, BackwardMessage, Array, PyTree]) -> Array:
             prior, later, y, now = record
@@ -153,13 +158,10 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
                 jnp.isnan(y), 0, jnp.log(jnp.abs(now.observation))
             )
 
-        predicted, later, sound = messages
+        predicted, first, later, sound = messages
         y = data.y
         schedule = data.coefficients
         steps = map_times(data, jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
-        first = jax.lax.stop_gradient(
-            self._absorb(take(later, 0), self._at(take(schedule, 0)), y[0], self.initial, 0.0)
-        )
         return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
     def _backward(self, forward: Forward) -> tuple[BackwardMessage, BackwardMessage]:

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import control, linalg
@@ -29,6 +28,8 @@ def refined(
 ) -> Any:
     """Adam, on random windows of a standardised sample."""
     length = min(_WINDOW_LENGTH, len(x))
+    import optax  # slow to load, and needed only here
+
     optimiser = optax.chain(
         optax.zero_nans(),
         optax.clip_by_global_norm(1.0),

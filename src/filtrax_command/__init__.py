@@ -1,0 +1,1 @@
+"""The `filtrax` command's arguments. They lie outside `filtrax`, whose import takes a second to load JAX."""
