@@ -19,15 +19,27 @@ def first_route(model: Model, y: np.ndarray, method: Method | None, free: Any = 
     return Route.QUICK if runner.expects_shortcut(model, y, free) else Route.GENERAL
 
 
-def padded_series(model: Model, y: Float[Array, "..."], others: Any, axis: int = 0) -> Series:
-    """`y`, whose time is along `axis`, at the next size. `others` holds the program's keys."""
-    if not all(map(_draws_ignore_length, jax.tree.leaves(others))):
+def padded_series(
+    model: Model, y: Float[Array, "..."], method: Any, others: Any = None, axis: int = 0
+) -> Series:
+    """`y`, whose time is along `axis`, at the next size. `others` holds any keys."""
+    keys = jax.tree.leaves((method, others))
+    if not _is_built_in(method if isinstance(method, Method) else model) or not all(
+        map(_draws_ignore_length, keys)
+    ):
         return Series(y)
     length = y.shape[axis]
     size = padded_size(length) if model.horizon is None else min(padded_size(length), model.horizon)
     series = Series(padded(np.asarray(y), size, axis), length=np.int32(length))  # type: ignore[arg-type]
     # A program takes NumPy's arrays more quickly than `device_put` does.
     return on_device(series, like=y) if y.committed else series
+
+
+def _is_built_in(source: Model | Method) -> bool:
+    """Another's recursion or runner may have loops that would run on into the padding."""
+    return all(
+        getattr(type(source), name).__module__.startswith("filtrax.") for name in ("recursion", "runner")
+    )
 
 
 def _draws_ignore_length(leaf: Any) -> bool:

@@ -18,10 +18,10 @@ _LEAST_GAP = 128
 
 
 def padded_size(length: int) -> int:
-    """64, then multiples of 128, then four sizes to each doubling."""
+    """64, then multiples of 128, then eight sizes to each doubling."""
     if length <= _LEAST_SIZE:
         return _LEAST_SIZE
-    gap = max(_LEAST_GAP, 1 << ((length - 1).bit_length() - 3))
+    gap = max(_LEAST_GAP, 1 << ((length - 1).bit_length() - 4))
     return -(-length // gap) * gap
 
 

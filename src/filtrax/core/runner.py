@@ -65,7 +65,7 @@ class Runner(eqx.Module):
 
         def filter_block(carry: tuple[Belief, Likelihood], data: StepData) -> tuple[Any, None]:
             belief, likelihood = carry
-            forward = scan_forward(recursion, belief, data)
+            forward = scan_forward(recursion, belief, data, for_gradient=True)
             return (forward.final, likelihood.then(Likelihood.of(forward))), None
 
         start = recursion.start(), Likelihood.empty(series.y.dtype)

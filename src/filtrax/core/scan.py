@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from filtrax.core import control
-from filtrax.core.arrays import take
+from filtrax.core.arrays import select, take
 from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
 from filtrax.core.routes import Route
-from filtrax.core.time_loops import scan_first, scan_times, with_real_rows
+from filtrax.core.time_loops import scan_times, with_real_rows
 
 Carry = TypeVar("Carry")
 
@@ -84,7 +84,7 @@ def steps_ahead(recursion: Recursion, series: Series, steps: int) -> StepData:
     )
 
 
-def scan_forward(recursion: Recursion, belief: Belief, data: StepData) -> Forward:
+def scan_forward(recursion: Recursion, belief: Belief, data: StepData, for_gradient: bool = False) -> Forward:
     """Filter over `data`, from `belief`. Records that go unused are compiled away."""
     prepares = type(recursion).prepare is not Recursion.prepare
     prepared = jax.vmap(recursion.prepare)(with_real_rows(data)) if prepares else data
@@ -96,7 +96,8 @@ def scan_forward(recursion: Recursion, belief: Belief, data: StepData) -> Forwar
         return following, (recursion.record(predicted), recursion.record(filtered), innovation)
 
     # Redoing a step in the backward pass is quicker than storing its parts, and far smaller.
-    final, records = scan_times(data, jax.checkpoint(step, prevent_cse=False), belief, (data, prepared))
+    redone = jax.checkpoint(step, prevent_cse=False) if data.remaining is None else step
+    final, records = scan_times(data, redone, belief, (data, prepared), for_gradient=for_gradient)
     predicted, filtered, innovations = records
     evidence: Evidence = jax.vmap(recursion.evidence)(innovations, prepared)
     return Forward(data, predicted, filtered, innovations, without_padding(evidence, data), final)
@@ -132,20 +133,22 @@ def scan_blocks(
 
     def step(state: tuple[Cursor, Carry], block: PyTree) -> tuple[tuple[Cursor, Carry], PyTree]:
         cursor, carry = state
-        _, (values, inputs, coefficients) = block
+        values, inputs, coefficients = block
         if not even:  # padding `y` would copy it
             values = y.at[cursor.time + jnp.arange(size, dtype=jnp.int32)].get(mode="fill")
-        carry, outputs = function(carry, cursor.data(Series(values, inputs, length), coefficients))
+        data = cursor.data(Series(values, inputs, length), coefficients)
+        if series.length is not None:
+            # A block that is all padding has no real row to stand in for the others, so it borrows one.
+            borrowed = first.data(Series(y[:size], series.inputs, 0), take(schedule, slice(size)))
+            data = select(cursor.time < series.length, data, borrowed)
+        carry, outputs = function(carry, data)
         return (cursor.after(values), carry), outputs
 
-    redo = len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED
+    if len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED:
+        step = jax.checkpoint(step, prevent_cse=False)
     inputs = take(series.inputs, slice(len(y)))
-    blocks = jnp.arange(count), split_blocks((y if even else None, inputs, schedule), count, size, "edge")
-    if series.length is None:
-        step = jax.checkpoint(step, prevent_cse=False) if redo else step
-        (_, carry), outputs = control.scan(step, (first, carry), blocks)
-    else:
-        (_, carry), outputs = scan_first(-(-series.length // size), step, (first, carry), blocks, redo=redo)
+    blocks = split_blocks((y if even else None, inputs, schedule), count, size, "edge")
+    (_, carry), outputs = control.scan(step, (first, carry), blocks, length=count)
     return carry, join_blocks(outputs, len(y))
 
 

@@ -161,7 +161,7 @@ def run_verb(
     series = Series(y)
     route = Route.BOTH
     if can_steer((model, y, method, arguments)):
-        series = padded_series(model, y, (method, arguments))
+        series = padded_series(model, y, method, arguments)
         route = first_route(model, np.asarray(y), method)
 
     def run(method: Method | None) -> tuple[Any, Status]:

@@ -88,15 +88,4 @@ def _holds_up(
     if not np.isfinite(error):
         return False
     least = np.abs(np.linalg.eigvalsh(hessian * scale * scale[:, None] + np.diag(scale == 0))).min()
-    import os
-
-    os.environ.get("V") and print(
-        "err",
-        error,
-        "least",
-        least,
-        scale[np.abs(scale * miss).argmax()],
-        scale.max(),
-        scale[scale > 0].min(),
-    )
     return error <= max(least_curvature(point, traits) / 3, max(_MOST_ERROR, traits.roughness) * least)
