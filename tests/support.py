@@ -16,12 +16,18 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def compilations():
+    return len(_compilations)
+
+
 @contextlib.contextmanager
 def no_compilation():
-    before = len(_compilations)
+    if not compilations():
+        jax.jit(lambda number: -number)(0)
+    before = compilations()
     assert before, "the listener has heard no compilation at all, so it would miss a new one"
     yield
-    assert len(_compilations) == before
+    assert compilations() == before
 
 
 def close(actual, expected, tolerance=1e-9):

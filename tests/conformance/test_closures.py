@@ -103,6 +103,18 @@ def test_with_no_jit_around_the_transform(name):
     close(jax.vmap(closed)(VALUES), [expected(value)[0] for value in VALUES])
 
 
+@pytest.mark.oldest
+def test_a_closure_under_a_transform_is_not_taken_for_an_eager_call():
+    """No argument is a tracer, but padding could be neither differentiated nor trimmed."""
+
+    def total(scale):
+        model, method = BUILDERS["extended"](scale)
+        return fx.filter(model, YS[0], method=method).filtered.mean.sum()
+
+    expected = interpreted(jax.grad(lambda value: total(Times(value))), VALUES[0])
+    close(jax.grad(lambda value: total(lambda x: value * x))(VALUES[0]), expected(VALUES[0]))
+
+
 def test_a_stream_carries_a_proposal_through_a_scan():
     model, method = BUILDERS["particle"](Times(0.7))
 

@@ -1,12 +1,21 @@
 """What holds for every model and method, on a single series."""
 
+import functools
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import filtrax as fx
+from filtrax.core.model import recursion_for
+from filtrax.core.protocols import Decoder, PathSampler
+from filtrax.fitting.bijector import origin_of
+from filtrax.fitting.held import free_masks
+from filtrax.fitting.objective import Objective
+from filtrax.fitting.problem import FreeEntries, Problem
 from tests.conformance.evaluator import interpreted
 from tests.conformance.subject import LENGTH, checks, with_gaps
 from tests.support import all_finite, check_gradient, close, no_compilation, on_host
@@ -118,6 +127,37 @@ def test_padding_leaves_the_gradient_alone(subject):
     close(padded, interpreted(subject.gradient, *short)(*short), 100 * subject.case.tolerance)
 
 
+@checks("padding")
+def test_an_eager_call_is_padded_and_nothing_shows_it(subject):
+    """Traced, a call has its true length. The transforms' checks compare the laws in the same way."""
+    key = jax.random.key(3)
+    recursion = recursion_for(subject.model, subject.method)
+    verbs = [functools.partial(subject.residuals, key=key)] * ("residuals" not in subject.case.lacks)
+    if isinstance(recursion, Decoder):
+        verbs.append(functools.partial(fx.viterbi, method=subject.method))
+    if isinstance(recursion, PathSampler):
+        verbs.append(functools.partial(fx.sample_paths, key=key, count=3, method=subject.method))
+    for verb in verbs:
+        traced = interpreted(verb, subject.model, subject.y)
+        for y in (subject.y, with_gaps(subject.y, [0, 4, -1])):
+            subject.close(verb(subject.model, y), traced(subject.model, y), 100)
+
+
+@checks("gradient")
+def test_an_eager_fit_has_the_gradient_of_the_true_length(subject):
+    def evaluated(model, y):
+        free = FreeEntries.of(free_masks(model, None, ()))
+        problem = Problem.of(model, jnp.asarray(y)[None], free, subject.method, jnp.asarray(1e-8))
+        objective = Objective(problem, model, problem.first_route(model))
+        return objective(origin_of(model, problem))[:2], problem.y.shape[1]
+
+    y = with_gaps(subject.y, [4])
+    padded, size = evaluated(subject.model, y)
+    traced = interpreted(lambda *given: evaluated(*given)[0], subject.model, y)
+    assert size > LENGTH
+    subject.close(padded, traced(subject.model, y), 100)
+
+
 @checks("forecast")
 def test_forecast_is_filtering_without_evidence(subject):
     ahead = subject.forecast(subject.model, subject.y[:9], 3)
@@ -145,10 +185,10 @@ def test_float32(subject):
 
 
 @checks("retrace")
-def test_equal_shapes_do_not_recompile(subject):
+def test_other_values_and_a_near_length_do_not_recompile(subject):
     subject.filter(subject.model, subject.y), subject.loglik(subject.model, subject.y)
     model = subject.case.model()
-    y = with_gaps(subject.other, [2])
+    y = subject.long[100 : 100 + LENGTH + 5]
     with no_compilation():
         subject.filter(model, y), subject.loglik(model, y)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.control import varying_together
@@ -117,12 +118,13 @@ def jit(function: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-_probe = jax.jit(lambda number: number + 1)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_eager(tree: Any) -> bool:
-    """Whether a program on `tree` would run now. Inside `jit`, even constants give tracers."""
-    return is_concrete(tree) and is_concrete(_probe(0))
+    """Whether no transform is at work. Its leaves alone cannot tell: a function may close over a tracer."""
+    return get_opaque_trace_state() == _UNTRANSFORMED and is_concrete(tree)
 
 
 def can_steer(tree: Any) -> bool:
