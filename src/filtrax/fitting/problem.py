@@ -74,8 +74,9 @@ class Problem(eqx.Module):
         cls, model: Model, y: Array, free_entries: FreeEntries, method: Method | None, variance_floor: Array
     ) -> Self:
         traits = _traits(model, method)
-        steered = can_steer((model, y, free_entries, method, variance_floor))
-        panel = on_device(padded_series(model, y, method, axis=1), like=y) if steered else Series(y)
+        # A padded loop's gradient would be taken for each series apart, which is far slower than for all.
+        pads = len(y) == 1 and can_steer((model, y, free_entries, method, variance_floor))
+        panel = on_device(padded_series(model, y, method, axis=1), like=y) if pads else Series(y)
         return cls(panel, free_entries, method, *summarise(y, traits.lags, variance_floor), traits)
 
     @property
