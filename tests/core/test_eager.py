@@ -104,3 +104,13 @@ def test_a_partial_scan_equals_the_scan_of_its_rows(count):
     expected = derivatives(jax.grad, whole)
     close(derivatives(jax.grad, lambda *given: scan_first_for_gradient(count, *given)), expected)
     close(derivatives(jax.jacfwd, lambda *given: scan_first(count, *given)), expected)
+
+
+def test_a_partial_scan_has_a_hessian_through_a_users_own_reverse_rule():
+    cube = jax.custom_vjp(lambda x: x**3)
+    cube.defvjp(lambda x: (x**3, x), lambda x, slope: (3 * x**2 * slope,))
+
+    def ninth_power(x):
+        return scan_first_for_gradient(2, lambda x, _: (cube(x), None), x, np.zeros(5))[0]
+
+    close(jax.jit(jax.jacfwd(jax.grad(ninth_power)))(1.1), 72 * 1.1**7)

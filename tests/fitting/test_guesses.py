@@ -47,3 +47,9 @@ def test_the_traced_guess_is_the_same(y, guess):
         return jax.tree.leaves(guess(y))
 
     close(tuple(leaves(y)), tuple(interpreted(leaves, y)(y)), 1e-8)
+
+
+def test_rounding_does_not_choose_a_states_sign():
+    for seed in range(20):
+        y = np.random.default_rng(seed).normal(size=(30, 2))
+        assert (np.asarray(fx.LinearGaussian.from_data(y, 2).observation)[0] > 0).all()

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core.primitives import custom_vjp_call_p
 from jaxtyping import Array, Int, PyTree
 
 from filtrax.core import control
@@ -56,13 +58,21 @@ def scan_first_for_gradient(
     def scan(count: Array, constants: list[Array], carry: Carry, rows: PyTree) -> tuple[Carry, Any]:
         return scan_first(count, lambda *given: closed(constants, *given), carry, rows)
 
+    def of_moving(varies: Any, constants: list[Array], carry: Carry, row: PyTree) -> tuple[Any, Any]:
+        """The step as a function of only what is differentiated, and that."""
+        marks = varies[0], jax.tree.map(eqx.is_inexact_array, carry), varies[1]
+        moving, held = eqx.partition((constants, carry, row), marks)
+        return lambda moving: closed(*eqx.combine(moving, held)), moving
+
     def forward(*arguments: Any) -> tuple[tuple[Carry, Any], Packed]:
         varies = jax.tree.map(lambda one: one.perturbed, (arguments[1], arguments[3]))
         count, constants, carry, rows = custom_vjp_primal_tree_values(arguments)
 
         def recording(carry: Carry, row: PyTree) -> tuple[Carry, Any]:
-            following, output = closed(constants, carry, row)
-            return following, (carry, output)
+            function, moving = of_moving(varies, constants, carry, row)
+            # A Hessian differentiates this pass forwards, as it can a `custom_vjp` only once `vjp` opens it.
+            stepped = jax.vjp(function, moving)[0] if _has_custom_vjp(jaxpr.jaxpr) else function(moving)
+            return stepped[0], (carry, stepped[1])
 
         final, (carries, outputs) = scan_first(count, recording, carry, rows)
         return (final, outputs), Packed.of((varies, count, constants, carries, rows))
@@ -76,10 +86,8 @@ def scan_first_for_gradient(
 
         def step_back(state: tuple[Any, Any], record: Any) -> tuple[tuple[Any, Any], Any]:
             carry, row, of_output = record
-            moving, held = eqx.partition((constants, carry, row), (varies[0], is_real, varies[1]))
-            _, pull_back = jax.vjp(
-                lambda moving: eqx.filter(closed(*eqx.combine(moving, held)), (is_real, matters)), moving
-            )
+            function, moving = of_moving(varies, constants, carry, row)
+            _, pull_back = jax.vjp(lambda moving: eqx.filter(function(moving), (is_real, matters)), moving)
             ((of_constants, of_carry, of_row),) = pull_back((state[1], of_output))
             return (jax.tree.map(jnp.add, state[0], of_constants), of_carry), of_row
 
@@ -94,6 +102,11 @@ def scan_first_for_gradient(
 
     scan.defvjp(forward, backward, symbolic_zeros=True)
     return scan(jnp.asarray(count), list(jaxpr.consts), _typed_as(carry, shapes[0]), rows)
+
+
+def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    here = any(equation.primitive is custom_vjp_call_p for equation in jaxpr.eqns)
+    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
 
 
 def _one_of(rows: PyTree) -> PyTree:

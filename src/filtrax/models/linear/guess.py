@@ -34,7 +34,9 @@ def stationary(y: Float[Array, "time ..."], states: int) -> dict[str, Any]:
     scale = xp.sqrt(xp.where(variance > 0, variance, typical_variance(table)))
     standard = xp.nan_to_num((table - centre) / scale)
     values, vectors = eigh(linalg.gram(standard.T) / len(table))
-    vectors *= xp.where(vectors[xp.abs(vectors).argmax(0), xp.arange(outputs)] < 0, -1, 1)
+    # The first of the largest entries is positive. Two columns always tie, and rounding must not choose.
+    largest = (xp.abs(vectors) > 0.999 * xp.abs(vectors).max(0)).argmax(0)
+    vectors *= xp.where(vectors[largest, xp.arange(outputs)] < 0, -1, 1)
     component = outputs - 1 - xp.arange(states) % outputs
     share = 0.75 * xp.maximum(values[component], 0.01) / -(-states // outputs)
     loadings = scale[:, None] * vectors[:, component] * xp.sqrt(share)
