@@ -39,6 +39,7 @@ SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
 SHORT_BLOCKS = (
     ("filtrax.kalman.steady_state._LEAST_STEPS", 0),
     ("filtrax.kalman.steady_state._LEAST_STATES", 0),
+    ("filtrax.kalman.steady_state._LEAST_EAGER_WORK", 0),
     ("filtrax.kalman.steady_state._BLOCK", 3),
 )
 

@@ -14,8 +14,9 @@ LENGTH = 203
 
 @pytest.fixture(autouse=True)
 def short_blocks(monkeypatch):
-    """Thirteen blocks, the last padded, so that a series short enough for the oracle settles twice."""
+    """Many blocks, the last padded, so that a series short enough for the oracle settles twice."""
     monkeypatch.setattr("filtrax.kalman.steady_state._BLOCK", 16)
+    monkeypatch.setattr("filtrax.kalman.steady_state._LEAST_EAGER_WORK", 0)
 
 
 def draw(seed, **options):

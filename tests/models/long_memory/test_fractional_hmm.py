@@ -6,6 +6,7 @@ from scipy.special import softmax
 
 import filtrax as fx
 from filtrax.core.capacity import needs_more_capacity
+from filtrax.core.scan import Series
 from tests import reference
 from tests.models.hmm.oracle import Paths
 from tests.models.long_memory.oracle import noise_loglik, operator
@@ -131,7 +132,7 @@ def test_the_alarm_bounds_the_error_of_the_filter():
 
 
 def test_a_fit_is_cramped_by_what_fails_the_status():
-    y = np.random.default_rng(0).normal(size=(1, 10)) * 1.5
+    y = Series(np.random.default_rng(0).normal(size=(1, 10)) * 1.5)
     method = fx.Exact(4, 1e-3)
     assert needs_more_capacity(model(0.7), y, method, fx.Exact(5)) and not needs_more_capacity(
         model(0.7), y, method, method
