@@ -161,10 +161,9 @@ def dynamax_linear(y):
 
     def job():
         model = LinearGaussianSSM(2, 1)
-        parameters, _ = model.fit_em(
-            *model.initialize(jax.random.key(0)), y[:, None], num_iters=200, verbose=False
-        )
-        return model.smoother(parameters, y[:, None]).marginal_loglik
+        rows = jax.numpy.asarray(y[:, None])
+        parameters, _ = model.fit_em(*model.initialize(jax.random.key(0)), rows, num_iters=200, verbose=False)
+        return model.smoother(parameters, rows).marginal_loglik
 
     return job
 
