@@ -3,6 +3,7 @@
 An eager call pads its series to the next size, passes the true length as data, and trims the results.
 """
 
+import math
 from typing import TypeVar
 
 import jax
@@ -15,6 +16,8 @@ Tree = TypeVar("Tree")
 
 _LEAST_SIZE = 64
 _LEAST_GAP = 128
+# XLA reads an array in place, without copying it again, only if it starts on a multiple of this many bytes.
+_ALIGNMENT = 64
 
 
 def padded_size(length: int) -> int:
@@ -27,8 +30,14 @@ def padded_size(length: int) -> int:
 
 def padded(y: Float[np.ndarray, "..."], size: int, axis: int = 0) -> Float[np.ndarray, "..."]:
     """Filled out with NaN, on the host: a program to do it would be compiled for each length."""
-    filler = np.full((*y.shape[:axis], size - y.shape[axis], *y.shape[axis + 1 :]), np.nan, y.dtype)
-    return np.concatenate([y, filler], axis)
+    shape = (*y.shape[:axis], size, *y.shape[axis + 1 :])
+    count = math.prod(shape)
+    spare = np.empty(count + _ALIGNMENT, y.dtype)
+    filled = spare[-spare.ctypes.data % _ALIGNMENT // y.itemsize :][:count].reshape(shape)
+    real, rest = np.split(filled, [y.shape[axis]], axis)
+    real[...] = y
+    rest[...] = np.nan
+    return filled
 
 
 def trimmed(tree: Tree, length: int, axis: int = 0) -> Tree:

@@ -13,6 +13,8 @@ from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scan import Series, scan_blocks, scan_forward, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
 
+_MOST_ALWAYS_SEARCHED = 512
+
 
 class Likelihood(NamedTuple):
     """The steps' log-likelihoods added up, and the first of their faults."""
@@ -33,7 +35,8 @@ class Likelihood(NamedTuple):
             impossible = flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE)
             return first_of(fault, impossible, flag(~jnp.isfinite(loglik), Fault.NOT_FINITE))
 
-        if forward.data.remaining is not None:  # an eager call would rather compile less than skip the search
+        # A short eager call would rather compile less than skip the search.
+        if forward.data.remaining is not None and len(loglik) <= _MOST_ALWAYS_SEARCHED:
             return cls(total, Status.first_in(codes(), forward.data.time[0]))
         failed = ~jnp.isfinite(total) | (fault is not None and (fault != 0).any())
         return cls(total, Status.of_steps(codes, failed, forward.data.time[0]))

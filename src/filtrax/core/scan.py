@@ -136,12 +136,12 @@ def scan_blocks(
         values, inputs, coefficients = block
         if not even:  # padding `y` would copy it
             values = y.at[cursor.time + jnp.arange(size, dtype=jnp.int32)].get(mode="fill")
-        data = cursor.data(Series(values, inputs, length), coefficients)
+        given = cursor, Series(values, inputs, length), coefficients
         if series.length is not None:
             # A block that is all padding has no real row to stand in for the others, so it borrows one.
-            borrowed = first.data(Series(y[:size], series.inputs, 0), take(schedule, slice(size)))
-            data = select(cursor.time < series.length, data, borrowed)
-        carry, outputs = function(carry, data)
+            opening = take((y, series.inputs, schedule), slice(size))
+            given = select(cursor.time < series.length, given, (first, Series(*opening[:2], 0), opening[2]))
+        carry, outputs = function(carry, Cursor.data(*given))
         return (cursor.after(values), carry), outputs
 
     if len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED:
