@@ -20,7 +20,7 @@ _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache ent
 
 
 def cache_programs(folder: str | Path | None = None) -> None:
-    """Keep compiled programs on disk from now on, so that later sessions start in a fraction of the time.
+    """Keep compiled programs on disk from now on, so that later processes start in a fraction of the time.
 
     It turns on JAX's persistent cache, which serves your own `jit` too; if you have already given that a
     folder, it keeps it. The least recently used programs go once they pass 500 MB. A folder that cannot be
