@@ -12,7 +12,7 @@ from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.model import Method, Model, recursion_for
 from filtrax.core.parameters import admissible
-from filtrax.core.protocols import Adjoint
+from filtrax.core.protocols import Adjoint, Marginalising
 from filtrax.core.recursion import Belief, Forward, Recursion
 from filtrax.core.routes import Route
 from filtrax.core.rules import with_rules
@@ -109,11 +109,21 @@ def _execute(
 
 def _forward(recursion: Recursion, runner: Runner, series: Series) -> tuple[Forward, Likelihood]:
     forward = runner.forward(recursion, series)._replace(route=series.route)
-    return forward, Likelihood.of(forward)
+    return forward, _with_remainder(Likelihood.of(forward), recursion, forward.final, series)
 
 
 def _fold(recursion: Recursion, runner: Runner, series: Series) -> tuple[Belief, Likelihood]:
-    return runner.fold(recursion, series)
+    final, found = runner.fold(recursion, series)
+    return final, _with_remainder(found, recursion, final, series)
+
+
+def _with_remainder(found: Likelihood, recursion: Recursion, final: Belief, series: Series) -> Likelihood:
+    if not isinstance(recursion, Marginalising):
+        return found
+    value, fault, _ = recursion.remainder(final)
+    last = (len(series.y) if series.length is None else series.length) - 1
+    fault = first_of(fault, flag(~jnp.isfinite(value), Fault.NOT_FINITE))
+    return found.then(Likelihood(value, Status.at(fault, last)))
 
 
 def _loglik(arguments: tuple[Recursion, Runner, Series]) -> Likelihood:

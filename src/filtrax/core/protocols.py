@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.distribution import Distribution
-from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
 
 
 class Checked(NamedTuple):
@@ -66,6 +66,18 @@ class Residuals(eqx.Module):
     @abc.abstractmethod
     def residuals(self, forward: Forward) -> Float[Array, "time ..."]:
         """Standard normal under the model; NaN where a step has no forecast or no data."""
+
+
+class Marginalising(eqx.Module):
+    """For a filter that carries unknowns, and integrates them out only when a result is read."""
+
+    @abc.abstractmethod
+    def remainder(self, belief: Belief) -> Evidence:
+        """What the log-likelihood of all that `belief` has seen adds to its steps' evidence."""
+
+    @abc.abstractmethod
+    def marginals(self, forward: Forward) -> tuple[Distribution, Distribution, Float[Array, " time"]]:
+        """The predicted laws, the filtered laws, and each step's change in the remainder."""
 
 
 class StatisticsFilter(Recursion):

@@ -23,7 +23,7 @@ from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import trimmed
 from filtrax.core.parameters import admissible, check_values, require_count
-from filtrax.core.protocols import Checked, Decoder, PathSampler, Smoother
+from filtrax.core.protocols import Checked, Decoder, Marginalising, PathSampler, Smoother
 from filtrax.core.recursion import Forward, Recursion, StepData
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.routes import Route, with_detour
@@ -122,9 +122,14 @@ def checked(result: Out, status: Status, model: Model, y: Array | None = None, n
 def filter_fields(recursion: Recursion, forward: Forward) -> dict[str, Any]:
     """The fields of a `FilterResult` that come straight from a forward pass."""
     loglik, _, dropped = forward.evidence
+    if isinstance(recursion, Marginalising):
+        predicted, filtered, change = recursion.marginals(forward)
+        loglik += change
+    else:
+        predicted, filtered = map(jax.vmap(recursion.state_law), (forward.predicted, forward.filtered))
     return {
-        "filtered": jax.vmap(recursion.state_law)(forward.filtered),
-        "predicted": jax.vmap(recursion.state_law)(forward.predicted),
+        "filtered": filtered,
+        "predicted": predicted,
         "step_loglik": loglik,
         "truncation_error": jnp.zeros((), loglik.dtype) if dropped is None else dropped.max(),
     }

@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon, quick_log, ratio, sqrt, take
+from filtrax.core.arrays import epsilon, quick_log, take
 from filtrax.core.control import kept_if
 from filtrax.core.derivatives import is_differentiated, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
@@ -26,6 +26,8 @@ from filtrax.kalman.steps import Gaussian, Innovation, System
 # The covariance-form smoother subtracts; past this loss it hands over to the factored one.
 _MOST_CANCELLATION = 1e3
 
+BackwardPass = Callable[[Forward], disturbances.Moments]
+
 
 class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
     constant: dict[str, Array]
@@ -37,7 +39,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
 
     @property
     def traits(self) -> Traits:
-        remedy = "use diffuse=True in place of a huge initial_cov; centre any regressors, or "
+        remedy = "use diffuse=True in place of a huge initial_cov, or "
         remedy += "float64" if self.factored else "method=Kalman(factored=True)"
         return Traits(advice=((Fault.PRECISION, remedy),))
 
@@ -48,8 +50,10 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         return System(**self.constant, **now)
 
     def start(self) -> Gaussian:
-        factor = linalg.cholesky(stop_gradient(self.initial.cov)) if self.factored else None
-        return self.initial._replace(factor=factor)
+        return self.in_form(self.initial)
+
+    def in_form(self, belief: Gaussian) -> Gaussian:
+        return belief._replace(factor=linalg.cholesky(stop_gradient(belief.cov)) if self.factored else None)
 
     def start_fault(self) -> Int[Array, ""]:
         """A prior so wide that the noises vanish when added to it."""
@@ -71,36 +75,27 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
     def evidence(self, innovations: Innovation, data: StepData) -> Evidence:
         y = data.y.ravel()
         error, var, negligible, *_ = innovations
-        diffuse = innovations.diffuse_var > 0
-        proper = ~jnp.isnan(y) & ~diffuse
-        ordinary = proper & ~(var <= negligible)
-        certain = proper & (var <= negligible)
-        divisor = jnp.where(ordinary, var, jnp.where(diffuse, innovations.diffuse_var, 1))
+        present = ~jnp.isnan(y)
+        ordinary = present & ~(var <= negligible)
+        certain = present & (var <= negligible)
+        divisor = jnp.where(ordinary, var, 1)
         terms = -(quick_log(divisor) + jnp.where(ordinary, error**2 / divisor + LOG_2PI, 0)) / 2
-        if self.initial.diffuse is not None:  # the flat prior is in the states' own units
-            terms += jnp.where(diffuse, jnp.log(self.initial.diffuse.max(0)).mean(), 0)
         # A component known beforehand carries no evidence, unless it is not what it had to be.
         slack = 1e4 * negligible + (math.sqrt(epsilon(y)) / 1e2 * y) ** 2
         terms = jnp.where(certain & (error**2 > slack), -jnp.inf, terms)
         lost = certain & (var <= -1e3 * negligible) & (var < 0)
-        return Evidence(
-            terms.sum(),
-            flag(
-                (lost if innovations.doubtful is None else lost | innovations.doubtful).any(), Fault.PRECISION
-            ),
-        )
+        return Evidence(terms.sum(), flag(lost.any(), Fault.PRECISION))
 
     def record(self, belief: Gaussian) -> Gaussian:
         # Here, and not in `state_law`, which would have to copy the records of every time.
         return belief._replace(cov=_never_negative(linalg.symmetric(belief.cov)))
 
     def state_law(self, belief: Gaussian) -> Distribution:
-        return _law(belief, self.state_shape)
+        return gaussian(belief.mean, belief.cov, self.state_shape)
 
     def observation_law(self, belief: Gaussian, data: StepData) -> Distribution:
-        return _law(
-            self.record(steps.observe(belief, self.system(data.coefficients))), self.observation_shape
-        )
+        law = self.record(steps.observe(belief, self.system(data.coefficients)))
+        return gaussian(law.mean, law.cov, self.observation_shape)
 
     def residuals(self, forward: Forward) -> Float[Array, "time ..."]:
         innovations = forward.innovations
@@ -108,15 +103,22 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         return jnp.where(innovations.used, scores, jnp.nan).reshape(forward.data.y.shape)
 
     def smooth(self, forward: Forward) -> Checked:
-        return self.smoothed_laws(forward, disturbances.smoothed_moments(forward, self.system))
+        return self.smoothed_laws(forward, self.moments(forward))
+
+    def moments(self, forward: Forward) -> disturbances.Moments:
+        """The smoothed moments, by the covariance form."""
+        return self.run_backward(lambda forward: disturbances.smoothed_moments(forward, self.system), forward)
+
+    def run_backward(self, backward: BackwardPass, forward: Forward) -> disturbances.Moments:
+        return backward(forward)
 
     def smoothed_laws(self, forward: Forward, moments: disturbances.Moments) -> Checked:
         """The laws with these moments from the covariance form, or the square-root form's if those cancel."""
         constant, recorded = stop_gradient((self, forward))
 
-        def factored() -> tuple[Array, Array]:
-            recursion, record = constant._factored(recorded)
-            return square_root.moments(record, recursion.system)
+        def factored() -> disturbances.Moments:
+            recursion, record = constant.refactored(recorded)
+            return recursion.run_backward(lambda one: square_root.moments(one, recursion.system), record)
 
         fault = None
         kept = stop_gradient(moments)
@@ -128,51 +130,40 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
             fault = flag(~sound, Fault.DETOUR)
         else:
             moments = with_value(moments, kept_if(sound.all(), kept, factored))
-        smoothed = Gaussian(moments[0], _never_negative(moments[1]), None, _unresolved(forward))
-        return Checked(jax.vmap(self.state_law)(smoothed), fault)
+        return Checked(self.laws_of(forward, moments[0], _never_negative(moments[1])), fault)
+
+    def laws_of(self, forward: Forward, means: Array, covs: Float[Array, "time n n"]) -> Distribution:
+        """The smoothed laws, from what `run_backward` gives."""
+        return gaussian(means, covs, self.state_shape)
 
     def viterbi(self, forward: Forward) -> Checked:
         smoothed = self.smooth(forward)
         return smoothed._replace(value=smoothed.value.mean)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
-        recursion, record = self._factored(forward)
-        paths = square_root.sample(record, recursion.system, key, count)
-        if (unresolved := _unresolved(record)) is not None:
-            paths = jnp.where(unresolved.any(-1), jnp.nan, paths)
+        recursion, record = self.refactored(forward)
         paths = with_no_derivative(
-            paths, forward.final, "sample_paths has no derivative; differentiate smooth"
+            recursion.draw(record, key, count),
+            forward.final,
+            "sample_paths has no derivative; differentiate smooth",
         )
         return paths.reshape(count, -1, *self.state_shape)
 
-    def _factored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
+    def draw(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time n"]:
+        """Paths, from a factored forward pass."""
+        means, deviations = square_root.sample(forward, self.system, key, count)
+        return means + deviations
+
+    def refactored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
         """The factored recursion and its forward pass, as constants."""
         recursion, forward = stop_gradient((dataclasses.replace(self, factored=True), forward))
-        return recursion, forward if self.factored else scan_forward(
-            recursion, recursion.start(), forward.data
-        )
-
-
-def _unresolved(forward: Forward) -> Float[Array, "time n d"] | None:
-    """The diffuse directions that no observation ever reaches."""
-    rows = forward.innovations.diffuse_row
-    if rows is None:
-        return None
-    directions = ratio(rows, sqrt(forward.innovations.diffuse_var)[..., None]).reshape(-1, rows.shape[-1])
-    projector = jnp.eye(rows.shape[-1], dtype=rows.dtype) - linalg.gram(directions.T)
-    return jax.vmap(steps.keep_diffuse, (0, None))(forward.filtered.diffuse, projector)
+        if self.factored:
+            return recursion, forward
+        # Not `start()`: a stream's window begins later.
+        first = recursion.in_form(take(forward.predicted, 0))
+        return recursion, scan_forward(recursion, first, forward.data)
 
 
 def _never_negative(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     rounded_below_zero = jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0)
     return with_value(cov, jnp.where(rounded_below_zero, 0, cov))
-
-
-def _law(belief: Gaussian, shape: tuple[int, ...]) -> Distribution:
-    cov = belief.cov
-    if belief.diffuse is not None:
-        infinite = stop_gradient(linalg.gram(belief.diffuse))
-        sizes = jnp.sqrt(linalg.diagonal(infinite))
-        real = jnp.abs(infinite) > math.sqrt(epsilon(cov)) * linalg.outer(sizes, sizes)
-        cov = jnp.where(real, jnp.copysign(jnp.inf, infinite), cov)
-    return gaussian(belief.mean, cov, shape)

@@ -1,9 +1,9 @@
 """The backward pass in square-root form.
 
-The factored filter writes each state as `mean + factor @ z + diffuse @ d`, with `z` standard normal
-and `d` flat. Its updates project these coordinates and its predictions rotate them. Undoing those maps
-in reverse smooths the coordinates. No step can amplify an error or subtract two covariances, so this
-is accurate after a huge prior, in float32, and where the predicted covariance is singular.
+The factored filter writes each state as `mean + factor @ z`, with `z` standard normal. Its updates project
+these coordinates and its predictions rotate them. Undoing those maps in reverse smooths the coordinates. No
+step can amplify an error or subtract two covariances, so this is accurate after a huge prior, in float32, and
+where the predicted covariance is singular.
 """
 
 from collections.abc import Callable
@@ -18,19 +18,17 @@ from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.recursion import Forward
 from filtrax.core.time_loops import scan_times
-from filtrax.kalman.steps import Gaussian, Innovation, System, next_factor
+from filtrax.kalman.steps import Innovation, System, next_factor
 
 
 def moments(
     forward: Forward, system_at: Callable[[PyTree], System]
 ) -> tuple[Float[Array, "time n"], Float[Array, "time n n"]]:
     """The smoothed means and covariances."""
-    size = _coordinates(forward.final).shape[1]
-    last = jnp.eye(size, dtype=forward.final.mean.dtype).at[len(forward.final.mean) :].set(0)
     mean, factor = _run_backward(
         forward,
         system_at,
-        last,
+        jnp.eye(len(forward.final.mean), dtype=forward.final.mean.dtype),
         mix=lambda carried, fresh, _: jnp.concatenate([carried, fresh], 1),
         shrink=lambda factor: linalg.triangularise(factor)[0],
     )
@@ -39,28 +37,27 @@ def moments(
 
 def sample(
     forward: Forward, system_at: Callable[[PyTree], System], key: PRNGKeyArray, count: int
-) -> Float[Array, "count time n"]:
-    """Posterior paths: the same pass, carrying draws where `moments` carries a factor."""
+) -> tuple[Float[Array, "time n"], Float[Array, "count time n"]]:
+    """The smoothed means, and paths about them: the pass of `moments`, with draws in place of a factor."""
     length, outputs = forward.innovations.error.shape
     states = len(forward.final.mean)
     dtype = forward.final.mean.dtype
     last_key, noise_key = jax.random.split(key)
-    last = jax.random.normal(last_key, (_coordinates(forward.final).shape[1], count), dtype)
     mean, deviations = _run_backward(
         forward,
         system_at,
-        last.at[states:].set(0),
+        jax.random.normal(last_key, (states, count), dtype),
         mix=lambda carried, fresh, noise: carried + matmul(fresh, noise),
         shrink=lambda draws: draws,
         noise=jax.random.normal(noise_key, (length, states + outputs, count), dtype),
     )
-    return mean + jnp.moveaxis(deviations, -1, 0)
+    return mean, jnp.moveaxis(deviations, -1, 0)
 
 
 def _run_backward(
     forward: Forward,
     system_at: Callable[[PyTree], System],
-    last: Float[Array, "coordinates columns"],
+    last: Float[Array, "n columns"],
     mix: Callable[[Array, Array, Any], Array],
     shrink: Callable[[Array], Array],
     noise: Array | None = None,
@@ -74,13 +71,9 @@ def _run_backward(
         mean, columns = following
         # The next state explains the rotation's first columns; the others are untouched by later data.
         kept = rotation[:, :states]
-        fresh = jnp.pad(rotation[:, states:], ((0, len(mean) - states), (0, 0)))
-        mean = jnp.concatenate([matvec(kept, mean[:states]), mean[states:]])
-        columns = mix(jnp.concatenate([matmul(kept, columns[:states]), columns[states:]]), fresh, noise)
-        smoothed = (
-            filtered.mean + matvec(_coordinates(filtered), mean),
-            matmul(_coordinates(filtered), columns),
-        )
+        mean = matvec(kept, mean)
+        columns = mix(matmul(kept, columns), rotation[:, states:], noise)
+        smoothed = filtered.mean + matvec(filtered.factor, mean), matmul(filtered.factor, columns)
 
         (mean, columns), _ = linalg.over_rows(
             lambda law, i: (_undo(*law, take(innovations, i)), None),
@@ -88,24 +81,16 @@ def _run_backward(
             width - states,
             reverse=True,
         )
-        mean, columns = (jnp.concatenate([part[:states], part[width:]]) for part in (mean, columns))
-        return (mean, shrink(columns)), smoothed
+        return (mean[:states], shrink(columns[:states])), smoothed
 
     records = forward.data.coefficients, forward.filtered, forward.innovations, noise
     return scan_times(forward.data, step_back, (jnp.zeros_like(last[:, 0]), last), records, reverse=True)[1]
-
-
-def _coordinates(belief: Gaussian) -> Float[Array, "n coordinates"]:
-    return jnp.concatenate([part for part in (belief.factor, belief.diffuse) if part is not None], 1)
 
 
 def _undo(mean: Array, columns: Array, innovation: Innovation) -> tuple[Array, Array]:
     assert innovation.factor_row is not None
     row = innovation.factor_row
     gain = ratio(row, jnp.where(innovation.used, innovation.var, 0))
-    if innovation.diffuse_row is not None:
-        row = jnp.concatenate([row, innovation.diffuse_row])
-        gain = jnp.concatenate([gain, ratio(innovation.diffuse_row, innovation.diffuse_var)])
     # A second projection removes what rounding leaves of the first.
     for _ in range(2):
         columns -= outer(gain, matvec(columns.T, row))

@@ -25,6 +25,7 @@ from filtrax.core.scan import (
 )
 from filtrax.core.time_loops import scan_times
 from filtrax.kalman import disturbances, steps
+from filtrax.kalman.diffuse import DiffuseRecursion
 from filtrax.kalman.disturbances import Moments, Score
 from filtrax.kalman.gains import Gains, shared_logliks
 from filtrax.kalman.recursion import KalmanRecursion
@@ -64,15 +65,16 @@ class SteadyState(Runner):
         )
 
     def smooth(self, recursion: KalmanRecursion, forward: Forward) -> Checked:
-        def plain(recursion: KalmanRecursion, forward: Forward) -> Moments:
-            return disturbances.smoothed_moments(forward, recursion.system)
+        def steady(recursion: KalmanRecursion, forward: Forward) -> Moments:
+            return recursion.run_backward(lambda one: _smoothed_moments(recursion, one), forward)
 
         padded = forward.data.remaining is not None
         pays = _can_settle(recursion, forward.data.y, padded) and len(recursion.initial.mean) >= _LEAST_STATES
-        return recursion.smoothed_laws(forward, _either(pays, _smoothed_moments, plain, recursion, forward))
+        moments = _either(pays, steady, KalmanRecursion.moments, recursion, forward)
+        return recursion.smoothed_laws(forward, moments)
 
-    def shared_logliks(self, recursion: Any, ys: Float[Array, "batch time ..."]) -> Float[Array, " batch"]:
-        return shared_logliks(recursion, ys)
+    def shared_logliks(self, recursion: Any, ys: Float[Array, "batch time ..."]) -> Array | None:
+        return None if isinstance(recursion, DiffuseRecursion) else shared_logliks(recursion, ys)
 
 
 def _can_settle(recursion: KalmanRecursion, y: Float[Array, "time ..."], eager: bool) -> bool:
@@ -115,7 +117,9 @@ class _Steady(NamedTuple):
         filtered, innovations = steps.update(belief, system, jnp.zeros_like(system.observation_offset))
         reached = _unchanged(belief.cov, steps.predict(filtered, system).cov) & innovations.used.all()
         if belief.diffuse is not None:
-            reached &= ~belief.diffuse.any()
+            reached &= belief.diffuse.has_faded(belief.cov)
+            filtered = filtered._replace(diffuse=belief.diffuse)
+            innovations = innovations._replace(diffuse=belief.diffuse.no_rows(len(system.observation)))
         return cls(reached, recursion.record(filtered), innovations, Gains.of(system, innovations))
 
 
@@ -216,8 +220,6 @@ def _smooth_block(
     # A step that repeats the one before is repeated for as long as the data is complete.
     repeats = [(leaf[0] == leaf[1]).all() for leaf in (filtered.cov, innovations.gain, innovations.var)]
     steady &= jnp.stack(repeats).all() & innovations.used.all()
-    if first.diffuse is not None:
-        steady &= ~first.diffuse.any()
 
     def means_only() -> tuple[Score, Moments]:
         def mean_step(gradient: Array, record: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class _Linearising(eqx.Module):
 
     def recursion(self, model: MarkovModel) -> "LinearisedRecursion":
         mean, cov = _moments(model.initial_law())
-        start = Gaussian(mean, cov, None, None)
+        start = Gaussian(mean, cov)
         factored = float_type(model) != jnp.float64
         kalman = KalmanRecursion(
             {}, {}, start, factored, state_template(model).shape, model.observation_shape

@@ -1,7 +1,7 @@
 """The linear model by brute force: one joint Gaussian over every state and observation."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
 import filtrax as fx
 
@@ -93,3 +93,49 @@ class Joint:
     def moments(self, y, rows):
         mean, cov, _ = self.given(y)
         return mean[rows], cov[rows[..., :, None], rows[..., None, :]]
+
+
+class Regression:
+    """A wholly diffuse model with one output as generalised least squares on its first state, by QR.
+
+    Unlike `Joint` it takes long series and nearly collinear designs.
+    """
+
+    def __init__(self, transition, process_var, rows, noise_var, y):
+        length, states = rows.shape
+        self.seen = ~np.isnan(y)
+        powers = [np.eye(states)]
+        for _ in range(length):
+            powers.append(transition @ powers[-1])
+        self.powers = np.array(powers)
+        # A shock before the first time changes no flat prior, and keeps a noiseless covariance regular.
+        self.shocks = np.sqrt(process_var)
+        lagged = np.concatenate([self.powers[:length][::-1], np.zeros((length, states, states))])
+        self.lagged = (lagged * self.shocks).transpose(1, 0, 2).reshape(states, -1)
+        self.y_loading = np.array([row @ self.loading(t) for t, row in enumerate(rows)])[self.seen]
+        self.cov = self.y_loading @ self.y_loading.T + noise_var * np.eye(self.seen.sum())
+        self.root = np.linalg.cholesky(self.cov)
+        self.design = self.whiten(np.einsum("ti,tij->tj", rows, self.powers[:length])[self.seen])
+        self.y = self.whiten(y[self.seen])
+        self.basis, self.triangle = np.linalg.qr(self.design)
+        self.start = solve_triangular(self.triangle, self.basis.T @ self.y)
+        self.error = self.y - self.basis @ (self.basis.T @ self.y)
+        logs = np.log(np.abs(np.r_[np.diag(self.root), np.diag(self.triangle)])).sum()
+        self.loglik = -logs - (self.error @ self.error + (len(self.y) - states) * np.log(2 * np.pi)) / 2
+
+    def whiten(self, columns):
+        return solve_triangular(self.root, columns, lower=True)
+
+    def loading(self, t):
+        """Of `x[t]` on every time's shocks."""
+        length = len(self.seen)
+        states = len(self.shocks)
+        return self.lagged[:, (length - 1 - t) * states : (2 * length - 1 - t) * states]
+
+    def state(self, t):
+        """The mean and covariance of `x[t]` given all the data."""
+        loading = self.loading(t)
+        cross = self.whiten(self.y_loading @ loading.T).T
+        unknown = solve_triangular(self.triangle, (self.powers[t] - cross @ self.design).T, trans="T").T
+        cov = loading @ loading.T - cross @ cross.T + unknown @ unknown.T
+        return self.powers[t] @ self.start + cross @ self.error, cov

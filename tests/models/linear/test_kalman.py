@@ -158,6 +158,17 @@ def test_smoother_is_accurate_after_a_wide_prior():
     close(pair(fx.smooth(wide, y).smoothed), pair(fx.smooth(flat, y).smoothed), 1e-8)
 
 
+def test_a_streams_window_is_smoothed_from_where_it_begins():
+    """So little noise sends the smoother to its factored form, which filters the window again."""
+    model = fx.LinearGaussian([[1, 1], [0, 1]], np.diag([0, 1.0]), [1, 0], 1e-5, [0, 0], np.eye(2))
+    y = np.random.default_rng(0).normal(size=8)
+    state = fx.init(model, lag=2)
+    for y_t in y:
+        state, step = fx.step(model, state, y_t)
+    joint = Joint(model, 8)
+    close(pair(step.smoothed), joint.moments(y, joint.x[5]), 1e-8)
+
+
 def test_a_prior_that_swamps_the_noise_is_refused():
     model = fx.LinearGaussian(1, 1e-3, 1, 1e-3, 0, 1e16)
     with pytest.raises(fx.FilterError, match="diffuse=True"):

@@ -30,13 +30,13 @@ def draw(seed, **options):
     return eqx.tree_at(lambda model: model.transition, model, 0.7 * model.transition / radius), y
 
 
-@pytest.mark.parametrize("options", [{}, {"diffuse": True, "ranks": (2, None)}])
+@pytest.mark.parametrize(("options", "settled"), [({}, 70), ({"diffuse": True, "ranks": (2, None)}, 180)])
 @pytest.mark.optimised
-def test_settled_stretches_equal_conditioning(options):
+def test_settled_stretches_equal_conditioning(options, settled):
     model, y = draw(0, **options)
     joint = Joint(model, LENGTH)
     result = on_host(fx.smooth(model, y))
-    assert (result.filtered.cov[75] == result.filtered.cov[70]).all()
+    assert (result.filtered.cov[settled + 5] == result.filtered.cov[settled]).all()
     close(result.loglik, joint.given(y)[2])
     close((result.smoothed.mean, result.smoothed.cov), joint.moments(y, joint.x))
     for t in (89, 90, 139, 199):

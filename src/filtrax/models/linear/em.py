@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.linalg import matmul, outer
+from filtrax.core.linalg import matmul
 from filtrax.core.parameters import replace
 from filtrax.core.recursion import Forward
 from filtrax.core.regression import Moments, coefficient_change, covariance_update
 from filtrax.core.series import is_observed, precedes_data
 from filtrax.kalman import disturbances
+from filtrax.kalman.diffuse import DiffuseRecursion
 from filtrax.kalman.disturbances import Score, Scores
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steps import Gaussian, System
@@ -40,15 +41,25 @@ _REGRESSIONS = {
 
 def expect(model: LinearModel, recursion: KalmanRecursion, forward: Forward) -> dict[str, Moments]:
     def read(scores: Scores, system: System, predicted: Gaussian, filtered: Gaussian) -> Any:
+        with_state = disturbances.with_state(system.observation)
         return (
             disturbances.moments(filtered, scores.filtered),
-            _noise(system.process_cov, scores.following, system.transition, filtered),
-            _noise(
-                system.observation_cov, scores.joint, disturbances.with_state(system.observation), predicted
-            ),
+            _noise(system.process_cov, scores.following, system.transition, filtered.cov),
+            _noise(system.observation_cov, scores.joint, with_state, predicted.cov),
         )
 
-    first, ((mean, cov), shocks, errors) = disturbances.run_backward(forward, recursion.system, read)
+    def backward(forward: Forward) -> tuple[Any, Any]:
+        first, steps = disturbances.run_backward(forward, recursion.system, read)
+        start = recursion.initial.cov
+        means, covs = zip(*steps, _noise(start, first, jnp.zeros_like(start), start), strict=True)
+        return means, covs
+
+    # Each mean has a last axis: of terms whose squares add up, the mean itself coming last.
+    if isinstance(recursion, DiffuseRecursion):
+        means, covs = recursion.expansions(backward, forward)
+    else:
+        means, covs = backward(forward)
+        means = [mean[..., None] for mean in means]
     y = forward.data.y
     inputs = (
         jnp.zeros((len(y), 0), y.dtype)
@@ -56,52 +67,43 @@ def expect(model: LinearModel, recursion: KalmanRecursion, forward: Forward) -> 
         else model.inputs.reshape(len(model.inputs), -1)
     )
     inputs = jnp.concatenate([inputs, inputs[-1:]])[: len(y)]
-    regressors = jnp.concatenate([mean, jnp.ones_like(mean[:, :1]), inputs], 1)
-    known = (0, regressors.shape[1] - mean.shape[1])
+    known = jnp.concatenate([jnp.ones((len(y), 1), y.dtype), inputs], 1)
+    terms = means[0].shape[-1]
+    regressors = jnp.concatenate([means[0], jnp.pad(known[..., None], ((0, 0), (0, 0), (terms - 1, 0)))], 1)
+    widened = (0, known.shape[1])
 
-    def total(noise: tuple[Array, Array, Array], counts: Array) -> Moments:
-        z, z_cov, e, e_cov, cross = (
-            jnp.where(counts.reshape(-1, *[1] * (part.ndim - 1)), part, 0)
-            for part in (regressors, cov, *noise)
+    def total(mean: Array, noise: tuple[Array, Array], counts: Array) -> Moments:
+        z, e, z_cov, e_cov, cross = (
+            jnp.where(counts[:, None, None], part, 0) for part in (regressors, mean, covs[0], *noise)
         )
+        z, e = (jnp.moveaxis(part, 1, 0).reshape(part.shape[1], -1) for part in (z, e))
         return Moments(
             counts.sum(dtype=y.dtype),
-            linalg.gram(z.T) + jnp.pad(z_cov.sum(0), (known, known)),
-            matmul(e.T, z) + jnp.pad(cross.sum(0), ((0, 0), known)),
-            linalg.gram(e.T) + e_cov.sum(0),
+            linalg.gram(z) + jnp.pad(z_cov.sum(0), (widened, widened)),
+            matmul(e, z.T) + jnp.pad(cross.sum(0), ((0, 0), widened)),
+            linalg.gram(e) + e_cov.sum(0),
         )
 
-    start = recursion.initial
-    offset, offset_cov, _ = _noise(start.cov, first, jnp.zeros_like(start.cov), start)
     seen = is_observed(y).any().astype(y.dtype)
-    about_start = Moments(
-        seen, seen[None, None], offset[:, None], seen * (outer(offset, offset) + offset_cov)
-    )
+    about_start = seen * (linalg.gram(means[3]) + covs[3][0])
     return {
-        "process_cov": total(shocks, precedes_data(y)),
-        "observation_cov": total(errors, is_observed(y)),
-        "initial_cov": about_start,
+        "process_cov": total(means[1], covs[1], precedes_data(y)),
+        "observation_cov": total(means[2], covs[2], is_observed(y)),
+        "initial_cov": Moments(seen, seen[None, None], means[3][:, -1:], about_start),
     }
 
 
 def _noise(
-    cov: Float[Array, "m m"], score: Score, matrix: Float[Array, "k n"], belief: Gaussian
-) -> tuple[Float[Array, " m"], Float[Array, "m m"], Float[Array, "m n"]]:
-    """A noise's mean, covariance, and covariance with the state, given all the data.
+    cov: Float[Array, "m m"], score: Score, matrix: Float[Array, "k n"], state_cov: Float[Array, "n n"]
+) -> tuple[Float[Array, " m"], tuple[Float[Array, "m m"], Float[Array, "m n"]]]:
+    """A noise's mean; and its covariance, and that with the state; given all the data.
 
     The noise is added to the first entries of `matrix @ state`, and `score` is that of the sum.
     """
     size = len(cov)
-    reach = jnp.concatenate(
-        [
-            matmul(matrix, part)
-            for part in jnp.split(disturbances.score_to_mean(belief), len(score.gradient) // len(matrix), 1)
-        ]
-    )
-    return (
-        linalg.matvec(cov, score.gradient[:size]),
+    return linalg.matvec(cov, score.gradient[:size]), (
         cov - linalg.congruence(cov, score.information[:size, :size]),
-        -matmul(cov, matmul(score.information[:size], reach)),
+        -matmul(cov, matmul(score.information[:size], matmul(matrix, state_cov))),
     )
 
 

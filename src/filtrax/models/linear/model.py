@@ -20,6 +20,8 @@ from filtrax.core.parameters import parameter, replace, require_count, require_n
 from filtrax.core.recursion import Forward
 from filtrax.core.series import end_to_end, for_guessing
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
+from filtrax.kalman.diffuse import DiffuseRecursion
+from filtrax.kalman.diffuse_units import without_rounded_turns
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steady_state import SteadyState
 from filtrax.kalman.steps import Gaussian
@@ -236,16 +238,15 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             factor = fields[f"{side}_factor"] = linalg.cholesky(fields[f"{side}_cov"])
         fields["noiseless"] = (linalg.diagonal(factor) == 0).any(-1)
 
-        dtype = float_type(self)
         marks = np.array(self.diffuse)
         initial = Gaussian(
-            self.matrix("initial_mean"),
-            jnp.where(marks | marks[:, None], 0, self.matrix("initial_cov")),
-            None,
-            jnp.diag(self._diffuse_units())[:, marks] if marks.any() else None,
+            self.matrix("initial_mean"), jnp.where(marks | marks[:, None], 0, self.matrix("initial_cov"))
         )
-        factored = dtype != jnp.float64
-        return KalmanRecursion(constant, varying, initial, factored, self.state_shape, self.observation_shape)
+        form = float_type(self) != jnp.float64, self.state_shape, self.observation_shape
+        if marks.any():
+            constant, varying = map(without_rounded_turns, (constant, varying))
+            return DiffuseRecursion(constant, varying, initial, *form, self.diffuse)
+        return KalmanRecursion(constant, varying, initial, *form)
 
     def runner(self) -> SteadyState:
         return SteadyState()
@@ -307,24 +308,6 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     def maximise(self, statistics: Any, free: Any, origin: Origin, floor: Array) -> Self:
         return em.maximise(self, statistics, free)
-
-    def _diffuse_units(self) -> Float[Array, " n"]:
-        """A size for each state that makes its effect on the outputs about one, as a power of 16.
-
-        Whether an output resolves a diffuse direction is a decision on rank, which depends on units.
-        """
-        observation, transition = jax.lax.stop_gradient(
-            (self.matrix("observation"), self._at("transition", 0))
-        )
-
-        def reach_further(_: Array, effect: Array) -> Array:
-            return jnp.where(effect > 0, effect, (effect[:, None] * jnp.abs(transition)).max(0))
-
-        direct = jnp.abs(observation).reshape(-1, len(transition)).max(0)
-        effect = control.fori_loop(1, len(transition), reach_further, direct)
-        return jnp.ldexp(
-            jnp.ones_like(effect), -4 * jnp.trunc(jnp.log2(jnp.where(effect > 0, effect, 1)) / 4).astype(int)
-        )
 
     def _own_shape(self, name: str) -> tuple[int, ...]:
         return getattr(self, name).shape[name in self.time_varying :]
