@@ -193,9 +193,8 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
 
     def laws_of(self, forward: Forward, means: Array, covs: Float[Array, "time n n"]) -> Distribution:
         solution = forward.final.diffuse.regression.solve()
-        return jax.vmap(lambda *given: _law(solution, *given[:2], self.state_shape, given[2]))(
-            means, covs, _never_resolved(solution, forward)
-        )
+        law = jax.vmap(lambda columns, cov, flat: _law(solution, columns, cov, self.state_shape, flat))
+        return law(means, covs, _never_resolved(solution, forward))
 
     def draw(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time n"]:
         path_key, start_key = jax.random.split(key)

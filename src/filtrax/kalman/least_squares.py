@@ -81,11 +81,14 @@ class LeastSquares(NamedTuple):
     """Each column's sum of squares, had nothing cancelled in computing it."""
     units: Float[Array, " d"]
     """The size of each unknown in the units in which the prior is flat."""
+    lost: Float[Array, "d d+1"] | None
+    """In float32, what rounding has dropped from the factor. Over many rows it would pass for information."""
 
     @classmethod
     def empty(cls, units: Float[Array, " d"]) -> Self:
         zeros = jnp.zeros((len(units) + 1,) * 2, units.dtype)
-        return cls(zeros[1:], zeros, jnp.zeros_like(units), units)
+        lost = None if units.dtype == jnp.float64 else zeros[1:]
+        return cls(zeros[1:], zeros, jnp.zeros_like(units), units, lost)
 
     def add(self, row: Float[Array, " d+1"], sizes: Float[Array, " d"]) -> tuple[Self, Float[Array, ""]]:
         """With one more row; and the part of its error that no value of the unknowns can explain."""
@@ -95,17 +98,19 @@ class LeastSquares(NamedTuple):
             upper = self.factor[j]
             pivot, entry = stop_gradient((upper[j], row[j]))
             length = jnp.sqrt(pivot**2 + entry**2)
-            # Exactly one for a faint row: a bias here would compound over a long series.
-            cos = jnp.where(length == pivot, 1, ratio(pivot, length, 1))
             sin = ratio(entry, length)
-            rest = cos * row - sin * upper
-            return with_value(rest, jnp.where(places > j, rest, 0)), cos * upper + sin * row
+            versine = sin * ratio(entry, length + pivot)
+            rest = ratio(pivot, length, 1) * row - sin * upper
+            return with_value(rest, jnp.where(places > j, rest, 0)), sin * row - versine * upper
 
-        rest, factor = linalg.over_rows(rotate, row, len(self.factor))
+        rest, change = linalg.over_rows(rotate, row, len(self.factor))
+        factor = self.factor + (change if self.lost is None else change + self.lost)
+        # Kahan's summation.
+        lost = None if self.lost is None else stop_gradient(change + self.lost - (factor - self.factor))
         spill = self.spill + jnp.where(outer(places, places) == len(factor) ** 2, 0, outer(rest, rest))
         spill = with_value(spill, jnp.zeros_like(spill))
         sizes = self.sizes + stop_gradient(sizes) ** 2
-        return self._replace(factor=factor, spill=spill, sizes=sizes), rest[-1]
+        return self._replace(factor=factor, spill=spill, sizes=sizes, lost=lost), rest[-1]
 
     def solve(self) -> Solution:
         """By Gram and Schmidt's method, taking the largest column first."""

@@ -170,6 +170,19 @@ def test_an_exactly_redundant_regressor_stays_unknown_and_spoils_nothing(double,
         close(result.loglik - whole.loglik, -np.log(3) / 2, tolerance)
 
 
+def test_a_long_series_in_float32_does_not_resolve_a_redundant_regressor(float32):
+    rng = np.random.default_rng(0)
+    dummy = rng.random(50_000) < 0.3
+    rows = np.stack([np.ones_like(dummy), dummy, ~dummy, rng.normal(size=len(dummy))], 1)
+    y = rows @ [1, 2, 0, 0.5] + rng.normal(size=len(dummy))
+    model = fx.LinearGaussian(np.eye(4), np.zeros((4, 4)), rows, 1, diffuse=True, time_varying=["observation"])
+    last = on_host(fx.filter(model, y).filtered[-1])
+    assert np.isinf(last.var[:3]).all()
+    design = rows[:, 1:]
+    close(last.mean[3], np.linalg.lstsq(design, y)[0][2], 1e-4)
+    close(last.var[3] / np.linalg.inv(design.T @ design)[2, 2], 1.0, 1e-4)
+
+
 def test_a_harmonic_at_the_highest_frequency_has_one_state_that_is_never_seen():
     y = np.random.default_rng(0).normal(size=40)
     both = fx.LinearGaussian(turn(np.pi), 0.1 * np.eye(2), [1, 0], 1, diffuse=True)
@@ -180,7 +193,7 @@ def test_a_design_too_collinear_for_float32_is_refused(float32):
     problem = draw("collinear", 0)
     rows = problem.rows.copy()
     rows[:, 1] = 1e5 + np.arange(LENGTH) / LENGTH
-    with pytest.raises(fx.FilterError, match="collinear.*float64"):
+    with pytest.raises(fx.FilterError, match=r"collinear.*float64"):
         fx.loglik(problem._replace(rows=rows).model(), problem.y)
 
 
