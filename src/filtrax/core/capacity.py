@@ -1,11 +1,12 @@
 """Representations of fixed capacity, and how an eager call finds one that is enough."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Int
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.compiling import jit
@@ -20,6 +21,7 @@ Out = TypeVar("Out")
 
 # A filter needs more capacity if it would fail at this share of its tolerance.
 _MARGIN = 0.1
+_CRAMPED = Fault.CAPACITY, Fault.PRECISION
 
 
 class Exact(Method):
@@ -61,7 +63,16 @@ def needs_more_capacity(model: Model, panel: Series, method: Any, candidate: Exa
     if _belief_size(recursion_for(model, candidate)) <= _belief_size(current):
         return False
     strict = Exact(None if method is None else method.capacity, _MARGIN * current.tolerance)
-    return bool(_runs_out(model, panel, strict))
+    return Fault.CAPACITY in np.asarray(_faults(model, panel, strict))
+
+
+def finer_methods(model: Model, method: Method | None) -> Sequence[Method]:
+    return model._finer_methods() if method is None else method._finer()
+
+
+def is_cramped(model: Model, panel: Series, method: Method | None) -> bool:
+    """Whether the filter fails for want of room or of resolution."""
+    return bool(np.isin(_faults(model, panel, method), _CRAMPED).any())
 
 
 def _belief_size(recursion: Recursion) -> int:
@@ -69,10 +80,9 @@ def _belief_size(recursion: Recursion) -> int:
 
 
 @jit
-def _runs_out(model: Model, panel: Series, method: Exact) -> Bool[Array, ""]:
+def _faults(model: Model, panel: Series, method: Method | None) -> Int[Array, " series"]:
     plan = Plan.of(model, method)
-    codes = jax.lax.map(lambda y: likelihood(plan, panel._replace(y=y)).status.code, panel.y)
-    return (codes == Fault.CAPACITY).any()
+    return jax.lax.map(lambda y: likelihood(plan, panel._replace(y=y)).status.code, panel.y)
 
 
 def with_enough_capacity(
@@ -85,4 +95,10 @@ def with_enough_capacity(
             break
         if int(status.code) != Fault.CAPACITY or candidate is candidates[-1]:
             return result, status
-    return run(method)
+    result, status = run(method)
+    if is_concrete(status) and int(status.code) in _CRAMPED and is_concrete(result):
+        for finer in finer_methods(model, method):
+            result, status = run(finer)
+            if int(status.code) not in _CRAMPED:
+                break
+    return result, status

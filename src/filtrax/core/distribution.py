@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, cast, float_type, is_concrete, on_device, take, via_host
 from filtrax.core.compiling import can_steer, jit
@@ -81,6 +81,11 @@ class Distribution(StandardPromotion):
     def std(self) -> Float[Array, "..."]:
         return via_host(lambda xp, var: xp.sqrt(var), self.var)
 
+    @property
+    def _needs_path(self) -> Any:
+        """Whether a gradient must go through the draw, since the density may not tell all of it."""
+        return self.reparameterised
+
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         """The log density, or log mass, at `x`."""
@@ -132,6 +137,12 @@ class Distribution(StandardPromotion):
         those before it.
         """
         return self.log_tails(jnp.nan_to_num(x))
+
+    def _holds_nan(self, axes: int) -> Bool[Array, "..."]:
+        """Along the batch's first `axes`, whether a number that the law rests on is NaN."""
+        fields = jax.tree.leaves(self._in_full()[0])
+        found = [jnp.isnan(field).any(range(axes, field.ndim)) for field in fields if field.ndim >= axes]
+        return functools.reduce(jnp.logical_or, found, jnp.zeros((), bool))
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         """What a table shows of each law."""

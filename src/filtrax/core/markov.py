@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import control
-from filtrax.core.arrays import float_type
+from filtrax.core.angles import Angles, marks, nearest
 from filtrax.core.distribution import Distribution
 from filtrax.core.model import Model
 
@@ -40,6 +40,10 @@ class MarkovModel(Model):
         """Whether this instance really is described by the three laws."""
         return True
 
+    @property
+    def _angles(self) -> Angles:
+        return ()
+
     def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Where a grid should lie: by default, twice as wide as some short simulations."""
         keys = jax.random.split(jax.random.key(0), _PILOT_PATHS)
@@ -68,7 +72,8 @@ def sample_by_laws(model: MarkovModel, key: PRNGKeyArray, steps: int) -> tuple[A
     _, states = control.scan(
         advance, model.initial_law().sample(first), (times, jax.random.split(moves, steps))
     )
-    return states, sample_each(model.observation_law, looks, states, times)
+    y = sample_each(model.observation_law, looks, states, times)
+    return states, nearest(y, 0, marks(model._angles, y.shape[1:]))
 
 
 def sample_each(law_of: Callable[..., Any], key: PRNGKeyArray, *rows: Array) -> Array:
@@ -103,31 +108,15 @@ def varies_with(function: Callable[[Array], PyTree], like: Array | jax.ShapeDtyp
     return any(batched)
 
 
-def log_evidence(model: MarkovModel, states: Array, y: Array, t: Array) -> Float[Array, " states"]:
-    """The observation's log density at each of `states`; zero if it is missing."""
-    missing = jnp.isnan(y).all()
-    # A NaN would reach the gradient, so a missing observation is replaced by a possible one.
-    law = model.observation_law(model.initial_law().sample(key := jax.random.key(0)), jnp.int32(0))
-    possible = jax.lax.stop_gradient(law.sample(key)).astype(y.dtype)
-    y = jnp.where(missing, possible, y)
-    densities = jax.vmap(lambda x: model.observation_law(x, t).log_prob(y))(states)
-    return jnp.where(missing, 0, densities).astype(float_type(model))
-
-
 class Undescribed(Distribution):
     """Stands for a `Custom` law in a result, so that the rest of the result can still be read."""
 
+    wanted: str = eqx.field(static=True)
+
     def _refuse(self, *_: Any) -> NoReturn:
         raise NotImplementedError(
-            "residuals and the observations' forecast need observation_law to give a Distribution"
+            f"residuals and the observations' forecast need observation_law to give {self.wanted}"
         )
 
     mean = var = property(_refuse)  # type: ignore[assignment]
     log_prob = log_tails = sample = _quantile = _refuse  # type: ignore[assignment]
-
-
-def laws_at(model: MarkovModel, states: Array, t: Array) -> Distribution:
-    """The observation's law at each of `states`."""
-    if not issubclass(trait_of(type, model.observation_law, states[0], t), Distribution):
-        return Undescribed()
-    return eqx.filter_vmap(lambda x: model.observation_law(x, t))(states)

@@ -1,13 +1,15 @@
 """A model states a probability law; a method turns a model into a recursion, and names its runner."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import float_type
+from filtrax.core.distribution import Distribution
 from filtrax.core.parameters import Parametric
 from filtrax.core.protocols import StatisticsFilter
 from filtrax.core.recursion import Forward, Recursion
@@ -64,6 +66,16 @@ class Model(Parametric):
         """Whether `another_start` is known to ignore missing rows at the end."""
         return True
 
+    def _finer_methods(self) -> Sequence["Method"]:
+        """As `Method._finer`, for the default method."""
+        return ()
+
+    def _review_series(self, y: Float[Array, "time ..."]) -> None:
+        """Warn if known data seems not to be what the model takes it for."""
+
+    def _review_surprise(self, y: Float[Array, "..."], predicted: Distribution, time: Array) -> None:
+        """The same for a stream's observation that was far from its forecast."""
+
 
 class Origin(NamedTuple):
     """What EM's statistics are measured from, so that an offset in the data costs no precision."""
@@ -109,6 +121,8 @@ class ForwardOnlyEM(ClosedFormEM):
 class Method(eqx.Module):
     serves_em: ClassVar[bool] = False
     """Whether a model's E-step can run on this method's recursion."""
+    _offers: ClassVar[tuple[type, ...]] = ()
+    """The protocols that it has for every model it suits, so that an error can point to it."""
 
     @classmethod
     @abc.abstractmethod
@@ -120,6 +134,14 @@ class Method(eqx.Module):
     def runner(self, model: Any) -> Runner:
         """How this method's recursion is executed."""
         return Runner()
+
+    def _finer(self) -> Sequence["Method"]:
+        """What an eager call may try in turn, if this runs out of room or of resolution."""
+        return ()
+
+    def _redrawn(self, draw: Int[Array, ""]) -> Self:
+        """The same method with other random numbers, which differ for each `draw`."""
+        return self
 
 
 def recursion_for(model: Model, method: Method | None) -> Recursion:

@@ -42,6 +42,8 @@ class Traits(NamedTuple):
     """Whether the gradient can itself be differentiated. If not, standard errors difference it."""
     advice: Advice = ()
     """The remedy to give with each fault."""
+    nan_persists: bool = False
+    """Whether a NaN in one law reaches all that a pass computes after it, so that only the ends need checking."""
 
 
 class StepData(NamedTuple):

@@ -39,6 +39,7 @@ def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]
             f"{name} has shape {series.shape}, but this model needs ({wanted}); use jax.vmap for a batch"
         )
     require_horizon(model, len(series))
+    model._review_series(series)
     return series if series.shape[1:] == shape else via_host(lambda xp, y: y.reshape(len(y), *shape), series)
 
 

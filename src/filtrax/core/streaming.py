@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import as_float, cast, float_type, select, take
+from filtrax.core.arrays import as_float, cast, float_type, is_concrete, select, take
 from filtrax.core.compiling import jit
+from filtrax.core.distribution import Distribution
 from filtrax.core.inference import Plan
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_shape
@@ -19,6 +20,8 @@ from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, first_of, flag
 from filtrax.core.verbs import checked, filter_fields, read_backward, require_protocol
+
+_SURPRISING = -10.0
 
 
 class _Window(eqx.Module):
@@ -69,7 +72,10 @@ def step(
     shape = model.observation_shape
     require_shape("y_t", y, *([(), (1,)] if shape in ((), (1,)) else [shape]))
     model, y = cast((model, y), state.loglik.dtype)
+    time = state._cursor.time
     state, output = _step(model, state, y)
+    if is_concrete(output.step_loglik) and float(output.step_loglik) < _SURPRISING:
+        model._review_surprise(y, output.predicted, time)
     return checked((state, output), output.status, model, y, "y_t")
 
 
@@ -108,6 +114,8 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
         row["smoothed"] = laws[0]
         dropped = jnp.maximum(dropped, cut)
         code = first_of(code, backward.code)
+    shown = [law for law in row.values() if isinstance(law, Distribution)]
+    code = first_of(code, *(flag(law._holds_nan(0), Fault.NOT_FINITE) for law in shown))
     status = state.status.then(Status.at(code, cursor.time))
     loglik = status.settle(state.loglik + row["step_loglik"])
     kind = FilterResult if window is None else SmoothResult

@@ -3,6 +3,7 @@
 Each is a thin eager shell, which converts input and raises on failure, around a jitted body.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core import spoilage
 from filtrax.core.arrays import cast, float_type, is_concrete
 from filtrax.core.batching import in_turn_on_cpu
 from filtrax.core.capacity import with_enough_capacity
@@ -136,10 +138,23 @@ def filter_fields(recursion: Recursion, forward: Forward) -> dict[str, Any]:
 
 
 def require_protocol(protocol: type, plan: Plan, method: Method | None) -> None:
-    if not isinstance(plan.recursion, protocol):
-        owner = type(plan.model if method is None else method).__name__
-        remedy = "" if method is None else "; use another method"
-        raise NotImplementedError(f"{owner} has no {_OFFERS[protocol]}{remedy}")
+    if isinstance(plan.recursion, protocol):
+        return
+    model = plan.model
+    others = [
+        f"method={one.__name__}(...)"
+        for one in Method.__subclasses__()
+        if protocol in one._offers and one.suits(model)
+    ]
+    with contextlib.suppress(ValueError):  # there may be no default
+        if method is not None and isinstance(model.recursion(), protocol):
+            others.insert(0, "the default method")
+    smooths = isinstance(plan.recursion, Smoother)
+    others.append("smooth for each state's own law" if smooths else "filter for each state given its past")
+    how = "" if method is None else f" under {type(method).__name__}"
+    raise NotImplementedError(
+        f"{type(model).__name__} has no {_OFFERS[protocol]}{how}; use {', or '.join(others)}"
+    )
 
 
 def read_backward(result: Any, data: StepData) -> tuple[Any, Status, Array | float]:
@@ -203,7 +218,12 @@ def _loglik(model: Model, series: Series, method: Method | None) -> tuple[Array,
 @jit
 @in_turn_on_cpu
 def _filter(model: Model, series: Series, method: Method | None) -> tuple[FilterResult, Status]:
-    fields, value, status = infer(Plan.of(model, method), series, filter_fields)
+    def read(recursion: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
+        fields = filter_fields(recursion, forward)
+        return fields, spoilage.of_pass(recursion, [fields["predicted"], fields["filtered"]], forward.data)
+
+    (fields, spoilt), value, status = infer(Plan.of(model, method), series, read)
+    status = status.then(spoilt)
     return FilterResult(**fields, loglik=value, status=status), status
 
 
@@ -219,7 +239,8 @@ def _smooth(model: Model, series: Series, method: Method | None) -> tuple[Smooth
             plan.runner.smooth(recursion, forward), forward.data
         )
         fields["truncation_error"] = jnp.maximum(fields["truncation_error"], dropped)
-        return fields, status
+        laws = [fields[name] for name in ("predicted", "filtered", "smoothed")]
+        return fields, status.then(spoilage.of_pass(recursion, laws, forward.data))
 
     (fields, backward), value, status = infer(plan, series, read)
     status = status.then(backward)
@@ -237,6 +258,7 @@ def _forecast(model: Model, series: Series, method: Method | None, steps: int) -
     status = status.then(Status.at(flag(jnp.isnan(ahead.past[0]).any(), Fault.MISSING_LAGS), ahead.time[0]))
     if faults is not None:
         status = status.then(Status.first_in(faults, ahead.time[0]))
+    status = status.then(spoilage.of_laws([state, observation], ahead.time[0]))
     return Forecast(state, observation, status), status
 
 
@@ -244,7 +266,7 @@ def _forecast(model: Model, series: Series, method: Method | None, steps: int) -
 def _viterbi(model: Model, series: Series, method: Method | None) -> tuple[Array, Status]:
     plan = Plan.of(model, method)
     require_protocol(Decoder, plan, method)
-    return _bare_array(plan, series, lambda recursion, forward: recursion.viterbi(forward))
+    return _paths(plan, series, lambda recursion, forward: recursion.viterbi(forward))
 
 
 @jit
@@ -253,20 +275,30 @@ def _sample_paths(
 ) -> tuple[Array, Status]:
     plan = Plan.of(model, method)
     require_protocol(PathSampler, plan, method)
-    return _bare_array(plan, series, lambda recursion, forward: recursion.sample_paths(forward, key, count))
+    return _paths(plan, series, lambda recursion, forward: recursion.sample_paths(forward, key, count))
 
 
 @jit
 def _residuals(
     model: Model, series: Series, method: Method | None, key: PRNGKeyArray
 ) -> tuple[Array, Status]:
-    return _bare_array(Plan.of(model, method), series, functools.partial(quantile_residuals, key=key))
-
-
-def _bare_array(plan: Plan, series: Series, compute: Callable[[Any, Forward], Any]) -> tuple[Array, Status]:
     def read(recursion: Recursion, forward: Forward) -> tuple[Array, Status]:
-        return read_backward(compute(recursion, forward), forward.data)[:2]
+        return read_backward(quantile_residuals(recursion, forward, key), forward.data)[:2]
 
+    return _bare_array(Plan.of(model, method), series, read)
+
+
+def _paths(plan: Plan, series: Series, compute: Callable[[Any, Forward], Any]) -> tuple[Array, Status]:
+    def read(recursion: Recursion, forward: Forward) -> tuple[Array, Status]:
+        paths, status, _ = read_backward(compute(recursion, forward), forward.data)
+        return paths, status.then(spoilage.of_last(recursion, forward))
+
+    return _bare_array(plan, series, read)
+
+
+def _bare_array(
+    plan: Plan, series: Series, read: Callable[[Any, Forward], tuple[Array, Status]]
+) -> tuple[Array, Status]:
     (values, backward), _, status = infer(plan, series, read)
     status = status.then(backward)
     return _void_unless(status.ok, values), status

@@ -9,6 +9,7 @@ from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal
 from filtrax.distributions.poisson import Poisson
 from filtrax.distributions.student_t import StudentT
+from filtrax.distributions.von_mises import VonMises
 from filtrax.distributions.weighted import Particles
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "Particles",
     "Poisson",
     "StudentT",
+    "VonMises",
 ]

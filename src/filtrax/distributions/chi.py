@@ -257,6 +257,7 @@ class FoldedNormal(Distribution):
     centre: Float[Array, "*batch"]
     scale: Float[Array, "*batch"]
     reparameterised: ClassVar[bool] = True
+    _needs_path: ClassVar[bool] = False
 
     @property
     @compiled

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log, logsumexp
@@ -61,6 +61,12 @@ class Mixture(Distribution):
         if not isinstance(self.components, MultivariateNormal):
             raise AttributeError("a scalar law has var, not cov")
         return self._average(self.components.cov + linalg.outer(self._offsets, self._offsets))
+
+    def _holds_nan(self, axes: int) -> Bool[Array, "..."]:
+        spoilt = jnp.isnan(self.weights) | (
+            (self.weights != 0) & self.components._holds_nan(self.weights.ndim)
+        )
+        return spoilt.any(range(axes, spoilt.ndim))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         parts = self.components.log_prob(jnp.expand_dims(as_float(x, "x"), self._axis))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, erfcx, ndtri
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, epsilon, namespace, quick_log, ratio, sqrt, via_host
@@ -50,6 +50,10 @@ class Normal(Distribution):
     var: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
     _field_ranks: ClassVar[tuple[int, ...]] = (0, 0)
+
+    @property
+    def _needs_path(self) -> Bool[Array, "*batch"]:
+        return self.var == 0
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean, std = jnp.broadcast_arrays(self.mean, sqrt(self.var))
@@ -93,6 +97,11 @@ class MultivariateNormal(Distribution):
     @property
     def var(self) -> Float[Array, "*batch n"]:
         return via_host(lambda xp, cov: linalg.diagonal(cov), self.cov)
+
+    @property
+    def _needs_path(self) -> Bool[Array, ""]:
+        cov = jax.lax.stop_gradient(linalg.symmetric(self.cov))
+        return (linalg.ldl(cov)[1] <= math.sqrt(epsilon(cov)) * linalg.diagonal(cov)).any()
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         """The joint log density of the components of `x` that are not NaN."""

@@ -23,6 +23,7 @@ class StudentT(Distribution):
     loc: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     scale: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
+    _needs_path: ClassVar[bool] = False
     _field_ranks: ClassVar[tuple[int, ...]] = (0, 0, 0)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:

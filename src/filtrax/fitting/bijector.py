@@ -75,6 +75,18 @@ def origin_of(anchor: Model, problem: Problem) -> Any:
     return np.zeros(sum(value.size for value in _moving(anchor, problem).values()), problem.level.dtype)
 
 
+def entries(model: Model, problem: Problem) -> Float[Array, " coordinates"]:
+    """The parameters in natural units, laid out as the coordinates are. NumPy's for NumPy's."""
+    values = [value.ravel() for value in _moving(model, problem).values()]
+    return namespace(*values).concatenate(values) if values else origin_of(model, problem)
+
+
+def uneven(like: Float[Array, " coordinates"]) -> Any:
+    """A direction that shares no symmetry with any model: entries of unlike sizes, from a quarter to one."""
+    places = np.arange(len(like))
+    return ((0.625 + 0.375 * np.cos(2.4 * places + 1)) * (-1) ** places).astype(like.dtype)
+
+
 def locate(anchor: Model, problem: Problem, point: Any = None) -> Position:
     """All that a fit asks of its coordinates outside the likelihood, so that one small program serves."""
     origin = origin_of(anchor, problem)
@@ -107,12 +119,11 @@ def _locate(given: Packed, point: Array, direction: Array) -> Position:
     anchor, problem = given.unpacked()
     bijector = Bijector(anchor, problem)
 
-    def entries(point: Array) -> tuple[Array, Packed]:
+    def in_units(point: Array) -> tuple[Array, Packed]:
         model = bijector.model(point)
-        values = [value.ravel() for value in _moving(model, problem).values()]
-        return jnp.concatenate([point[:0], *values]), Packed.of(model)
+        return jnp.asarray(entries(model, problem)), Packed.of(model)
 
-    _, slope, model = jax.jvp(entries, (point,), (direction,), has_aux=True)
+    _, slope, model = jax.jvp(in_units, (point,), (direction,), has_aux=True)
     return Position(
         model.unpacked(), slope, bijector.free, bijector.active, bijector.bounded, bijector.on_floor
     )

@@ -30,14 +30,16 @@ class Memory(NamedTuple):
             )
         )
 
-    def newton_step(self, gradient: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
-        """The inverse Hessian times `gradient`, from the multiple of the identity that fits the last pair."""
+    def newton_step(
+        self, gradient: Float[Array, " coordinates"], prior: Float[Array, " coordinates"]
+    ) -> Float[Array, " coordinates"]:
+        """The inverse Hessian times `gradient`, from the multiple of `diag(prior)` that fits the last pair."""
         xp = namespace(gradient)
         steps, changes = self
         products = (steps * changes).sum(1)
         upper = xp.triu(matmul(steps, changes.T), 1) + xp.diag(xp.where(products == 0, 1, products))
         weights = _solve(upper, (steps * gradient).sum(1))
-        scale = ratio(products[-1], (changes[-1] ** 2).sum(), 1)
+        scale = prior * ratio(products[-1], (prior * changes[-1] ** 2).sum(), 1)
         direction = scale * (gradient - (changes.T * weights).sum(1))
         # Reversed in both axes, the transpose is upper triangular too.
         corrections = _solve(upper.T[::-1, ::-1], (products * weights - (changes * direction).sum(1))[::-1])

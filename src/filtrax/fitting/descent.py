@@ -9,9 +9,11 @@ from jaxtyping import Array, Float, Int
 from filtrax.core.arrays import cast, select
 from filtrax.core.compiling import Packed, jit
 from filtrax.core.model import Model
+from filtrax.fitting.averaging import Averaged
 from filtrax.fitting.bijector import locate, origin_of
-from filtrax.fitting.objective import Evaluation, loss_at
-from filtrax.fitting.optimiser import ByGradient, Goal, Stop, Trial, stop_for
+from filtrax.fitting.objective import Evaluation
+from filtrax.fitting.optax_step import optax_step
+from filtrax.fitting.optimiser import ByGradient, Goal, Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 
 # Momentum makes the likelihood pause at every turn, so one quiet step proves nothing.
@@ -35,6 +37,9 @@ class Descent(ByGradient):
     def name(self) -> str:
         return "optax"
 
+    def suited_to(self, problem: Problem) -> Optimiser:
+        return Averaged(self.transformation) if problem.traits.noisy else self
+
     def begin(self, problem: Problem, start: Model) -> _State:
         return self._begin(origin_of(start, problem))
 
@@ -50,28 +55,19 @@ class Descent(ByGradient):
         )
 
     def _step(self, given: Packed, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
-        import optax  # slow to load, and whoever gave a transformation has loaded it
-
         tolerance = goal.tolerance
         count = jnp.maximum(goal.observations, 1).astype(state.proposed.dtype)
-
-        def mean_loss(point: Array) -> Array:
-            return loss_at(given, point)[0] / count
-
-        loss = evaluation.loss / count
         gradient = evaluation.gradient / count
-        updates, inner = optax.with_extra_args_support(self.transformation).update(
-            gradient, state.inner, state.proposed, value=loss, grad=gradient, value_fn=mean_loss
-        )
+        updates, inner = optax_step(self.transformation, given, state, evaluation, goal)
         loglik = -evaluation.loss
         finite = jnp.isfinite(loglik) & jnp.isfinite(gradient).all()
         still = jnp.abs(loglik - state.last) < jnp.maximum(tolerance, 2 * goal.resolution(loglik))
         quiet = jnp.where(still & (tolerance > 0), state.quiet + 1, 0)
         ended = quiet >= _QUIET_STEPS
-        near = count * (gradient**2).sum() < _LEFT_TO_GAIN
+        near = (count * (gradient**2).sum() < _LEFT_TO_GAIN) & (loglik > state.best[1] - _LEFT_TO_GAIN)
         stop = stop_for((~finite, Stop.BROKE_DOWN), (ended & near, Stop.CONVERGED), (ended, Stop.STALLED))
         best = select(finite & (loglik > state.best[1]), (state.proposed, loglik), state.best)
-        return cast(_State(state.proposed + updates, inner, loglik, quiet, best), loss.dtype), Trial(
+        return cast(_State(state.proposed + updates, inner, loglik, quiet, best), loglik.dtype), Trial(
             loglik, finite, stop
         )
 

@@ -24,6 +24,8 @@ class Estimate:
     """Where each start ended."""
     parameters: Int[Array, ""]
     """The number of free parameters."""
+    loglik_error: Float[Array, ""]
+    """The Monte Carlo standard error of `loglik`; zero unless the method is random."""
     _stop: Int[Array, ""]
     _problem: Problem
     _optimiser: str = dataclasses.field(metadata={"static": True})

@@ -2,26 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device, via_host
-from filtrax.core.capacity import larger_capacities, needs_more_capacity
+from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device
+from filtrax.core.capacity import finer_methods, is_cramped, larger_capacities, needs_more_capacity
 from filtrax.core.compiling import Packed, is_eager, jit
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.model import Method, Model
-from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import require_count, require_shape
 from filtrax.core.series import as_panel, in_common_precision
 from filtrax.core.status import FilterError
-from filtrax.fitting import loop, summary
-from filtrax.fitting.bijector import locate, spread
+from filtrax.fitting import ascent, loop, summary
+from filtrax.fitting.bijector import spread
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS
@@ -29,6 +28,9 @@ from filtrax.fitting.optimiser import Optimiser, Stop
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import each_start, stacked
+
+_STUCK = Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN, Stop.BLOCKED, Stop.WRONG_GRADIENT
+_WORTH_REFINING = 0.01
 
 
 class FitWarning(UserWarning):
@@ -53,7 +55,7 @@ def fit(
 
     Args:
         y: One series, or a list of series of any lengths that share the parameters.
-        using: `LBFGS()` (the default), `EM()` or any optax optimiser.
+        using: `LBFGS()` (the default), `EM()` or any optax optimiser. A random method needs the last.
         fixed: What to hold: names such as `["emission.mean", "transition[0, 1]"]`, or a pytree of
             booleans shaped like the model, true where held.
         starts: How many starts to run, `model` and random ones; or a list of further
@@ -80,15 +82,9 @@ def fit(
         problem = Problem.of(model, y, free_entries, method, floor)
         if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
+        suited = optimiser.suited_to(problem)
         endings = [
-            to_host(
-                _ending(
-                    optimiser,
-                    problem,
-                    start,
-                    loop.run_eagerly(optimiser, problem, start, limit, max_steps, progress),
-                )
-            )
+            ascent.eagerly(suited, problem, start, limit, max_steps, progress)
             for start in each_start(model, problem, y, starts, key)
         ]
         logliks = np.array([ending.loglik for ending in endings])
@@ -99,13 +95,25 @@ def fit(
     result, on_floor = attempt(model, method)
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
     for candidate in larger_capacities(model, method):
-        stuck = int(result._stop) in (Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN)
-        if stuck and needs_more_capacity(
+        if int(result._stop) in _STUCK and needs_more_capacity(
             result.model, result._problem.panel, result._problem.method, candidate
         ):
             result, on_floor = attempt(result.model, candidate)
+    for candidate in finer_methods(model, method) if int(result._stop) in _STUCK else ():
+        if not _may_be_cramped(result):
+            break
+        before = float(result.loglik)
+        result, on_floor = attempt(result.model, candidate)
+        if float(result.loglik) - before < _WORTH_REFINING:
+            break
     _review(result, y, on_floor, seeks_top=tolerance > 0)
     return result
+
+
+def _may_be_cramped(result: FitResult) -> bool:
+    if int(result._stop) == Stop.BAD_START:
+        return is_cramped(result.model, result._problem.panel, result._problem.method)
+    return int(result._stop) in (Stop.BLOCKED, Stop.BROKE_DOWN)
 
 
 def _as_optimiser(using: Any) -> Optimiser:
@@ -124,14 +132,6 @@ def _setting(name: str, value: Any) -> Array:
     return number
 
 
-class _Ending(NamedTuple):
-    model: Any
-    loglik: Float[Array, ""]
-    on_floor: Bool[Array, " coordinates"]
-    parameters: Int[Array, ""]
-    run: loop.Run
-
-
 @jit
 def _fit_traced(
     optimiser: Optimiser,
@@ -148,26 +148,16 @@ def _fit_traced(
     model, y = with_no_derivative((model, y), None, "fit has no derivative; differentiate loglik instead")
     problem = Problem.of(model, y, free_entries, method, variance_floor)
     endings = loop.for_each_start(
-        lambda start: _ending(
-            optimiser, problem, start, loop.run_traced(optimiser, problem, start, tolerance, max_steps)
-        ),
+        lambda start: ascent.traced(optimiser.suited_to(problem), problem, start, tolerance, max_steps),
         stacked(model, problem, starts, key),
     )
     index = _best(endings.loglik, endings.on_floor.any(1))
     best = jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, endings)
-    run = best.run._replace(
-        trace=jnp.where(
-            jnp.arange(max_steps + 1, dtype=jnp.int32) <= best.run.steps, best.run.trace, jnp.nan
-        ),
-        stop=jnp.where(problem.observations > 0, best.run.stop, jnp.int32(Stop.BAD_START)),
+    best = best._replace(
+        trace=jnp.where(jnp.arange(max_steps + 1, dtype=jnp.int32) <= best.steps, best.trace, jnp.nan),
+        stop=jnp.where(problem.observations > 0, best.stop, jnp.int32(Stop.BAD_START)),
     )
-    return _result(optimiser, problem, best._replace(run=run), endings.loglik)
-
-
-def _ending(optimiser: Optimiser, problem: Problem, start: Model, run: loop.Run) -> _Ending:
-    model, loglik = optimiser.estimate(problem, start, run.state)
-    parameters = via_host(lambda xp, active: active.sum(), locate(start, problem).active)
-    return _Ending(model, loglik, locate(model, problem).on_floor, parameters, run._replace(state=None))
+    return _result(optimiser, problem, best, endings.loglik)
 
 
 def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> Any:
@@ -177,11 +167,9 @@ def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> An
     return xp.where(xp.isfinite(sound).any(), sound.argmax(), logliks.argmax())
 
 
-def _result(optimiser: Optimiser, problem: Problem, best: _Ending, logliks: Array) -> FitResult:
-    _, steps, trace, stop, _ = best.run
-    return FitResult(
-        best.model, best.loglik, trace, steps, logliks, best.parameters, stop, problem, optimiser.name
-    )
+def _result(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logliks: Array) -> FitResult:
+    numbers = best.loglik, best.trace, best.steps, logliks, best.parameters, best.loglik_error, best.stop
+    return FitResult(best.model, *numbers, problem, optimiser.name)
 
 
 def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> None:

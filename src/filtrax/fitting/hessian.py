@@ -10,6 +10,7 @@ from filtrax.core.arrays import epsilon, namespace, ratio
 from filtrax.core.linalg import symmetric
 from filtrax.core.recursion import Traits
 from filtrax.core.routes import Route
+from filtrax.fitting.bijector import uneven
 from filtrax.fitting.objective import Objective
 
 # For a gradient that has no derivative, and is itself accurate only to a tolerance.
@@ -35,7 +36,7 @@ def gradient_and_hessian(
     if not traits.has_hessian:
         gradient, slopes = _differenced(gradients_at, point, _COARSE_STEP * active.astype(point.dtype))
         return gradient, symmetric(slopes)
-    if objective.route is not Route.BOTH and point.dtype == np.float64 and not traits.noisy:
+    if objective.route is not Route.BOTH and point.dtype == np.float64:
         # The first try finds each coordinate's scale, and the later ones step in proportion to it.
         units: Any = active.astype(float)
         for step in _STEPS_IF_ROUGH if traits.roughness else _STEPS:
@@ -81,8 +82,7 @@ def _holds_up(
     Rounding, a step too long for the curvature and a jump all show as a miss. It is measured as the
     eigenvalues are, and must be small beside the least of them, or too small to hide a flat direction.
     """
-    uneven = (1.25 + 0.75 * np.cos(2.4 * np.arange(len(point)) + 1)) * (-1) ** np.arange(len(point))
-    move = step * np.minimum(scale, _LONGEST) * uneven
+    move = 2 * step * np.minimum(scale, _LONGEST) * uneven(point)
     miss = np.subtract(*gradients_at(point + np.stack([move, -move]))) / 2 - hessian @ move
     error = np.abs(scale * miss).max() / step
     if not np.isfinite(error):

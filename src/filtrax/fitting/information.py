@@ -17,9 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import namespace, on_device, ratio, via_host
 from filtrax.core.compiling import jit
+from filtrax.core.linalg import matmul
 from filtrax.core.model import Model
 from filtrax.core.numpy_or_jax import eigh, while_loop
 from filtrax.core.routes import Route
+from filtrax.fitting import noisy_hessian
 from filtrax.fitting.bijector import Position, locate, origin_of, slopes, spread
 from filtrax.fitting.hessian import gradient_and_hessian, least_curvature
 from filtrax.fitting.objective import Objective
@@ -30,6 +32,8 @@ _BOUNDARY_CURVATURE = 0.1
 _BOUNDARY_SLOPE = 0.1
 # An eigenvalue under this may be only the residue of stopping a hair short of the maximum.
 _DOUBTFUL = 1e-3
+# Of a standard error, as a share of it: two of these stay within a fifth.
+_MOST_MONTE_CARLO_ERROR = 0.08
 
 
 class Verdict(enum.IntEnum):
@@ -39,6 +43,7 @@ class Verdict(enum.IntEnum):
     ON_FLOOR = 3
     UNIDENTIFIED = 4
     NOT_A_MAXIMUM = 5
+    NOISY = 6
 
 
 class Uncertainty(NamedTuple):
@@ -85,10 +90,17 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
         problem, floor=via_host(lambda xp, floor: xp.zeros_like(floor), problem.floor)
     )
     objective = Objective(unfloored, model, route)
-    (values, vectors, scale, _, boundary), shortfall = _settled_curvature(
-        lambda point: _curvature(at, *gradient_and_hessian(objective, problem.traits, point, at.active)),
-        origin,
-    )
+    replicates = None
+    if problem.traits.noisy:
+        replicates = noisy_hessian.measure(objective, origin, at.active)
+        curvature = _curvature(at, replicates.gradient, replicates.hessian)
+        shortfall = _newton(curvature)[1]
+    else:
+        curvature, shortfall = _settled_curvature(
+            lambda point: _curvature(at, *gradient_and_hessian(objective, problem.traits, point, at.active)),
+            origin,
+        )
+    values, vectors, scale, _, boundary = curvature
 
     sensitivity = slopes(model, unfloored, (scale[:, None] * vectors).T).T
     # Scaled by rows first: the squares of natural units can underflow.
@@ -100,15 +112,28 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
     def moves_along(directions: Array) -> Array:
         return (shares * directions).sum(1) > 10 * least
 
+    noisy = xp.zeros_like(at.free)
+    if replicates is not None:
+        weights = ratio(ratio(sensitivity, size[:, None]), xp.abs(values))
+        error = replicates.error_along(matmul(weights, (scale[:, None] * vectors).T))
+        noisy = (size > 0) & ~(error < _MOST_MONTE_CARLO_ERROR)
     verdict = xp.select(
         [
             ~at.free,
             at.on_floor,
+            noisy,
             boundary | (size == 0),
             moves_along(values < -_DOUBTFUL) | ~xp.isfinite(stderr),
             moves_along(values <= least),
         ],
-        [Verdict.HELD, Verdict.ON_FLOOR, Verdict.BOUNDARY, Verdict.NOT_A_MAXIMUM, Verdict.UNIDENTIFIED],
+        [
+            Verdict.HELD,
+            Verdict.ON_FLOOR,
+            Verdict.NOISY,
+            Verdict.BOUNDARY,
+            Verdict.NOT_A_MAXIMUM,
+            Verdict.UNIDENTIFIED,
+        ],
         Verdict.ESTIMATED,
     )
     stderr = xp.where(verdict == Verdict.HELD, 0, xp.where(verdict == Verdict.ESTIMATED, stderr, np.nan))
@@ -124,9 +149,8 @@ def _settled_curvature(
     def measure(state: tuple[Array, Array, _Curvature, Array]) -> tuple[Array, Array, _Curvature, Array]:
         done, point, _, shortfall = state
         found = curvature_at(point)
-        step = xp.where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
-        shortfall = xp.where(done == 0, -(step * found.slope).sum() / 2, shortfall)
-        return done + 1, point + found.scale * (found.vectors * step).sum(1), found, shortfall
+        step, gain = _newton(found)
+        return done + 1, point + step, found, xp.where(done == 0, gain, shortfall)
 
     def in_doubt(state: tuple[Array, Array, _Curvature, Array]) -> Array:
         done, _, found, shortfall = state
@@ -134,6 +158,12 @@ def _settled_curvature(
 
     blank = _Curvature(origin, xp.diag(origin), origin, origin, origin != 0)
     return while_loop(in_doubt, measure, (xp.int32(0), origin, blank, origin.sum()))[2:]
+
+
+def _newton(found: _Curvature) -> tuple[Float[Array, " coordinates"], Float[Array, ""]]:
+    """The step to the top, and its gain."""
+    step = namespace(found.values).where(found.values > _DOUBTFUL, -found.slope / found.values, 0)
+    return found.scale * (found.vectors * step).sum(1), -(step * found.slope).sum() / 2
 
 
 def _curvature(at: Position, gradient: Float[Array, " n"], hessian: Float[Array, "n n"]) -> _Curvature:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from filtrax.core.arrays import namespace, select
 from filtrax.core.model import Model
 from filtrax.core.parameters import require_count, unwrapped
+from filtrax.fitting.audit import NOISE, Audit
 from filtrax.fitting.bijector import locate, origin_of
 from filtrax.fitting.curvature import Memory
 from filtrax.fitting.objective import Evaluation
@@ -24,7 +25,6 @@ _CURVATURE = 0.9
 # Near a boundary the likelihood is flat in its logarithm; a long leap could strand the fit there.
 _LONGEST_BOUNDED_STEP = 2.0
 _LONGEST_STEP = 1e12
-_NOISE = 1e3
 
 
 class _Search(NamedTuple):
@@ -47,12 +47,14 @@ class _State(NamedTuple):
     proposed: Float[Array, " coordinates"]
     restarts: Bool[Array, ""]
     """Whether the step being sought is one to learn nothing from."""
+    audit: Audit
 
 
 class LBFGS(ByGradient):
     """Quasi-Newton ascent, remembering `memory` steps.
 
-    It stops when both the last step's gain and the gain it predicts for the next are under the tolerance.
+    It stops when both the last step's gain and the gain it predicts for the next are under the tolerance,
+    and the gradient has been checked against the likelihood's own differences.
     """
 
     memory: int = eqx.field(static=True, default=30, converter=unwrapped)
@@ -75,9 +77,30 @@ class LBFGS(ByGradient):
         one = origin.dtype.type(1)
         search = _Search(origin, one, 0 * one, one, yes)
         nothing: Any = np.zeros((self.memory, len(origin)), origin.dtype)
-        return _State(origin, np.inf * one, origin, Memory(nothing, nothing), search, origin, yes)
+        return _State(
+            origin, np.inf * one, origin, Memory(nothing, nothing), search, origin, yes, Audit.idle(origin)
+        )
 
     def _step(self, given: None, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        xp = namespace(evaluation.loss)
+        if xp is np:
+            state, trial = (self._audited if state.audit.is_running else self._searched)(
+                state, evaluation, goal
+            )
+        else:
+            both = (step(state, evaluation, goal) for step in (self._audited, self._searched))
+            state, trial = select(state.audit.is_running, *both)
+        move = state.search.length * state.search.direction
+        if xp is not np or state.audit.is_running:
+            move = xp.where(state.audit.is_running, state.audit.move(state.gradient, state.loss, goal), move)
+        return state._replace(proposed=state.point + move), trial
+
+    def _audited(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        audit, stop = state.audit.after(state.gradient, state.loss, evaluation, goal)
+        state = _aimed(state._replace(audit=audit), evaluation.bounded, np.True_)
+        return state, Trial(-evaluation.loss, np.False_, stop)
+
+    def _searched(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
         xp = namespace(evaluation.loss)
         search = state.search
         point = state.proposed
@@ -101,23 +124,33 @@ class LBFGS(ByGradient):
         promised = -_dot(onward.gradient, onward.search.direction) / 2
         settled = accepted & (((state.loss - loss < enough) & (promised < enough)) | (gradient == 0).all())
         settled |= (
-            exhausted & xp.isfinite(state.loss) & (-slope / 2 < xp.maximum(tolerance, _NOISE * resolution))
+            exhausted & xp.isfinite(state.loss) & (-slope / 2 < xp.maximum(tolerance, NOISE * resolution))
         )
-        stop = stop_for((settled & (tolerance > 0), Stop.CONVERGED), (exhausted & search.fresh, Stop.STALLED))
+        stalled = exhausted & search.fresh
         state = select(accepted | exhausted, onward, state._replace(search=retry))
-        proposed = state.point + state.search.length * state.search.direction
-        return state._replace(proposed=proposed), Trial(-loss, accepted, stop)
+        if not len(point):
+            return state, Trial(
+                -loss, accepted, stop_for((tolerance > 0, Stop.CONVERGED), (settled, Stop.STALLED))
+            )
+        if xp is not np or settled | stalled:
+            begun = state.audit.begun(settled, state.gradient, state.loss, goal)
+            state = state._replace(audit=select((settled | stalled) & (tolerance > 0), begun, state.audit))
+        return state, Trial(-loss, accepted, stop_for((stalled & (tolerance == 0), Stop.STALLED)))
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
         return locate(start, problem, state.point).model, -state.loss
 
 
-def _aimed(state: _State, bounded: Bool[Array, " coordinates"], fresh: Bool[Array, ""]) -> _State:
+def _aimed(state: _State, bounded: Bool[Array, " coordinates"], fresh: Any) -> _State:
     """Start a search from the state's point; if `fresh`, with all memory gone."""
     gradient = state.gradient
     xp = namespace(gradient)
+    prior = state.audit.inverse_curvature
+    scaled = prior * gradient
     step = xp.where(
-        fresh, gradient / xp.maximum(xp.sqrt(_dot(gradient, gradient)), 1), state.memory.newton_step(gradient)
+        fresh,
+        scaled / xp.maximum(xp.sqrt(_dot(scaled, scaled)), 1),
+        state.memory.newton_step(gradient, prior),
     )
     descends = _dot(gradient, step) > 0
     steepest = gradient / xp.maximum(xp.abs(gradient).max(initial=0), 1)

@@ -1,6 +1,5 @@
 """The loop that runs any optimiser: one compiled loop under a transform, and short stretches otherwise."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from filtrax.core import control
 from filtrax.core.arrays import namespace, select, take
-from filtrax.core.batching import map_rows
 from filtrax.core.compiling import Packed, jit
 from filtrax.core.model import Model
 from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.routes import Route
-from filtrax.core.rules import with_rules
 from filtrax.core.status import first_of
 from filtrax.fitting.objective import Evaluation, Objective
 from filtrax.fitting.optimiser import ByGradient, Goal, Optimiser, Stop, Trial, stop_for
@@ -54,14 +51,12 @@ def for_each_start(function: Callable[..., Any], starts: Model) -> Any:
     return eqx.combine(take(arrays, None), rest)
 
 
-def run_traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int) -> Run:
-    def to_the_end(arguments: tuple[Problem, Model, Run, Array]) -> Run:
-        return _passes(optimiser, *arguments, np.int32(_NO_LIMIT))
-
-    run = _begin(optimiser, problem, start, max_steps, max_steps + 1)
-    # In lockstep every fit would take as many steps as the slowest.
-    in_turn = functools.partial(map_rows, on_any_jax=True)
-    return with_rules(to_the_end, (problem, start, run, tolerance), batch=in_turn)
+def run_traced(
+    optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: Any, kept: int
+) -> Run:
+    """To the end, with room in the trace for `kept` values."""
+    run = _begin(optimiser, problem, start, max_steps, kept)
+    return _passes(optimiser, problem, start, run, tolerance, np.int32(_NO_LIMIT))
 
 
 def run_eagerly(
@@ -90,9 +85,9 @@ def run_eagerly(
     return to_host(run)._replace(trace=np.array(trace, problem.y.dtype))
 
 
-def _begin(optimiser: Optimiser, problem: Problem, start: Model, max_steps: int, kept: int) -> Run:
+def _begin(optimiser: Optimiser, problem: Problem, start: Model, max_steps: Any, kept: int) -> Run:
     trace = np.full(kept, -np.inf, problem.y.dtype)
-    limit = np.int32(min(max_steps, _NO_LIMIT))
+    limit = np.int32(min(max_steps, _NO_LIMIT)) if isinstance(max_steps, int) else max_steps
     return Run(optimiser.begin(problem, start), np.int32(-1), trace, np.int32(Stop.RUNNING), limit)
 
 
@@ -115,7 +110,7 @@ def _passes_from_python(
 ) -> Run:
     """The same, with the step apart, so that one large program serves every optimiser and setting."""
     for done in range(1, passes + 1):
-        evaluation = objective(run.state.proposed)
+        evaluation = objective(run.state.proposed, optimiser._draw(run.state))
         if optimiser._on_numpy:
             with np.errstate(all="ignore"):
                 run = _step(optimiser, None, run, to_host(evaluation), goal)

@@ -1,11 +1,11 @@
 """The loss and its gradient: the one large program of a fit by gradient, and of its standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from filtrax.core.arrays import namespace
 from filtrax.core.compiling import Packed, jit
@@ -31,8 +31,15 @@ class Objective:
         self.given = Packed.of((problem, anchor))
         self.route = route
 
-    def __call__(self, point: Float[Array, " coordinates"]) -> Evaluation:
-        return _evaluate(self.given, point, self.route)
+    def __call__(self, point: Float[Array, " coordinates"], draw: Any = None) -> Evaluation:
+        """A random likelihood takes other random numbers for each `draw`."""
+        return _evaluate(self.given, point, self.route, draw)
+
+    def afresh(self, points: Float[Array, "points coordinates"], draws: Int[Array, " points"]) -> Evaluation:
+        """A random likelihood at each point. NumPy's for NumPy's."""
+        if namespace(points) is not np:
+            return jax.lax.map(lambda pair: self(*pair), (points, draws))
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(self, points, draws.astype(np.int32)))
 
     def gradients(self, points: Float[Array, "points coordinates"]) -> Float[Array, "points coordinates"]:
         """NumPy's for NumPy's."""
@@ -40,7 +47,7 @@ class Objective:
             return jax.lax.map(lambda point: self(point).gradient, points)
         queued = [self(point) for point in points]
         settled = (
-            _evaluate(self.given, point, Route.GENERAL) if found.detour else found
+            _evaluate(self.given, point, Route.GENERAL, None) if found.detour else found
             for point, found in zip(points, queued, strict=True)
         )
         return np.stack([found.gradient for found in settled])  # type: ignore[return-value]
@@ -54,18 +61,18 @@ class Objective:
 
 
 def loss_at(
-    given: Packed, point: Float[Array, " coordinates"], route: Route = Route.BOTH
+    given: Packed, point: Float[Array, " coordinates"], route: Route = Route.BOTH, draw: Any = None
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The loss, and whether it needs the general route."""
     problem, anchor = given.unpacked()
-    loglik, detour = problem.on(route).loglik(Bijector(anchor, problem).model(point))
+    loglik, detour = problem.on(route).loglik(Bijector(anchor, problem).model(point), draw)
     return -loglik, detour
 
 
 @jit
-def _evaluate(given: Packed, point: Array, route: Route) -> Evaluation:
+def _evaluate(given: Packed, point: Array, route: Route, draw: Any) -> Evaluation:
     problem, anchor = given.unpacked()
-    (loss, detour), gradient = jax.value_and_grad(loss_at, 1, has_aux=True)(given, point, route)
+    (loss, detour), gradient = jax.value_and_grad(loss_at, 1, has_aux=True)(given, point, route, draw)
     return Evaluation(loss, gradient, Bijector(anchor, problem).bounded, detour)
 
 

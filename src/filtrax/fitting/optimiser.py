@@ -24,6 +24,9 @@ class Stop(enum.IntEnum):
     CONFINED = 6
     DETOUR = 7
     """A request for the general route, on which the run goes on."""
+    WRONG_GRADIENT = 8
+    BLOCKED = 9
+    FLAT = 10
 
 
 class Goal(NamedTuple):
@@ -64,6 +67,10 @@ class Optimiser(eqx.Module):
     def check(self, model: Model) -> None:
         """Raise `ValueError` if this cannot fit the model."""
 
+    def suited_to(self, problem: Problem) -> "Optimiser":
+        """This optimiser, in the form that the problem's likelihood needs."""
+        return self
+
     def cannot_move(self, model: Any, method: Method | None) -> tuple[str, ...]:
         return ()
 
@@ -85,10 +92,15 @@ class ByGradient(Optimiser):
     _on_numpy: ClassVar[bool] = False
     """Whether its step also runs on NumPy. If not it is compiled, and may try points of its own."""
 
+    def _draw(self, state: Any) -> Int[Array, ""] | None:
+        """Which random numbers the next evaluation is to use, if not the method's own."""
+        return None
+
     @abc.abstractmethod
     def _step(self, given: Any, state: Any, evaluation: Evaluation, goal: Goal) -> tuple[Any, Trial]:
         """`given` is the objective's, for `loss_at`."""
 
     def advance(self, problem: Problem, start: Model, state: Any, tolerance: Array) -> tuple[Any, Trial]:
         objective = Objective(problem, start)
-        return self._step(objective.given, state, objective(state.proposed), Goal.of(problem, tolerance))
+        evaluation = objective(state.proposed, self._draw(state))
+        return self._step(objective.given, state, evaluation, Goal.of(problem, tolerance))

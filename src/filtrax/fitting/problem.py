@@ -109,8 +109,18 @@ class Problem(eqx.Module):
             lambda parts: parts.any() if parts.dtype == bool else parts.sum(0), jax.vmap(one)(self.y)
         )
 
-    def loglik(self, model: Model) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        return self.total(functools.partial(likelihood, Plan.of(model, self.method)))[1:]
+    def loglik(self, model: Model, draw: Any = None) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        if draw is None or self.method is None:
+            return self.total(functools.partial(likelihood, Plan.of(model, self.method)))[1:]
+        method = self.method._redrawn(draw)
+
+        def one(y: Array, index: Any) -> Array:
+            # Each series has its own random numbers, or the product of their estimates would be biased.
+            return likelihood(Plan.of(model, method._redrawn(index)), self.panel._replace(y=y)).loglik
+
+        count = len(self.y)
+        total = one(self.y[0], 0) if count == 1 else jax.vmap(one)(self.y, jnp.arange(count)).sum()
+        return total, jnp.zeros((), bool)
 
 
 @jit

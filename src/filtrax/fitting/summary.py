@@ -27,6 +27,15 @@ _STOPS = {
         "stopped short after {steps} steps: EM cannot move a coefficient in a direction that has no noise; "
         "hold such entries with fixed=, or use LBFGS()"
     ),
+    Stop.WRONG_GRADIENT: (
+        "stopped short after {steps} steps: the gradient disagrees with the likelihood's own differences, as it "
+        "does where a law's support moves or a function jumps; smooth the edge, or hold that parameter"
+    ),
+    Stop.BLOCKED: "stalled after {steps} steps: the likelihood still rises, but just beyond here the filter fails",
+    Stop.FLAT: (
+        "found no maximum: the gradient is zero and the likelihood does not change nearby; "
+        "check that the free parameters act, and act smoothly"
+    ),
 }
 _NOTES = {
     Verdict.HELD: ("held", ""),
@@ -38,6 +47,10 @@ _NOTES = {
     ),
     Verdict.UNIDENTIFIED: ("not identified", "the likelihood is flat along these; hold some with fixed="),
     Verdict.NOT_A_MAXIMUM: ("not a maximum", "the likelihood curves upwards along these; try more starts"),
+    Verdict.NOISY: (
+        "too noisy",
+        "Monte Carlo error hides the curvature along these, or there is none; raise the method's count",
+    ),
 }
 
 
@@ -71,6 +84,8 @@ def why_stopped(fit: Estimate) -> str:
     _require_one(fit)
     stop = Stop(int(fit._stop))
     text = _STOPS[stop].format(steps=int(fit.steps))
+    if stop == Stop.CONVERGED and fit._problem.traits.noisy:
+        text += ", to within its Monte Carlo error"
     if stop != Stop.CONVERGED and (singular := _singular_covariances(fit)):
         text += f"; singular by now: {', '.join(singular)}"
     return text
@@ -91,10 +106,11 @@ def describe(fit: Estimate) -> str:
         return f"{title} (traced)"
     if fit.loglik.ndim:
         return f"{title}: a batch of {fit.loglik.size} fits, {np.asarray(fit.converged).sum()} converged"
+    noise = f" (Monte Carlo error {float(fit.loglik_error):.2g})" if fit._problem.traits.noisy else ""
     lines = [
         f"{title}: {why_stopped(fit)}",
-        f"log-likelihood {float(fit.loglik):.4f}   AIC {float(fit.aic):.2f}   BIC {float(fit.bic):.2f}   "
-        f"parameters {int(fit.parameters)}   observations {int(fit.observations)}",
+        f"log-likelihood {float(fit.loglik):.4f}{noise}   AIC {float(fit.aic):.2f}   "
+        f"BIC {float(fit.bic):.2f}   parameters {int(fit.parameters)}   observations {int(fit.observations)}",
     ]
     if len(ends := np.asarray(fit.start_logliks)) > 1:
         lines.append(

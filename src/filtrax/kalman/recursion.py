@@ -41,7 +41,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
     def traits(self) -> Traits:
         remedy = "use diffuse=True in place of a huge initial_cov, or "
         remedy += "float64" if self.factored else "method=Kalman(factored=True)"
-        return Traits(advice=((Fault.PRECISION, remedy),))
+        return Traits(advice=((Fault.PRECISION, remedy),), nan_persists=True)
 
     def schedule(self) -> PyTree:
         return self.varying

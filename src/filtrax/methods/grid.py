@@ -6,7 +6,7 @@ says which way: mass leaves its range, or a density is narrower than its spacing
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,7 +27,7 @@ from filtrax.core.arrays import (
 )
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, state_template, varies_with
+from filtrax.core.markov import MarkovModel, has_laws, state_template, varies_with
 from filtrax.core.model import Method
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.paths import best_path
@@ -37,13 +37,15 @@ from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.gridded import Gridded, trapezoid_widths
-from filtrax.distributions.mixture import Mixture
+from filtrax.methods.observing import log_evidence, mixed_law
 
 # The squared weights of a Gaussian two thirds of the spacing wide sum to this; the rule then errs by 3e-4.
 _MOST_CONCENTRATION = 0.42
 # The same width, as the second difference of its logarithm and as its overlap with itself one point along.
 _MOST_CURVATURE = 2.25
 _LEAST_OVERLAP = 0.75
+_FINER = 512, 1024, 2048
+_WIDENING = 4
 
 
 @jax.tree_util.register_static
@@ -51,18 +53,32 @@ class _Count(int):
     """No leaf of a pytree, so that a transform does not trace it."""
 
 
+@jax.tree_util.register_static
+class _Default(_Count):
+    """A count that the user did not choose."""
+
+
+@jax.tree_util.register_static
+class _Wide(_Count):
+    """A count to spread over more than the model's range."""
+
+
 class Grid(Method):
     """Quadrature over a scalar state. Deterministic and differentiable; a step costs `points ** 2`.
 
     `points` is an increasing array, or a count to spread evenly over the model's `state_range()`.
+    If it is not given, an eager call that fails with 256 tries again with more.
     The status fails if more than `tolerance` of the mass is lost in one step.
     """
 
-    points: Any = 256
+    points: Any = _Default(256)
     tolerance: float = eqx.field(static=True, default=1e-4, converter=unwrapped)
+    _offers: ClassVar[tuple[type, ...]] = Smoother, PathSampler, Decoder
 
     def __check_init__(self) -> None:
         require_share("tolerance", self.tolerance)
+        if isinstance(self.points, _Count):
+            return
         if np.isscalar(self.points):
             object.__setattr__(self, "points", _Count(require_count("points", self.points, 3)))
             return
@@ -80,15 +96,21 @@ class Grid(Method):
         return has_laws(model) and (x := state_template(model)).shape == () and x.dtype.kind == "f"
 
     def recursion(self, model: MarkovModel) -> "GridRecursion":
-        points = (
-            jnp.linspace(*model.state_range(), int(self.points))
-            if isinstance(self.points, int)
-            else self.points
-        )
-        points = points.astype(float_type(model))
+        points = self._spread(model).astype(float_type(model))
         time = jnp.int32(0)
         varying = varies_with(lambda t: model.transition_law(points[0], t).log_prob(points[1]), time)
         return GridRecursion(model, points, None if varying else _kernel(model, points, time), self.tolerance)
+
+    def _spread(self, model: MarkovModel) -> Float[Array, " points"]:
+        if not isinstance(self.points, int):
+            return self.points
+        low, high = model.state_range()
+        margin = (_WIDENING - 1) * (high - low) / 2 if isinstance(self.points, _Wide) else 0
+        return jnp.linspace(low - margin, high + margin, int(self.points))
+
+    def _finer(self) -> list["Grid"]:
+        counts = (*_FINER, _Wide(_FINER[-1])) if isinstance(self.points, _Default) else ()
+        return [Grid(count, self.tolerance) for count in counts]
 
 
 def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
@@ -180,7 +202,7 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
         return Gridded(self.points, belief[0])
 
     def observation_law(self, belief: tuple[Array, Array], data: StepData) -> Distribution:
-        return Mixture(belief[0], laws_at(self.model, self.points, data.time))
+        return mixed_law(self.model, self.points, belief[0], data.time)
 
     def smooth(self, forward: Forward) -> Distribution:
         def step_back(following: Array, record: Any) -> tuple[Array, Array]:

@@ -8,14 +8,16 @@ added to the noise. The smoother is Kalman's too, on the lines that the filter u
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
+from filtrax.core.angles import marks, nearest
 from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, has_laws, state_template, trait_of, varies_with
@@ -23,6 +25,7 @@ from filtrax.core.model import Method
 from filtrax.core.protocols import Checked, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.distributions.normal import MultivariateNormal, Normal
+from filtrax.distributions.wrapped import wrapped
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steps import Gaussian, Innovation, System
 
@@ -31,6 +34,8 @@ Line = tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"]]
 
 
 class _Linearising(eqx.Module):
+    _offers: ClassVar[tuple[type, ...]] = Smoother, PathSampler
+
     @classmethod
     def suits(cls, model: Any) -> bool:
         """Every law must be Gaussian, with a covariance that does not depend on the state."""
@@ -52,16 +57,18 @@ class _Linearising(eqx.Module):
         kalman = KalmanRecursion(
             {}, {}, start, factored, state_template(model).shape, model.observation_shape
         )
-        return LinearisedRecursion(model, kalman, self)
+        _, noise = _moments(model.transition_law(mean.reshape(kalman.state_shape), jnp.int32(0)))
+        return LinearisedRecursion(model, kalman, self, jax.lax.stop_gradient(sqrt(linalg.diagonal(noise))))
 
     @abc.abstractmethod
-    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line: ...
+    def line(self, function: Callable[[Array], Array], belief: Gaussian, scale: ArrayLike = 0.0) -> Line:
+        """`scale` is each state's process noise, as a standard deviation."""
 
 
 class Extended(_Linearising, Method):
     """The extended Kalman filter and smoother, for models with additive Gaussian noise."""
 
-    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
+    def line(self, function: Callable[[Array], Array], belief: Gaussian, scale: ArrayLike = 0.0) -> Line:
         slope = jax.jacfwd(function)(belief.mean)
         value = function(belief.mean)
         return slope, value - linalg.matvec(slope, belief.mean), jnp.zeros((len(value),) * 2, value.dtype)
@@ -73,16 +80,22 @@ class Unscented(_Linearising, Method):
     The sigma points lie `sqrt(max(3, states))` deviations out, so that no weight is negative.
     """
 
-    def line(self, function: Callable[[Array], Array], belief: Gaussian) -> Line:
+    def line(self, function: Callable[[Array], Array], belief: Gaussian, scale: ArrayLike = 0.0) -> Line:
         size = len(belief.mean)
         reach = math.sqrt(max(3, size))
         lower, pivots = linalg.ldl(belief.cov)
-        std = sqrt(pivots)
+        # A direction with no variance still needs its slope, or the covariance's rounding would grow.
+        eps = epsilon(pivots)
+        least = eps ** (1 / 3) * jnp.asarray(scale, pivots.dtype) + eps ** (2 / 3) * jnp.abs(belief.mean)
+        least = jax.lax.stop_gradient(least)
+        std = jnp.where(pivots > least**2, sqrt(pivots), least)
+        moves = reach * ((jnp.tril(lower, -1) + jnp.eye(size, dtype=lower.dtype)) * std).T
         centre = function(belief.mean)
-        up, down = (jax.vmap(function)(belief.mean + sign * reach * (lower * std).T) for sign in (1, -1))
+        up, down = (jax.vmap(function)(belief.mean + sign * moves) for sign in (1, -1))
         along = ratio((up - down) / (2 * reach), std[:, None])
         slope = linalg.solve_unit_lower(lower.T[::-1, ::-1], along[::-1])[::-1].T
-        bends = (up + down) / 2 - centre
+        share = jnp.where(pivots > least**2, 1, ratio(pivots, least**2))
+        bends = share[:, None] * ((up + down) / 2 - centre)
         shift = bends.sum(0) / reach**2
         misfit = linalg.gram((bends - shift).T) / reach**2 + max(1 - size / reach**2, 0) * linalg.outer(
             shift, shift
@@ -102,6 +115,7 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
     model: MarkovModel
     kalman: KalmanRecursion
     method: _Linearising
+    scale: Float[Array, " n"]
 
     @property
     def traits(self) -> Traits:
@@ -126,7 +140,8 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
         return self.kalman.state_law(belief)
 
     def observation_law(self, belief: Gaussian, data: StepData) -> Distribution:
-        return self.kalman.observation_law(belief, self._linearised(data, belief, None))
+        law = self.kalman.observation_law(belief, self._linearised(data, belief, None))
+        return wrapped(law, self.model._angles, self.kalman.observation_shape)
 
     def residuals(self, forward: Forward) -> Float[Array, "time ..."]:
         return self.kalman.residuals(forward)
@@ -145,19 +160,28 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
     def _linearised(self, data: StepData, predicted: Gaussian | None, filtered: Gaussian | None) -> StepData:
         """The step's data, with the linear system's observation half, transition half, or both."""
         now: dict[str, Any] = dict.fromkeys(System._fields)
-        halves = (
-            (predicted, self.model.observation_law, "observation", "observation"),
-            (filtered, self.model.transition_law, "transition", "process"),
-        )
-        for belief, law_of, mean, noise in halves:
-            if belief is not None:
-
-                def moments(x: Array, law_of: Any = law_of) -> tuple[Array, Array]:
-                    return _moments(law_of(x.reshape(self.kalman.state_shape), data.time))
-
-                now[mean], now[f"{mean}_offset"], misfit = self.method.line(lambda x: moments(x)[0], belief)
-                now[f"{noise}_cov"] = moments(belief.mean)[1].astype(misfit.dtype) + misfit
-                now[f"{noise}_factor"] = linalg.cholesky(now[f"{noise}_cov"])
+        y = data.y
         if predicted is not None:
-            now["noiseless"] = (linalg.diagonal(now["observation_factor"]) == 0).any()
-        return data._replace(coefficients=now)
+            marked = marks(self.model._angles, (y.size,))
+            slope, offset, cov = self._line(self.model.observation_law, data.time, predicted, marked)
+            factor = linalg.cholesky(cov)
+            now.update(observation=slope, observation_offset=offset, observation_cov=cov)
+            now.update(observation_factor=factor, noiseless=(linalg.diagonal(factor) == 0).any())
+            y = nearest(y.ravel(), linalg.matvec(slope, predicted.mean) + offset, marked).reshape(y.shape)
+        if filtered is not None:
+            slope, offset, cov = self._line(self.model.transition_law, data.time, filtered, np.array(False))
+            now.update(transition=slope, transition_offset=offset, process_cov=cov)
+            now.update(process_factor=linalg.cholesky(cov))
+        return data._replace(y=y, coefficients=now)
+
+    def _line(self, law_of: Callable[..., Any], time: Array, belief: Gaussian, angles: np.ndarray) -> Line:
+        """A law's mean as a line, with the law's own covariance added to the misfit."""
+
+        def moments(x: Array) -> tuple[Array, Array]:
+            return _moments(law_of(x.reshape(self.kalman.state_shape), time))
+
+        centre, cov = moments(belief.mean)
+        slope, offset, misfit = self.method.line(
+            lambda x: nearest(moments(x)[0], centre, angles), belief, self.scale
+        )
+        return slope, offset, cov.astype(misfit.dtype) + misfit

@@ -6,20 +6,20 @@ weight held constant, which is one in value and remembers the parent's derivativ
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.arrays import float_type, log, ratio, reweighed, select
 from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, laws_at, log_evidence, sample_each, trait_of
+from filtrax.core.markov import MarkovModel, has_laws, sample_each, trait_of
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.protocols import PathSampler, Smoother
@@ -27,8 +27,10 @@ from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Trait
 from filtrax.core.status import Fault
 from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.core.verbs import require_key
-from filtrax.distributions import Categorical, Mixture
+from filtrax.distributions import Categorical
+from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.weighted import Particles
+from filtrax.methods.observing import log_evidence, mixed_law
 
 _BACKWARD_MOVES = 4
 
@@ -45,6 +47,7 @@ class Particle(Method):
     key: PRNGKeyArray
     proposal: Callable[[Any, Array, Array, Array], Any] | None = None
     resample_below: float = eqx.field(static=True, default=0.5, converter=unwrapped)
+    _offers: ClassVar[tuple[type, ...]] = Smoother, PathSampler
 
     def __check_init__(self) -> None:
         require_count("count", self.count)
@@ -59,6 +62,11 @@ class Particle(Method):
 
     def recursion(self, model: MarkovModel) -> "ParticleRecursion":
         return ParticleRecursion(model, self)
+
+    def _redrawn(self, draw: Int[Array, ""]) -> Self:
+        # Split first: the filter folds the times into the key itself.
+        key = jax.random.fold_in(jax.random.split(self.key)[0], draw)
+        return eqx.tree_at(lambda method: method.key, self, key)
 
 
 class Cloud(NamedTuple):
@@ -127,12 +135,18 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
         )
 
     def state_law(self, belief: Cloud) -> Distribution:
-        if isinstance(law := self.model.initial_law(), Categorical):
-            return Categorical(jnp.zeros_like(law.probs).at[belief.particles].add(belief.weights))
-        return Particles(belief.particles.astype(belief.weights.dtype), belief.weights)
+        particles = Particles(belief.particles.astype(belief.weights.dtype), belief.weights)
+        first = self.model.initial_law()
+        if not isinstance(first, Categorical):
+            return particles
+        later = trait_of(_labels_of, self.model.transition_law, belief.particles[0], jnp.int32(0))
+        labels = max(_labels_of(first), later)
+        places = jnp.where(belief.particles < 0, labels, belief.particles)
+        probs = jnp.zeros(labels, belief.weights.dtype).at[places].add(belief.weights, mode="drop")
+        return Categorical(probs) if later else LabelledParticles(probs, particles)
 
     def observation_law(self, belief: Cloud, data: StepData) -> Distribution:
-        return Mixture(belief.weights, laws_at(self.model, belief.particles, data.time))
+        return mixed_law(self.model, belief.particles, belief.weights, data.time)
 
     def smooth(self, forward: Forward) -> Distribution:
         paths = self.sample_paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
@@ -211,11 +225,31 @@ def _pick(weights: Float[Array, " count"], uniforms: Float[Array, " draws"]) -> 
     return jnp.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right").astype(jnp.int32)
 
 
+def _labels_of(law: Any) -> int:
+    return law.probs.shape[-1] if isinstance(law, Categorical) else 0
+
+
 def _draw(law_of: Callable[[Array], Any], key: PRNGKeyArray, rows: Array) -> tuple[Array, Array | float]:
-    """A draw for each row, and a factor of one for its weight that carries any derivative the draw cannot."""
+    """A draw for each row, and a factor of one for its weight that carries the score.
+
+    Through a draw itself, every step's slope would multiply the next one's, and the gradient would be far noisier.
+    """
     draws = sample_each(law_of, key, rows)
-    if trait_of(lambda law: getattr(law, "reparameterised", False), law_of, rows[0]):
+    known = trait_of(lambda law: _known(_needs_path(law)), law_of, rows[0])
+    if known is True:
         return draws, 1.0
-    draws = stop_gradient(draws)
-    densities = jax.vmap(lambda row, draw: law_of(row).log_prob(draw))(rows, draws)
-    return draws, with_value(jnp.exp(densities - stop_gradient(densities)), jnp.ones_like(densities))
+    held = stop_gradient(draws)
+    densities = jax.vmap(lambda row, draw: law_of(row).log_prob(draw))(rows, held)
+    if known is None:
+        by_path = jax.vmap(lambda row: _needs_path(law_of(row)))(rows)
+        held = with_value(jnp.where(jnp.expand_dims(by_path, range(1, draws.ndim)), draws, held), held)
+        densities = jnp.where(by_path, 0, densities)
+    return held, with_value(jnp.exp(densities - stop_gradient(densities)), jnp.ones_like(densities))
+
+
+def _needs_path(law: Any) -> Bool[Array, ""] | bool:
+    return law._needs_path if isinstance(law, Distribution) else bool(getattr(law, "reparameterised", False))
+
+
+def _known(flag: Bool[Array, ""] | bool) -> bool | None:
+    return flag if isinstance(flag, bool) else None

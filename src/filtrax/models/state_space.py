@@ -1,13 +1,22 @@
 """A user's own model."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core.angles import Angles
+from filtrax.core.compiling import can_steer
+from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, sample_by_laws, state_template
+from filtrax.core.model import Method
 from filtrax.core.recursion import Recursion
 from filtrax.methods.grid import Grid
 from filtrax.methods.linearised import Unscented
+from filtrax.models import angles
 
 
 class StateSpace(MarkovModel):
@@ -28,6 +37,8 @@ class StateSpace(MarkovModel):
 
     The default method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and
     Gaussian. `Particle` suits every model.
+
+    A class attribute such as `angles = (0,)` lists the components of `y` that are angles, in radians.
     """
 
     @property
@@ -36,6 +47,10 @@ class StateSpace(MarkovModel):
             return self.observation_law(x, jnp.int32(0)).sample(jax.random.key(0))
 
         return jax.eval_shape(draw, state_template(self)).shape
+
+    @property
+    def _angles(self) -> Angles:
+        return angles.declared_angles(self) or ((0,) if angles.has_circular_law(self) else ())
 
     def check_shapes(self) -> None:
         state = state_template(self)
@@ -51,6 +66,13 @@ class StateSpace(MarkovModel):
                 f"initial_law draws {state.dtype}, which would truncate transition_law's real draws; "
                 "make it draw floats"
             )
+        if state.dtype.kind == "b" and following.dtype.kind != "b":
+            raise ValueError(
+                "initial_law draws booleans, which would truncate transition_law's draws; make it draw integers"
+            )
+        declared = angles.declared_angles(self)
+        if declared and not set(declared) <= set(range(size := math.prod(self.observation_shape))):
+            raise ValueError(f"angles is {declared}, but the components of y are numbered 0 to {size - 1}")
         for name in ("transition_law", "observation_law"):
             law_of = getattr(self, name)
             density = jax.eval_shape(
@@ -72,3 +94,14 @@ class StateSpace(MarkovModel):
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         return sample_by_laws(self, key, steps)
+
+    def _finer_methods(self) -> Sequence[Method]:
+        return Grid()._finer() if type(self).recursion is StateSpace.recursion and Grid.suits(self) else ()
+
+    def _review_series(self, y: Float[Array, "time ..."]) -> None:
+        if can_steer((self, y)):
+            angles.warn_of_jumps(self, np.asarray(y))
+
+    def _review_surprise(self, y: Float[Array, "..."], predicted: Distribution, time: Array) -> None:
+        if can_steer((self, y)):
+            angles.warn_of_surprise(self, np.asarray(y), predicted, time)

@@ -26,7 +26,7 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
 
     @property
     def traits(self) -> Traits:
-        return Traits(lags=self.emission.lags)
+        return Traits(lags=self.emission.lags, nan_persists=True)
 
     def schedule(self) -> PyTree:
         return self.transition if self.transition.ndim == 3 else None

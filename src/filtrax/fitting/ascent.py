@@ -1,0 +1,188 @@
+"""From one start to a maximum, by way of any saddles.
+
+An ascent comes to rest on a saddle only if a symmetry kept it there, as when two states are alike or a loading is
+zero. That leaves a mark: estimates that tie, or that never moved. Those are nudged and the optimiser is run again.
+So an ordinary fit pays nothing, and a saddle with no curvature to betray it is found too.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from filtrax.core import control
+from filtrax.core.arrays import epsilon, namespace, on_device, select
+from filtrax.core.batching import map_rows
+from filtrax.core.model import Model
+from filtrax.core.numpy_or_jax import to_host
+from filtrax.core.rules import with_rules
+from filtrax.fitting import loop
+from filtrax.fitting.audit import NOISE
+from filtrax.fitting.averaging import fresh_loglik
+from filtrax.fitting.bijector import entries, locate, origin_of, uneven
+from filtrax.fitting.optimiser import Goal, Optimiser, Stop
+from filtrax.fitting.problem import Problem
+
+_NUDGE = 0.2
+_MOST_NUDGES = 4
+_LEAST_GAIN = 1e-4
+
+
+class Ending(NamedTuple):
+    model: Any
+    loglik: Float[Array, ""]
+    loglik_error: Float[Array, ""]
+    trace: Float[Array, " kept"]
+    steps: Int[Array, ""]
+    stop: Int[Array, ""]
+    on_floor: Bool[Array, " coordinates"]
+    parameters: Int[Array, ""]
+
+
+class _Round(NamedTuple):
+    """The best ending so far, whose model holds only arrays, and what is to follow."""
+
+    count: Int[Array, ""]
+    best: Ending
+    nudge: Float[Array, " coordinates"]
+    """Zero when there is nothing more to try."""
+
+
+def eagerly(
+    optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int, show: bool | None
+) -> Ending:
+    """On NumPy, with the whole trace."""
+
+    def run(start: Model, steps: Any) -> loop.Run:
+        return loop.run_eagerly(optimiser, problem, start, tolerance, int(steps), show)
+
+    with np.errstate(all="ignore"):
+        goal = to_host(Goal.of(problem, tolerance))
+    state = _first(np, problem, start, 0)
+    while _goes_on(state):
+        state = _next(np, optimiser, problem, start, run, goal, min(max_steps, 2**31 - 1), state)
+    return state.best._replace(model=eqx.combine(state.best.model, start))
+
+
+def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int) -> Ending:
+    def to_the_end(arguments: tuple[Problem, Model, Array]) -> Ending:
+        problem, start, tolerance = arguments
+
+        def run(start: Model, steps: Any) -> loop.Run:
+            return loop.run_traced(optimiser, problem, start, tolerance, steps, max_steps + 1)
+
+        step = functools.partial(
+            _next, jnp, optimiser, problem, start, run, Goal.of(problem, tolerance), max_steps
+        )
+        return control.while_loop(_goes_on, step, _first(jnp, problem, start, max_steps + 1)).best
+
+    # In lockstep every fit would take as many steps as the slowest.
+    best = with_rules(
+        to_the_end, (problem, start, tolerance), batch=functools.partial(map_rows, on_any_jax=True)
+    )
+    return best._replace(model=eqx.combine(best.model, start))
+
+
+def _first(xp: Any, problem: Problem, start: Model, kept: int) -> _Round:
+    origin = xp.asarray(origin_of(start, problem))
+    lowest = xp.full((), -np.inf, origin.dtype)
+    zero = xp.zeros((), np.int32)
+    model = eqx.filter(start, eqx.is_array)
+    trace = xp.full(kept, lowest)
+    parameters = xp.zeros((), jnp.result_type(int))
+    return _Round(
+        zero, Ending(model, lowest, origin.sum(), trace, zero - 1, zero, origin != 0, parameters), origin
+    )
+
+
+def _goes_on(state: _Round) -> Bool[Array, ""]:
+    return (state.count == 0) | (state.nudge != 0).any()
+
+
+def _next(
+    xp: Any,
+    optimiser: Optimiser,
+    problem: Problem,
+    first: Model,
+    run: Callable[[Model, Any], loop.Run],
+    goal: Goal,
+    max_steps: int,
+    state: _Round,
+) -> _Round:
+    """Run the optimiser once more, and keep its ending if that is higher."""
+    count, best, nudge = state
+    settle = to_host if xp is np else lambda tree: tree
+    start = first
+    if xp is not np or count:
+        anchor = eqx.combine(on_device(best.model, like=problem.y) if xp is np else best.model, first)
+        nudged = eqx.filter(locate(anchor, problem, nudge).model, eqx.is_array)
+        start = eqx.combine(select(np.True_ if xp is np else count > 0, nudged, best.model), first)
+    ran = run(start, max_steps - 1 - best.steps)
+    model, loglik = optimiser.estimate(problem, start, ran.state)
+    error = xp.zeros_like(best.loglik)
+    if problem.traits.noisy:
+        loglik, error = fresh_loglik(xp, problem, start, optimiser.averaged(ran.state))  # type: ignore[attr-defined]
+    active = settle(locate(start, problem).active)
+    on_floor = locate(model, problem).on_floor
+    model, loglik, on_floor = settle((eqx.filter(model, eqx.is_array), loglik, on_floor))
+    found = Ending(
+        model,
+        loglik,
+        error,
+        _joined(best, ran.trace),
+        best.steps + 1 + ran.steps,
+        ran.stop,
+        on_floor,
+        xp.where(count == 0, active.sum(), best.parameters),
+    )
+
+    before, after = (entries(one, problem) for one in (settle(start), eqx.combine(model, first)))
+    with np.errstate(all="ignore"):
+        least = xp.maximum(xp.maximum(10 * goal.tolerance, NOISE * goal.resolution(loglik)), _LEAST_GAIN)
+        # A state that has collapsed gains as much as the floor lets it, which means nothing.
+        collapsed = on_floor.any() & ~best.on_floor.any()
+        higher = (count == 0) | ((loglik > best.loglik + least) & ~collapsed)
+        changed = (count > 0) & (xp.abs(loglik - best.loglik) > least)
+    ending = select(xp.asarray(higher)[()], found, best)
+    unmoved = active & (before == after)
+    converged = (ending.stop == Stop.CONVERGED) & (ran.stop == Stop.CONVERGED)
+    # With no slope anywhere the optimiser never left the nudged point, however good or bad that was.
+    blind = converged & (count > 0) & active.any() & (unmoved == active).all()
+    blind |= converged & changed & (unmoved & (nudge != 0)).any() & (count == _MOST_NUDGES)
+    stop = xp.where(blind, xp.where(changed, Stop.WRONG_GRADIENT, Stop.FLAT), ending.stop).astype(np.int32)
+    again = higher & (stop == Stop.CONVERGED) & (count < _MOST_NUDGES) & (ending.steps < max_steps)
+    again &= not problem.traits.noisy  # its noise breaks every symmetry
+    suspects = active & ~on_floor & (_alike(before, after) | _ties(after, active))
+    return _Round(
+        count + 1, ending._replace(stop=stop), xp.where(again & suspects, _NUDGE * uneven(nudge), 0)
+    )
+
+
+def _joined(best: Ending, trace: Float[Array, " kept"]) -> Float[Array, "..."]:
+    """The trace so far and then a later one, which shows only once it has passed the best."""
+    xp = namespace(trace)
+    trace = xp.maximum(trace, best.loglik)
+    if xp is np:
+        return xp.concatenate([best.trace, trace])
+    return jnp.where(
+        jnp.arange(len(trace), dtype=jnp.int32) <= best.steps, best.trace, jnp.roll(trace, best.steps + 1)
+    )
+
+
+def _alike(a: Float[Array, " n"], b: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Equal but for what an ascent's rounding adds up to."""
+    return abs(a - b) <= 10 * epsilon(a) ** 0.5 * abs(b)
+
+
+def _ties(values: Float[Array, " n"], active: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    """The active entries whose size is another's."""
+    xp = namespace(values)
+    sizes = xp.where(active, xp.abs(values), -1 - xp.arange(len(values), dtype=values.dtype))
+    order = xp.argsort(sizes)
+    ranked = sizes[order]
+    tied = _alike(xp.roll(ranked, 1), ranked) & (xp.arange(len(values)) > 0)
+    return (tied | xp.roll(tied, -1))[xp.argsort(order)]

@@ -1,0 +1,91 @@
+"""Which of a user's observations are angles, and a warning where it seems that some were not declared."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from filtrax.core.angles import TURN, Angles, marks
+from filtrax.core.compiling import jit
+from filtrax.core.distribution import Distribution
+from filtrax.core.markov import MarkovModel, state_template, trait_of
+from filtrax.distributions.mixture import Mixture
+from filtrax.distributions.von_mises import VonMises
+
+# How far from the cut, in radians, the two ends of a jump may lie.
+_NEAR = 0.8
+# A law is narrow if a turn away from a draw its log density has fallen by this much.
+_FALL = 5.0
+
+
+def declared_angles(model: MarkovModel) -> Angles:
+    """Only whole numbers declare any: a model may have a parameter of that name."""
+    given = getattr(model, "angles", ())
+    listed = tuple(given) if isinstance(given, tuple | list | range) else (given,)
+    return listed if all(type(one) is int for one in listed) else ()
+
+
+def has_circular_law(model: MarkovModel) -> bool:
+    def is_circular(law: Any) -> bool:
+        return is_circular(law.components) if isinstance(law, Mixture) else isinstance(law, VonMises)
+
+    state = state_template(model)
+    return trait_of(
+        is_circular, lambda: model.observation_law(jnp.zeros(state.shape, state.dtype), jnp.int32(0))
+    )
+
+
+def warn_of_jumps(model: MarkovModel, y: Float[np.ndarray, "time ..."]) -> None:
+    """Look for a component that lies on one turn, mostly moves little, and leaps from one end to the other."""
+    for component, column in enumerate(y.reshape(len(y), -1).T):
+        if not TURN - 2 * _NEAR < np.fmax.reduce(column) - np.fmin.reduce(column) < TURN + 2 * _NEAR:
+            continue
+        times = np.flatnonzero(~np.isnan(column))
+        leaps = _crosses_the_cut(column[times[:-1]], column[times[1:]])
+        if leaps.any() and np.median(np.abs(np.diff(column[times]))) < _NEAR:
+            _warn(model, component, f"at time {times[1:][leaps][0]}")
+
+
+def warn_of_surprise(
+    model: MarkovModel, y: Float[np.ndarray, "..."], predicted: Distribution, time: Any
+) -> None:
+    """The same for a stream, which has a prediction in place of the last observation."""
+    draw = _drawn(model, predicted, time)
+    for component in np.flatnonzero(_crosses_the_cut(np.ravel(draw), y.ravel())):
+        _warn(model, int(component), "from its prediction")
+
+
+def _crosses_the_cut(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    low = np.minimum(before, after)
+    at_an_end = (np.abs(low) < _NEAR) | (np.abs(low + math.pi) < _NEAR)
+    return at_an_end & (np.abs(np.abs(after - before) - TURN) < _NEAR)
+
+
+def _warn(model: MarkovModel, component: int, where: str) -> None:
+    if component not in model._angles and _is_narrow(model, component):
+        angles = tuple(sorted((*model._angles, component)))
+        warnings.warn(
+            f"component {component} of y jumps by about 2 pi {where}, which the observation law takes for a "
+            f"huge error; if it is an angle, give {type(model).__name__} the class attribute angles = {angles}",
+            stacklevel=6,
+        )
+
+
+@jit
+def _drawn(model: MarkovModel, predicted: Distribution, time: Array) -> Array:
+    state = predicted.mean.astype(state_template(model).dtype)
+    return model.observation_law(state, time).sample(jax.random.key(0))
+
+
+@jit
+def _is_narrow(model: MarkovModel, component: int) -> Array:
+    first, second = jax.random.split(jax.random.key(0))
+    law = model.observation_law(model.initial_law().sample(first), jnp.int32(0))
+    draw = law.sample(second)
+    turn = TURN * marks((component,), draw.shape)
+    fall = law.log_prob(draw) - jnp.maximum(law.log_prob(draw + turn), law.log_prob(draw - turn))
+    return (fall > _FALL) & (draw.dtype.kind == "f")
