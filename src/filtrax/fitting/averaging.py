@@ -31,7 +31,7 @@ _SHORTEST_BLOCK = 25
 _MOST_FAILURES = 5
 # A mean gradient under this is no reason to go on, however exactly it is known.
 _GENTLE = 0.03
-_FRESH_DRAWS = 16
+_FRESH_DRAWS = 12
 # The steps count their draws from zero, and standard errors from half of this.
 _FIRST_FRESH_DRAW = 2**30
 

@@ -90,10 +90,10 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
         problem, floor=via_host(lambda xp, floor: xp.zeros_like(floor), problem.floor)
     )
     objective = Objective(unfloored, model, route)
-    replicates = None
+    differences = None
     if problem.traits.noisy:
-        replicates = noisy_hessian.measure(objective, origin, at.active)
-        curvature = _curvature(at, replicates.gradient, replicates.hessian)
+        differences = noisy_hessian.measure(objective, origin, at)
+        curvature = _curvature(at, differences.gradient, differences.hessian)
         shortfall = _newton(curvature)[1]
     else:
         curvature, shortfall = _settled_curvature(
@@ -113,9 +113,9 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
         return (shares * directions).sum(1) > 10 * least
 
     noisy = xp.zeros_like(at.free)
-    if replicates is not None:
+    if differences is not None:
         weights = ratio(ratio(sensitivity, size[:, None]), xp.abs(values))
-        error = replicates.error_along(matmul(weights, (scale[:, None] * vectors).T))
+        error = differences.error_along(matmul(weights, (scale[:, None] * vectors).T))
         noisy = (size > 0) & ~(error < _MOST_MONTE_CARLO_ERROR)
     verdict = xp.select(
         [

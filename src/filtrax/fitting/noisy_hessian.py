@@ -1,99 +1,110 @@
 """The Hessian of a random loss, from differences of its gradient over most of a standard error.
 
 Differentiating a particle filter twice leaves the small difference of two large, noisy terms. A wide difference of
-gradients does not, and its replicates say how far it can be trusted.
+gradients does not, and its scatter says how far it can be trusted.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import namespace
-from filtrax.core.linalg import matmul, symmetric
+from filtrax.core.arrays import namespace, ratio, select
+from filtrax.core.linalg import congruence, gram, matmul, solve_psd, symmetric
 from filtrax.core.numpy_or_jax import eigh, while_loop
+from filtrax.fitting.bijector import Position
 from filtrax.fitting.objective import Objective
 
 _FIRST_DRAW = 2**29
 _FIRST_REACH = 0.05
-_LONGEST_REACH = 0.5
+_LONGEST_BOUNDED_REACH = 0.5
 # In standard errors. Further, the likelihood is no longer quadratic; nearer, the noise wins.
 _REACH = 0.8
-_PILOTS = 4
-_FEWEST_ROUNDS = 8
-_MOST_ROUNDS = 48
+_TOO_FAR = 3.0
+_MOST_GROWTH = 2.0
+_FEWEST_ROUNDS = 6
+_MOST_ROUNDS = 64
 _ERROR_SOUGHT = 0.04
 
 
-class Replicates(NamedTuple):
-    count: Int[Array, ""]
-    """Negative during the pilot rounds, which find the directions to step in."""
-    directions: Float[Array, "n n"]
-    """In columns. Along each the loss rises alike, as far as is known."""
-    gradients: Float[Array, "rounds n"]
-    hessians: Float[Array, "rounds n n"]
+class Differences(NamedTuple):
+    """Moves, and half the gradient's change from one end of each to the other. Unused rows are zero."""
 
-    @property
-    def gradient(self) -> Float[Array, " n"]:
-        return self.gradients.sum(0) / self._count
+    moves: Float[Array, "pairs n"]
+    changes: Float[Array, "pairs n"]
+    gradient: Float[Array, " n"]
+    """The mean of all that were evaluated."""
 
     @property
     def hessian(self) -> Float[Array, "n n"]:
-        return self.hessians.sum(0) / self._count
+        """By least squares, in which a short move counts for little."""
+        return symmetric(matmul(self._weights, self.changes))
 
     def error_along(self, directions: Float[Array, "rows n"]) -> Float[Array, " rows"]:
         """The relative error in the square root of the curvature along each row."""
         xp = namespace(directions)
-        curvatures = xp.einsum("ri,kij,rj->rk", directions, self.hessians, directions)
-        mean = curvatures.sum(1) / self._count
-        used = xp.arange(_MOST_ROUNDS, dtype=np.int32) < self.count
-        var = (xp.where(used, curvatures - mean[:, None], 0) ** 2).sum(1) / xp.maximum(self._count - 1, 1)
-        return xp.where(var == 0, 0, xp.sqrt(var / self._count) / xp.abs(2 * mean))
+        hessian = self.hessian
+        misses = self.changes - matmul(self.moves, hessian)
+        influences = matmul(directions, self._weights) * matmul(directions, misses.T)
+        curvatures = (matmul(directions, hessian) * directions).sum(1)
+        return ratio(xp.sqrt((influences**2).sum(1)), 2 * xp.abs(curvatures))
 
     @property
-    def _count(self) -> Float[Array, ""]:
-        return namespace(self.hessians).maximum(self.count, 1).astype(self.hessians.dtype)
+    def _weights(self) -> Float[Array, "n pairs"]:
+        return solve_psd(gram(self.moves.T), self.moves.T)
 
 
-def measure(objective: Objective, point: Float[Array, " n"], active: Bool[Array, " n"]) -> Replicates:
-    """NumPy's for NumPy's."""
+class _Search(NamedTuple):
+    rounds: Int[Array, ""]
+    kept: Int[Array, ""]
+    directions: Float[Array, "n n"]
+    """In rows. Along each the loss rises alike, as far as is known."""
+    found: Differences
+
+
+def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Differences:
+    """NumPy's for NumPy's. All is NaN if the filter failed too often to tell."""
     xp = namespace(point)
     size = len(point)
-    held = xp.diag(~active).astype(point.dtype)
+    held = xp.diag(~at.active).astype(point.dtype) / _FIRST_REACH**2
 
-    def another(state: Replicates) -> Replicates:
-        count, directions, gradients, hessians = state
+    def another(state: _Search) -> _Search:
+        rounds, kept, directions, found = state
+        moves = directions * at.active
         # The two ends of a difference share a key, so that some of their noise cancels.
-        draws = _FIRST_DRAW + (count + _PILOTS) * size + xp.arange(size, dtype=np.int32)
-        points = point + xp.concatenate([directions.T, -directions.T])
-        up, down = xp.split(objective.afresh(points, xp.tile(draws, 2)).gradient, 2)
-        own = symmetric(matmul((up - down) / 2, directions))
-        inverse = xp.linalg.inv(directions)
-        hessian = xp.where(active[:, None] & active, matmul(inverse.T, matmul(own, inverse)), 0)
-        place = xp.arange(_MOST_ROUNDS, dtype=np.int32) == count
-        better = _better(directions, own + matmul(directions.T, matmul(held, directions)))
-        return Replicates(
-            count + np.int32(1),
-            xp.where(count < 0, better, directions),
-            xp.where(place[:, None], (up + down).mean(0) / 2, gradients),
-            xp.where(place[:, None, None], hessian, hessians),
+        draws = _FIRST_DRAW + rounds * size + xp.arange(size, dtype=np.int32)
+        up, down = xp.split(objective.afresh(point + xp.concatenate([moves, -moves]), xp.tile(draws, 2)).gradient, 2)
+        changes = (up - down) / 2
+        # Until one round has been kept, a move that proves too long is cut to size and not used.
+        spans = xp.sqrt(xp.abs((changes * moves).sum(1)))
+        usable = xp.isfinite(spans).all() & ((kept > 0) | (spans < _TOO_FAR).all())
+        shorter = directions * xp.where(xp.isfinite(spans), _REACH / xp.maximum(spans, _REACH), 0.3)[:, None]
+
+        rows = (xp.arange(len(found.moves), dtype=np.int32) // size == kept)[:, None]
+        found = Differences(
+            xp.where(rows, xp.tile(moves, (_MOST_ROUNDS, 1)), found.moves),
+            xp.where(rows, xp.tile(changes, (_MOST_ROUNDS, 1)), found.changes),
+            found.gradient + ((up + down).mean(0) / 2 - found.gradient) / (kept + 1).astype(point.dtype),
         )
+        better = _better(directions, found.hessian + held, at.bounded)
+        rounds += np.int32(1)
+        return select(usable, _Search(rounds, kept + np.int32(1), better, found), _Search(rounds, kept, shorter, state.found))
 
-    def too_noisy(state: Replicates) -> Any:
-        settled = (state.error_along(state.directions.T * active) < _ERROR_SOUGHT).all()
-        hopeless = ~xp.isfinite(state.hessians).all()
-        return (state.count < _FEWEST_ROUNDS) | ((state.count < _MOST_ROUNDS) & ~settled & ~hopeless)
+    def too_noisy(state: _Search) -> Any:
+        settled = (state.found.error_along(state.directions * at.active) < _ERROR_SOUGHT).all()
+        return (state.rounds < _MOST_ROUNDS) & ((state.kept < _FEWEST_ROUNDS) | ~settled)
 
-    zeros = xp.zeros((_MOST_ROUNDS, size, size), point.dtype)
+    zeros = xp.zeros((_MOST_ROUNDS * size, size), point.dtype)
     first = _FIRST_REACH * xp.eye(size, dtype=point.dtype)
-    return while_loop(too_noisy, another, Replicates(xp.int32(-_PILOTS), first, zeros[:, 0], zeros))
+    last = while_loop(too_noisy, another, _Search(xp.int32(0), xp.int32(0), first, Differences(zeros, zeros, zeros[0])))
+    return jax.tree.map(lambda part: xp.where(last.kept < _FEWEST_ROUNDS, np.nan, part), last.found)
 
 
-def _better(directions: Float[Array, "n n"], own: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`own` is the Hessian in the basis of `directions`. If the filter failed along one, all shrink."""
-    xp = namespace(own)
-    finite = xp.isfinite(own).all()
-    values, vectors = eigh(xp.where(finite, own, 0))
+def _better(directions: Float[Array, "n n"], hessian: Float[Array, "n n"], bounded: Bool[Array, " n"]) -> Array:
+    xp = namespace(hessian)
+    values, vectors = eigh(congruence(directions, hessian))
     # A curvature may be small by chance, so no direction grows much at once.
-    turned = matmul(directions, vectors * _REACH / xp.sqrt(xp.maximum(xp.abs(values), _REACH**2 / 9)))
-    return xp.where(finite, turned / xp.maximum(xp.abs(turned).max(0) / _LONGEST_REACH, 1), directions / 10)
+    growth = _REACH / xp.sqrt(xp.maximum(xp.abs(values), (_REACH / _MOST_GROWTH) ** 2))
+    turned = matmul((vectors * growth).T, directions)
+    return turned / xp.maximum(xp.abs(turned * bounded).max(1, keepdims=True) / _LONGEST_BOUNDED_REACH, 1)

@@ -128,7 +128,8 @@ def describe(fit: Estimate) -> str:
     notes = [f"{note}: {meaning}" for note, meaning in _NOTES.values() if meaning and note in used]
     if "on the floor" in used:
         notes.append(f"the variance floor is {np.array2string(np.asarray(fit._problem.floor), precision=3)}")
-    if (shortfall := float(fit._uncertainty().shortfall)) > _NOTABLE_SHORTFALL:
+    notable = _NOTABLE_SHORTFALL + float(fit.loglik_error)
+    if (shortfall := float(fit._uncertainty().shortfall)) > notable:
         notes.append(
             f"the log-likelihood could rise by about {shortfall:.2g}; standard errors assume it cannot"
         )
