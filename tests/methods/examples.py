@@ -52,3 +52,18 @@ class Boxed(fx.StateSpace):
             lambda key: x + jax.random.uniform(key, minval=-1),
             lambda y: jnp.where(jnp.abs(y - x) <= 1, -jnp.log(2), -jnp.inf),
         )
+
+
+class Growth(fx.StateSpace):
+    """Gordon, Salmond and Smith's model."""
+
+    reach: jax.Array
+
+    def initial_law(self):
+        return Normal(0.0, 5.0)
+
+    def transition_law(self, x, t):
+        return Normal(x / 2 + self.reach * x / (1 + x**2) + 8 * jnp.cos(1.2 * (t + 1)), 10.0)
+
+    def observation_law(self, x, t):
+        return Normal(x**2 / 20, 1.0)

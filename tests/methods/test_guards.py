@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import filtrax as fx
-from filtrax.distributions import Normal, Poisson
+from filtrax.distributions import MultivariateNormal, Normal, Poisson
+from tests.methods.examples import Growth
 from tests.support import close
 
 
@@ -52,3 +54,92 @@ def test_a_whole_number_start_cannot_hold_real_states():
 def test_a_negative_variance_fails():
     with pytest.raises(fx.FilterError):
         fx.loglik(Squared(jnp.array(-0.02)), [1.0, 0.5], method=fx.Unscented())
+
+
+@pytest.mark.optimised
+def test_the_default_grid_grows_and_a_chosen_one_does_not():
+    model = Growth(25.0)
+    y = np.asarray(fx.simulate(model, jax.random.key(0), 12)[1])
+    x = np.linspace(-45, 45, 700)
+    weights = stats.norm.pdf(x, 0, 5**0.5)
+    for t, seen in enumerate(y):
+        joint = weights * stats.norm.pdf(seen, x**2 / 20) * (x[1] - x[0])
+        weights = (
+            stats.norm.pdf(x[:, None], x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * (t + 1)), 10**0.5)
+            @ joint
+        )
+    close(fx.loglik(model, y), np.log(joint.sum()), 1e-5)
+    with pytest.raises(fx.FilterError, match="more points"):
+        fx.loglik(model, y, method=fx.Grid(256))
+    close(fx.fit(Growth(jnp.array(25.0)), y, max_steps=0, tolerance=0).loglik, np.log(joint.sum()), 1e-5)
+
+
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 2e-3)])
+def test_unscented_is_exact_on_a_linear_model_seen_without_noise(double, tolerance):
+    def loglik(parameters, offset, y, method):
+        slope, *shock = parameters
+        shock = jnp.stack(shock)
+        transition = jnp.eye(3, k=1).at[0, 0].set(slope)
+        model = fx.LinearGaussian(
+            transition,
+            jnp.outer(shock, shock),
+            [1, 0, 0],
+            0.0,
+            [0, 0, 0],
+            2 * np.eye(3),
+            observation_offset=offset,
+        )
+        return fx.loglik(model, y + offset, method=method)
+
+    both = jax.jit(jax.value_and_grad(loglik))
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        arguments = (
+            np.r_[rng.uniform(-0.9, 0.9), 1.4, rng.uniform(-0.6, 0.6, 2)],
+            5.0 * (seed % 2),
+            rng.normal(size=150).round(1),
+        )
+        value, slopes = both(*arguments, None)
+        with jax.enable_x64(double):
+            found = both(*arguments, fx.Unscented())
+        close(found[0], value, tolerance)
+        close(
+            np.asarray(found[1]) / np.abs(slopes).max(), np.asarray(slopes) / np.abs(slopes).max(), tolerance
+        )
+
+
+class Shrinking(fx.StateSpace):
+    """Its transition is undefined once `t` passes `end`."""
+
+    end: jax.Array
+
+    def initial_law(self):
+        return MultivariateNormal(jnp.zeros(2), jnp.eye(2))
+
+    def transition_law(self, x, t):
+        return MultivariateNormal(x + jnp.sqrt(self.end - t), jnp.eye(2))
+
+    def observation_law(self, x, t):
+        return Normal(x[0], 1.0)
+
+
+@pytest.mark.parametrize(
+    "method", [fx.Extended(), fx.Particle(20, jax.random.key(0))], ids=["extended", "particle"]
+)
+def test_a_nan_that_no_observation_meets_fails_the_status(method):
+    model = Shrinking(2.5)
+    y = np.r_[0.0, 1.0, np.full(4, np.nan)]
+    for verb in (fx.filter, fx.smooth, lambda model, y, method: fx.forecast(model, y[:2], 4, method=method)):
+        with pytest.raises(fx.FilterError, match=r"at step 4, .*NaN"):
+            verb(model, y, method=method)
+    with pytest.raises(fx.FilterError, match="NaN"):
+        fx.sample_paths(model, y, jax.random.key(0), 2, method=method)
+
+
+def test_a_missing_verb_names_the_model_and_what_to_use():
+    with pytest.raises(
+        NotImplementedError, match=r"Multiplicative has no likeliest path; use method=Grid.*smooth"
+    ):
+        fx.viterbi(fx.Multiplicative(0.5, 0.2, 1.0, 2), [0.1])
+    with pytest.raises(NotImplementedError, match="Shrinking has no likeliest path; use smooth"):
+        fx.viterbi(Shrinking(2.5), [0.1])

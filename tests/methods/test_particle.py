@@ -3,11 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import stats
 
 import filtrax as fx
-from filtrax.distributions import Custom, Normal
+from filtrax.distributions import Categorical, Custom, Normal, Poisson
 from filtrax.methods.particle import systematic
-from tests.methods.examples import Boxed
+from tests.methods.examples import Boxed, Growth
 from tests.support import close
 
 MODEL = fx.LinearGaussian(0.8, 0.5, 1.2, 0.4, 0.3, 1.5)
@@ -155,3 +156,56 @@ def test_a_custom_observation_law_leaves_the_state_forecast():
             read(ahead.observation)
     with pytest.raises(NotImplementedError, match="observation_law"):
         fx.residuals(Boxed(0.5), [0.0], method=fx.Particle(10, KEYS[0]))
+
+
+def test_a_steep_transition_does_not_make_the_gradient_noisy():
+    _, y = fx.simulate(Growth(25.0), KEYS[0], 30)
+    slope = jax.grad(lambda reach, method: fx.loglik(Growth(reach), y, method=method))
+    estimates = np.asarray(jax.vmap(lambda key: slope(22.0, fx.Particle(1000, key)))(KEYS[:20]))
+    exact = slope(22.0, fx.Grid(np.linspace(-35, 35, 400)))
+    within_monte_carlo_error(estimates, exact)
+    assert estimates.std() < 0.15
+
+
+def test_noise_with_no_density_is_differentiated_through_its_draws():
+    def loglik(slope, method):
+        model = fx.LinearGaussian([[slope, 1], [0, 0.5]], np.diag([0, 0.5]), [1, 0], 1, [0, 0], np.eye(2))
+        return fx.loglik(model, Y, method=method)
+
+    estimates = jax.vmap(lambda key: jax.grad(loglik)(0.7, fx.Particle(2000, key)))(KEYS[:20])
+    within_monte_carlo_error(estimates, jax.grad(loglik)(0.7, None))
+    assert np.std(estimates) < 0.5
+
+
+class Colony(fx.StateSpace):
+    growth: jax.Array
+
+    def initial_law(self):
+        return Categorical(jnp.array([0, 0.5, 0.5]))
+
+    def transition_law(self, x, t):
+        return Poisson(self.growth * x)
+
+    def observation_law(self, x, t):
+        return Poisson(x + 0.1)
+
+
+def test_a_count_may_outgrow_its_first_labels():
+    y = [2, 4, 9]
+    counts = np.arange(60)
+    probs = np.r_[0, 0.5, 0.5, np.zeros(57)] * stats.poisson.pmf(y[0], counts + 0.1)
+    for seen in y[1:]:
+        probs = probs @ stats.poisson.pmf(counts, 2 * counts[:, None]) * stats.poisson.pmf(seen, counts + 0.1)
+    exact = Categorical(probs / probs.sum())
+    result = fx.smooth(Colony(2.0), y, method=fx.Particle(40_000, KEYS[0]))
+    for law in (result.filtered[-1], result.smoothed[-1]):
+        close(
+            (law.mean, law.var, law.cdf(7), law.log_prob(9)),
+            (exact.mean, exact.var, exact.cdf(7), exact.log_prob(9)),
+            0.04,
+        )
+        close(
+            (law.mode, law.quantile(0.6), law.probs), (exact.mode, exact.quantile(0.6), exact.probs[:3]), 0.01
+        )
+    close(law.sample(KEYS[1], (300,)).mean(), exact.mean, 0.05)
+    close(result.to_frame()["filtered_mean"].iloc[-1], exact.mean, 0.02)

@@ -74,7 +74,9 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
         moves = directions * at.active
         # The two ends of a difference share a key, so that some of their noise cancels.
         draws = _FIRST_DRAW + rounds * size + xp.arange(size, dtype=np.int32)
-        up, down = xp.split(objective.afresh(point + xp.concatenate([moves, -moves]), xp.tile(draws, 2)).gradient, 2)
+        up, down = xp.split(
+            objective.afresh(point + xp.concatenate([moves, -moves]), xp.tile(draws, 2)).gradient, 2
+        )
         changes = (up - down) / 2
         # Until one round has been kept, a move that proves too long is cut to size and not used.
         spans = xp.sqrt(xp.abs((changes * moves).sum(1)))
@@ -89,7 +91,11 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
         )
         better = _better(directions, found.hessian + held, at.bounded)
         rounds += np.int32(1)
-        return select(usable, _Search(rounds, kept + np.int32(1), better, found), _Search(rounds, kept, shorter, state.found))
+        return select(
+            usable,
+            _Search(rounds, kept + np.int32(1), better, found),
+            _Search(rounds, kept, shorter, state.found),
+        )
 
     def too_noisy(state: _Search) -> Any:
         settled = (state.found.error_along(state.directions * at.active) < _ERROR_SOUGHT).all()
@@ -97,11 +103,15 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
 
     zeros = xp.zeros((_MOST_ROUNDS * size, size), point.dtype)
     first = _FIRST_REACH * xp.eye(size, dtype=point.dtype)
-    last = while_loop(too_noisy, another, _Search(xp.int32(0), xp.int32(0), first, Differences(zeros, zeros, zeros[0])))
+    last = while_loop(
+        too_noisy, another, _Search(xp.int32(0), xp.int32(0), first, Differences(zeros, zeros, zeros[0]))
+    )
     return jax.tree.map(lambda part: xp.where(last.kept < _FEWEST_ROUNDS, np.nan, part), last.found)
 
 
-def _better(directions: Float[Array, "n n"], hessian: Float[Array, "n n"], bounded: Bool[Array, " n"]) -> Array:
+def _better(
+    directions: Float[Array, "n n"], hessian: Float[Array, "n n"], bounded: Bool[Array, " n"]
+) -> Array:
     xp = namespace(hessian)
     values, vectors = eigh(congruence(directions, hessian))
     # A curvature may be small by chance, so no direction grows much at once.

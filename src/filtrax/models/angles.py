@@ -46,7 +46,10 @@ def warn_of_jumps(model: MarkovModel, y: Float[np.ndarray, "time ..."]) -> None:
             continue
         times = np.flatnonzero(~np.isnan(column))
         leaps = _crosses_the_cut(column[times[:-1]], column[times[1:]])
-        if leaps.any() and np.median(np.abs(np.diff(column[times]))) < _NEAR:
+        # A direction lingers at the cut, as two outliers in a row do not.
+        calm = np.pad(np.abs(np.diff(column[times])) < _NEAR, 1, constant_values=True) | np.pad(leaps, 1)
+        leaps &= calm[:-2] & calm[2:]
+        if leaps.any() and calm.mean() > 0.5:
             _warn(model, component, f"at time {times[1:][leaps][0]}")
 
 

@@ -175,7 +175,9 @@ def test_a_long_series_in_float32_does_not_resolve_a_redundant_regressor(float32
     dummy = rng.random(50_000) < 0.3
     rows = np.stack([np.ones_like(dummy), dummy, ~dummy, rng.normal(size=len(dummy))], 1)
     y = rows @ [1, 2, 0, 0.5] + rng.normal(size=len(dummy))
-    model = fx.LinearGaussian(np.eye(4), np.zeros((4, 4)), rows, 1, diffuse=True, time_varying=["observation"])
+    model = fx.LinearGaussian(
+        np.eye(4), np.zeros((4, 4)), rows, 1, diffuse=True, time_varying=["observation"]
+    )
     last = on_host(fx.filter(model, y).filtered[-1])
     assert np.isinf(last.var[:3]).all()
     design = rows[:, 1:]

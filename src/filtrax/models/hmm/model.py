@@ -9,11 +9,14 @@ from jaxtyping import Array, Float
 
 from filtrax.core.arrays import as_float
 from filtrax.core.constraints import share_out
+from filtrax.core.linalg import matmul
+from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.series import end_to_end, for_guessing
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.emissions import Emission, emission_class
+from filtrax.models.hmm.emissions.clusters import memberships
 
 _GUESSED_STICKINESS = 0.8
 
@@ -60,7 +63,9 @@ class HMM(HiddenChain):
         default = "autoregressive" if "lags" in options else "multivariate_gaussian" if vector else "gaussian"
         guess = emission_class(emission or default).from_data(series, states, **options)
         sticky = _GUESSED_STICKINESS * np.eye(states) + (1 - _GUESSED_STICKINESS) / states
-        return cls(None, sticky.astype(series.dtype), guess)
+        transition = sticky.astype(series.dtype)
+        # With lags a state need not last to explain a run, so the data has a say in how long one does.
+        return cls(None, _nearer_the_data(transition, series) if guess.lags else transition, guess)
 
     @property
     def states(self) -> int:
@@ -96,3 +101,11 @@ class HMM(HiddenChain):
         return replace(
             self, transition=chain.stationary_update(self.transition, free.transition, jumps, first)
         )
+
+
+@numpy_or_jit
+def _nearer_the_data(transition: Float[Array, "k k"], y: Float[Array, "time ..."]) -> Float[Array, "k k"]:
+    """Halfway to how often the observations move between their clusters."""
+    clusters = memberships(y, len(transition), None)
+    moves = matmul(clusters[:-1].T, clusters[1:]) + 1
+    return (transition + moves / moves.sum(1, keepdims=True)) / 2

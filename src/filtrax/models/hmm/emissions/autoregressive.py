@@ -15,9 +15,11 @@ from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.models.hmm.emissions.built_in import BuiltIn
-from filtrax.models.hmm.emissions.clusters import means_and_variances
+from filtrax.models.hmm.emissions.clusters import memberships
 from filtrax.models.hmm.emissions.gaussian import Gaussian, scale_update
 from filtrax.models.hmm.emissions.regime_forecast import forecast_regimes
+
+_POOLED = 0.1
 
 
 class Regression(NamedTuple):
@@ -143,18 +145,22 @@ class Autoregressive(BuiltIn):
 def _guess(
     y: Float[Array, " time"], states: int, lags: int, key: PRNGKeyArray | None
 ) -> tuple[Array, Array, Array]:
-    """One autoregression for all states, with intercepts that pull each towards its cluster's mean."""
+    """An autoregression for each cluster of the observations."""
     xp = namespace(y)
-    means, _ = means_and_variances(y, states, key, typical_variance(y))
-    padded = xp.pad(y - xp.nanmean(y), (lags, 0), constant_values=np.nan)
-    rows = xp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)])
-    complete = ~xp.isnan(rows).any(0)
-    products = linalg.gram(xp.where(complete, rows, 0))
-    slopes = linalg.solve_psd(products[1:, 1:], products[1:, :1])[:, 0]
-    variance = ratio(products[0, 0] - (slopes * products[0, 1:]).sum(), complete.sum(dtype=y.dtype))
-    scale = xp.sqrt(xp.maximum(variance, typical_variance(y) / 100))
-    # Near a unit root the clusters would give every state the same intercept.
-    intercept = (1 - slopes.sum()) * xp.nanmean(y) + xp.maximum(1 - slopes.sum(), 0.02) * (
-        means - xp.nanmean(y)
-    )
-    return intercept, xp.tile(slopes, (states, 1)), xp.full(states, scale)
+    level = xp.nanmean(y)
+    padded = xp.pad(y - level, (lags, 0), constant_values=np.nan)
+    shifted = [padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)]
+    rows = xp.stack([shifted[0], xp.ones_like(y), *shifted[1:]])
+    rows = xp.where(xp.isnan(rows).any(0), 0, rows)
+    # Every row counts a little in every state, so a small cluster still has a sensible line.
+    weights = (1 - _POOLED) * memberships(y, states, key) + _POOLED / states
+
+    def regression(weights: Array) -> Array:
+        products = linalg.gram(rows * xp.sqrt(weights))
+        line = linalg.solve_psd(products[1:, 1:], products[1:, :1])[:, 0]
+        return xp.append(line, ratio(products[0, 0] - (line * products[0, 1:]).sum(), products[1, 1]))
+
+    fits = xp.stack([regression(column) for column in weights.T])
+    slopes = fits[:, 1:-1]
+    scale = xp.sqrt(xp.maximum(fits[:, -1], typical_variance(y) / 100))
+    return fits[:, 0] + (1 - slopes.sum(1)) * level, slopes, scale
