@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from statsmodels.tsa.regime_switching.tests.test_markov_regression import areturns, mumpspc
 
 import filtrax as fx
 from filtrax.distributions import Custom, Normal
 from filtrax.emissions import Autoregressive, Gaussian
+from tests.reference.published import switching_series
 from tests.support import close, never_falls
 
 RNG = np.random.default_rng(0)
@@ -74,9 +74,9 @@ def test_states_that_start_alike_part(using):
 
 
 def test_statas_switching_regressions():
-    y = np.array(areturns)
+    y = switching_series("areturns")
     assert fx.fit(fx.HMM.from_data(y, 2, lags=1), y).loglik == pytest.approx(-745.7977, abs=1e-3)
-    y = np.array(mumpspc)
+    y = switching_series("mumpspc")
     alike = fx.HMM(None, STICKY, Autoregressive(0.0, [[0.8], [0.8]], [0.2, 0.2]))
     assert fx.fit(alike, y, fixed=["emission.intercept"]).loglik == pytest.approx(131.7225, abs=1e-3)
 
