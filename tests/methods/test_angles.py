@@ -17,6 +17,8 @@ from tests.support import close, on_host
 TURN = 2 * np.pi
 KEY = jax.random.key(0)
 
+wrapped_density = jax.jit(lambda law, y: wrapped_log_prob(law, y, np.array(True)))
+
 
 def wrap(angle):
     return (angle + np.pi) % TURN - np.pi
@@ -72,7 +74,11 @@ def scenes():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(fx.Extended(), 1e-9), (fx.Unscented(), 1e-9), (fx.Particle(10_000, KEY), 0.15)],
+    [
+        pytest.param(fx.Extended(), 1e-9, marks=pytest.mark.slow),
+        (fx.Unscented(), 1e-9),
+        pytest.param(fx.Particle(4000, KEY), 0.15, marks=pytest.mark.slow),
+    ],
     ids=["extended", "unscented", "particle"],
 )
 def test_a_scene_is_the_same_turned_across_the_cut(scenes, method, tolerance):
@@ -88,15 +94,17 @@ def test_a_scene_is_the_same_turned_across_the_cut(scenes, method, tolerance):
             ahead.log_prob(y[6:9]),
         )
 
-    expected = everything(Undeclared(jnp.array(1.0)), scenes[0], 0)
+    expected = everything(Tracker(jnp.array(1.0)), scenes[0], 0)
+    close(expected[0] * 10, fx.loglik(Undeclared(jnp.array(1.0)), scenes[0], method=method), 1e-8)
     close(everything(Tracker(jnp.array(-1.0)), scenes[1], np.pi), expected, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Heading, GaussianHeading])
 def test_a_grid_matches_quadrature_on_the_circle(kind):
     model = kind(0.8)
     y = np.asarray(fx.simulate(model, KEY, 12)[1])
-    assert np.abs(y).max() <= np.pi and np.ptp(y) > 5
+    assert np.abs(y).max() <= np.pi and y.min() < -2 and y.max() > 2
 
     def density(error):
         if kind is Heading:
@@ -123,14 +131,13 @@ def test_a_grid_matches_quadrature_on_the_circle(kind):
 def test_wrapped_densities_add_up_the_turns():
     y = np.linspace(-7, 7, 15)
     turns = y + TURN * np.arange(-40, 41)[:, None]
-    marked = np.array(True)
     variances = np.array([0.1, 1.9, 2.1, 30])[:, None]
     expected = stats.norm.pdf(turns[:, None], 1, variances**0.5).sum(0)
-    close(wrapped_log_prob(Normal(1.0, variances), y, marked), np.log(expected), 1e-8)
+    close(wrapped_density(Normal(1.0, variances), y), np.log(expected), 1e-8)
     mixture = wrapped(Mixture(jnp.array([0.5, 0.5]), Normal(1.0, variances[:2, 0])), (0,), ())
     close(mixture.log_prob(y), np.log(expected[:2].mean(0)), 1e-8)
     close(
-        wrapped_log_prob(StudentT(1, 1, 0.3), y, marked),
+        wrapped_density(StudentT(1, 1, 0.3), y),
         stats.wrapcauchy.logpdf((y - 1) % TURN, np.exp(-0.3)),
         3e-4,
     )
@@ -147,12 +154,22 @@ def test_von_mises_is_scipys():
     law = VonMises(3.0, concentration)
     known = stats.vonmises(concentration, 3.0)
     x = 3 + np.array([[-2.5], [0], [0.4]]) / np.sqrt(1 + concentration)
-    close(law.log_prob(x - TURN), known.logpdf(x))
-    close(law.cdf(x), known.cdf(x), 1e-6)
-    close(known.cdf(law.quantile(0.9)), 0.9, 1e-6)
+    density, level, quantile, var, draws = on_host(
+        jax.jit(
+            lambda law: (
+                law.log_prob(x - TURN),
+                law.cdf(x),
+                law.quantile(0.9),
+                law.var,
+                law.sample(KEY, (4000,)),
+            )
+        )(law)
+    )
+    close(density, known.logpdf(x))
+    close(level, known.cdf(x), 1e-6)
+    close(known.cdf(quantile), 0.9, 1e-6)
     errors = np.linspace(-np.pi, np.pi, 20_001)[:, None]
-    close(law.var, np.trapezoid(errors**2 * known.pdf(3 + errors), errors, axis=0), 1e-7)
-    draws = np.asarray(law.sample(KEY, (4000,)))
+    close(var, np.trapezoid(errors**2 * known.pdf(3 + errors), errors, axis=0), 1e-7)
     assert np.abs(draws).max() <= np.pi
     assert stats.kstest(known.cdf(3 + wrap(draws - 3)), "uniform", axis=0).pvalue.min() > 1e-3
     close(jax.grad(lambda concentration: VonMises(0.0, concentration).log_prob(1.0))(0.0), np.cos(1))
@@ -164,7 +181,7 @@ def test_undeclared_angles_are_pointed_out(scenes):
         UserWarning, match=r"component 1 of y jumps by about 2 pi at time \d+.*angles = \(1,\)"
     ):
         fx.loglik(model, scenes[1])
-    with pytest.warns(UserWarning, match="from its prediction"):
+    with pytest.warns(UserWarning, match="component 1 of y jumps"):
         state = fx.init(model)
         for row in scenes[1]:
             state, _ = fx.step(model, state, row)

@@ -56,9 +56,9 @@ def test_a_negative_variance_fails():
         fx.loglik(Squared(jnp.array(-0.02)), [1.0, 0.5], method=fx.Unscented())
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_default_grid_grows_and_a_chosen_one_does_not():
-    model = Growth(25.0)
+    model = Growth(jnp.array(25.0))
     y = np.asarray(fx.simulate(model, jax.random.key(0), 12)[1])
     x = np.linspace(-45, 45, 700)
     weights = stats.norm.pdf(x, 0, 5**0.5)
@@ -71,10 +71,12 @@ def test_the_default_grid_grows_and_a_chosen_one_does_not():
     close(fx.loglik(model, y), np.log(joint.sum()), 1e-5)
     with pytest.raises(fx.FilterError, match="more points"):
         fx.loglik(model, y, method=fx.Grid(256))
-    close(fx.fit(Growth(jnp.array(25.0)), y, max_steps=0, tolerance=0).loglik, np.log(joint.sum()), 1e-5)
+    close(fx.fit(model, y, max_steps=0, tolerance=0).loglik, np.log(joint.sum()), 1e-5)
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 2e-3)])
+@pytest.mark.parametrize(
+    ("double", "tolerance"), [(True, 1e-7), pytest.param(False, 2e-3, marks=pytest.mark.slow)]
+)
 def test_unscented_is_exact_on_a_linear_model_seen_without_noise(double, tolerance):
     def loglik(parameters, offset, y, method):
         slope, *shock = parameters
@@ -124,7 +126,9 @@ class Shrinking(fx.StateSpace):
 
 
 @pytest.mark.parametrize(
-    "method", [fx.Extended(), fx.Particle(20, jax.random.key(0))], ids=["extended", "particle"]
+    "method",
+    [fx.Extended(), pytest.param(fx.Particle(20, jax.random.key(0)), marks=pytest.mark.slow)],
+    ids=["extended", "particle"],
 )
 def test_a_nan_that_no_observation_meets_fails_the_status(method):
     model = Shrinking(2.5)

@@ -73,8 +73,8 @@ class Model(Parametric):
     def _review_series(self, y: Float[Array, "time ..."]) -> None:
         """Warn if known data seems not to be what the model takes it for."""
 
-    def _review_surprise(self, y: Float[Array, "..."], predicted: Distribution, time: Array) -> None:
-        """The same for a stream's observation that was far from its forecast."""
+    def _review_step(self, latest: Array, y: Array, predicted: Distribution, time: Array) -> None:
+        """The same in a stream, where `latest` is what was seen before `y`."""
 
 
 class Origin(NamedTuple):

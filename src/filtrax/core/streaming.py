@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from filtrax.core.arrays import as_float, cast, float_type, is_concrete, select, take
+from filtrax.core.arrays import as_float, cast, float_type, select, take
 from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
 from filtrax.core.inference import Plan
@@ -20,8 +20,6 @@ from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, first_of, flag
 from filtrax.core.verbs import checked, filter_fields, read_backward, require_protocol
-
-_SURPRISING = -10.0
 
 
 class _Window(eqx.Module):
@@ -42,6 +40,8 @@ class StreamState(eqx.Module):
     _dropped: Float[Array, ""]
     _window: _Window | None
     _method: Method | None
+    _latest: Float[Array, "..."]
+    """The last value seen of each component, or zero."""
 
 
 def init(model: Model, *, lag: int | None = None, method: Method | None = None) -> StreamState:
@@ -72,10 +72,9 @@ def step(
     shape = model.observation_shape
     require_shape("y_t", y, *([(), (1,)] if shape in ((), (1,)) else [shape]))
     model, y = cast((model, y), state.loglik.dtype)
-    time = state._cursor.time
+    before = state
     state, output = _step(model, state, y)
-    if is_concrete(output.step_loglik) and float(output.step_loglik) < _SURPRISING:
-        model._review_surprise(y, output.predicted, time)
+    model._review_step(before._latest, y, output.predicted, before._cursor.time)
     return checked((state, output), output.status, model, y, "y_t")
 
 
@@ -87,7 +86,9 @@ def _init(model: Model, method: Method | None, lag: int | None) -> StreamState:
     belief = plan.recursion.start()
     cursor = Cursor.at_start(plan.recursion.traits.lags, shape, zero.dtype)
     window = None if lag is None else _Window(belief, cursor, jnp.zeros((lag + 1, *shape), zero.dtype))
-    return StreamState(zero, plan.start_status(), belief, cursor, zero, window, method)
+    return StreamState(
+        zero, plan.start_status(), belief, cursor, zero, window, method, jnp.zeros(shape, zero.dtype)
+    )
 
 
 @jit
@@ -118,9 +119,10 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
     code = first_of(code, *(flag(law._holds_nan(0), Fault.NOT_FINITE) for law in shown))
     status = state.status.then(Status.at(code, cursor.time))
     loglik = status.settle(state.loglik + row["step_loglik"])
+    latest = jnp.where(jnp.isnan(y[0]), state._latest, y[0])
     kind = FilterResult if window is None else SmoothResult
     return (
-        StreamState(loglik, status, forward.final, cursor.after(y), dropped, window, state._method),
+        StreamState(loglik, status, forward.final, cursor.after(y), dropped, window, state._method, latest),
         kind(**row, loglik=loglik, truncation_error=dropped, status=status),
     )
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from filtrax.core import spoilage
 from filtrax.core.arrays import cast, float_type, is_concrete
 from filtrax.core.batching import in_turn_on_cpu
-from filtrax.core.capacity import with_enough_capacity
+from filtrax.core.capacity import Exact, with_enough_capacity
 from filtrax.core.compiling import can_steer, jit
 from filtrax.core.constraints import require
 from filtrax.core.eager import first_route, padded_series
@@ -151,7 +151,7 @@ def require_protocol(protocol: type, plan: Plan, method: Method | None) -> None:
             others.insert(0, "the default method")
     smooths = isinstance(plan.recursion, Smoother)
     others.append("smooth for each state's own law" if smooths else "filter for each state given its past")
-    how = "" if method is None else f" under {type(method).__name__}"
+    how = "" if method is None or isinstance(method, Exact) else f" under {type(method).__name__}"
     raise NotImplementedError(
         f"{type(model).__name__} has no {_OFFERS[protocol]}{how}; use {', or '.join(others)}"
     )

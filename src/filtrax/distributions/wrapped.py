@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.angles import TURN, Angles, marks, nearest, wrap
 from filtrax.core.arrays import as_float, log, logsumexp
-from filtrax.core.distribution import Distribution
+from filtrax.core.distribution import Distribution, compiled
 from filtrax.core.markov import Undescribed
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.normal import MultivariateNormal, Normal, normal_log_prob
@@ -53,7 +53,11 @@ class Wrapped(Distribution):
         return self.unwrapped.cov  # type: ignore[attr-defined]
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        return wrapped_log_prob(self.unwrapped, as_float(x, "x"), marks(self.angles, self.shape))
+        return self._log_prob(as_float(x, "x"))
+
+    @compiled
+    def _log_prob(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return wrapped_log_prob(self.unwrapped, x, marks(self.angles, self.shape))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         return nearest(self.unwrapped.sample(key, shape), 0, marks(self.angles, self.shape))

@@ -50,16 +50,17 @@ def warn_of_jumps(model: MarkovModel, y: Float[np.ndarray, "time ..."]) -> None:
         calm = np.pad(np.abs(np.diff(column[times])) < _NEAR, 1, constant_values=True) | np.pad(leaps, 1)
         leaps &= calm[:-2] & calm[2:]
         if leaps.any() and calm.mean() > 0.5:
-            _warn(model, component, f"at time {times[1:][leaps][0]}")
+            _warn(model, component, times[1:][leaps][0])
 
 
-def warn_of_surprise(
-    model: MarkovModel, y: Float[np.ndarray, "..."], predicted: Distribution, time: Any
+def warn_of_step(
+    model: MarkovModel, latest: np.ndarray, y: np.ndarray, predicted: Distribution, time: Array
 ) -> None:
-    """The same for a stream, which has a prediction in place of the last observation."""
-    draw = _drawn(model, predicted, time)
-    for component in np.flatnonzero(_crosses_the_cut(np.ravel(draw), y.ravel())):
-        _warn(model, int(component), "from its prediction")
+    """The same for a stream, where the prediction too must lie at the cut."""
+    for component in np.flatnonzero(_crosses_the_cut(latest, y)):
+        expected = np.asarray(_drawn(model, predicted, time)).ravel()[component]
+        if int(time) > 0 and min(abs(expected - seen[component]) for seen in (latest, y)) < _NEAR:
+            _warn(model, int(component), int(time))
 
 
 def _crosses_the_cut(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -68,11 +69,11 @@ def _crosses_the_cut(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return at_an_end & (np.abs(np.abs(after - before) - TURN) < _NEAR)
 
 
-def _warn(model: MarkovModel, component: int, where: str) -> None:
+def _warn(model: MarkovModel, component: int, time: int) -> None:
     if component not in model._angles and _is_narrow(model, component):
         angles = tuple(sorted((*model._angles, component)))
         warnings.warn(
-            f"component {component} of y jumps by about 2 pi {where}, which the observation law takes for a "
+            f"component {component} of y jumps by about 2 pi at time {time}, which the observation law takes for a "
             f"huge error; if it is an angle, give {type(model).__name__} the class attribute angles = {angles}",
             stacklevel=6,
         )

@@ -102,6 +102,6 @@ class StateSpace(MarkovModel):
         if can_steer((self, y)):
             angles.warn_of_jumps(self, np.asarray(y))
 
-    def _review_surprise(self, y: Float[Array, "..."], predicted: Distribution, time: Array) -> None:
-        if can_steer((self, y)):
-            angles.warn_of_surprise(self, np.asarray(y), predicted, time)
+    def _review_step(self, latest: Array, y: Array, predicted: Distribution, time: Array) -> None:
+        if can_steer((self, latest, y)):
+            angles.warn_of_step(self, np.asarray(latest).ravel(), np.asarray(y).ravel(), predicted, time)
