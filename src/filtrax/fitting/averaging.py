@@ -63,6 +63,8 @@ class _State(NamedTuple):
     failures: Int[Array, ""]
     last: Float[Array, " coordinates"]
     """The latest point at which the filter worked."""
+    passed: Bool[Array, ""]
+    """Whether the last full block looked stationary. One may by chance."""
     older: _Moments
     newer: _Moments
 
@@ -82,7 +84,7 @@ class Averaged(ByGradient):
         row = jnp.zeros(1 + 2 * len(origin), origin.dtype)
         empty = _Moments(row[0], row, row)
         inner = cast(self.transformation.init(origin), origin.dtype)
-        return _State(origin, inner, jnp.int32(0), jnp.int32(0), origin, empty, empty)
+        return _State(origin, inner, jnp.int32(0), jnp.int32(0), origin, jnp.bool_(False), empty, empty)
 
     def _draw(self, state: _State) -> Int[Array, ""]:
         return state.draw
@@ -92,12 +94,13 @@ class Averaged(ByGradient):
         row = jnp.concatenate([-evaluation.loss[None], evaluation.gradient, state.proposed])
         newer = state.newer.merged(_Moments(jnp.ones_like(row[0]), row, 0 * row))
         full = newer.count >= jnp.maximum(_SHORTEST_BLOCK, state.draw // 4).astype(row.dtype)
-        settled = full & (goal.tolerance > 0) & _is_stationary(state.older, newer)
+        passed = jnp.where(full, _is_stationary(state.older, newer), state.passed)
+        settled = full & passed & state.passed & (goal.tolerance > 0)
         empty = jax.tree.map(jnp.zeros_like, newer)
         # The first block is the way from the start, which would only drag the mean back.
         kept = select(state.draw >= 2 * _SHORTEST_BLOCK - 1, newer, empty)
         blocks = select(full & ~settled, (kept, empty), (state.older, newer))
-        moved = _State(state.proposed + updates, inner, state.draw, jnp.int32(0), state.proposed, *blocks)
+        moved = _State(state.proposed + updates, inner, state.draw, jnp.int32(0), state.proposed, passed, *blocks)
         # One key may lose every particle by bad luck, so it is tried again with another.
         finite = jnp.isfinite(row).all()
         state = select(finite, cast(moved, row.dtype), state._replace(failures=state.failures + 1))
