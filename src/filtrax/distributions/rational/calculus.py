@@ -15,7 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from filtrax.core import control
+from filtrax.core.arrays import select
 from filtrax.distributions.rational.equations import solve_sylvester
+
+_NARROW = 1e-2
 
 
 class Realisation(NamedTuple):
@@ -63,8 +66,8 @@ def convolution(f: Realisation, g: Realisation) -> Realisation:
 
 
 def product(f: Realisation, g: Realisation) -> Realisation:
-    """The pointwise product, in the frame of `f`. The orders add."""
-    g = reframed(g, f.loc, f.scale)
+    """The pointwise product. The orders add."""
+    f, g = _in_one_frame(f, g)
     into_f = solve_sylvester(f.a, g.a.conj().T, jnp.outer(f.b, g.b.conj())) @ g.c.conj()
     from_g = f.b.conj() @ solve_sylvester(f.a.conj().T, g.a, jnp.outer(f.c.conj(), g.c))
     a = jnp.block([[f.a, jnp.outer(f.b, g.c)], [jnp.zeros((len(g.a), len(f.a))), g.a]])
@@ -72,12 +75,21 @@ def product(f: Realisation, g: Realisation) -> Realisation:
     return Realisation(a, b, jnp.concatenate([f.c, from_g]), f.loc, f.scale, f.codegree + g.codegree)
 
 
+def pairing(f: Realisation, g: Realisation) -> Complex[Array, "n m"]:
+    """The matrix between `f.c` and the conjugate of `g.c` whose real part is `pi` times the overlap."""
+    f, g = _in_one_frame(f, g)
+    return solve_sylvester(f.a, g.a.conj().T, jnp.outer(f.b, g.b.conj())) / f.scale
+
+
 def overlap(f: Realisation, g: Realisation) -> Float[Array, ""]:
     """The integral of the product."""
-    g = reframed(g, f.loc, f.scale)
-    return (f.c @ solve_sylvester(f.a, g.a.conj().T, jnp.outer(f.b, g.b.conj())) @ g.c.conj()).real / (
-        math.pi * f.scale
-    )
+    return (f.c @ pairing(f, g) @ g.c.conj()).real / math.pi
+
+
+def _in_one_frame(f: Realisation, g: Realisation) -> tuple[Realisation, Realisation]:
+    """That of `f`, unless `g` is so much narrower that its poles would be rounded together there."""
+    loc, scale = select(g.scale < _NARROW * f.scale, (g.loc, g.scale), (f.loc, f.scale))
+    return reframed(f, loc, scale), reframed(g, loc, scale)
 
 
 def total(f: Realisation, g: Realisation) -> Realisation:

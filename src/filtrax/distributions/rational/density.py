@@ -16,10 +16,11 @@ from filtrax.core.compiling import jit
 from filtrax.core.constraints import BY_NAME, require
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.parameters import Parametric, parameter, require_count, require_shape
+from filtrax.core.parameters import Parametric, parameter, replace, require_count, require_shape
 from filtrax.core.series import ENABLE_FLOAT64
 from filtrax.distributions.rational import calculus, construction, reduction, rounding, tails
 from filtrax.distributions.rational.calculus import Realisation
+from filtrax.distributions.rational.moments import Moments
 from filtrax.distributions.student_t import StudentT
 
 _NO_DERIVATIVE = "this part of the rational calculus has no derivative"
@@ -48,6 +49,8 @@ class RationalDensity(Distribution, Parametric):
     scale: Float[Array, "*batch"] = parameter("positive")
     df: int | None = eqx.field(static=True, default=None)
     """Set if this is known to be Student's t, whose own formulas are then used."""
+    _mean_and_std: Float[Array, "*batch 2"] | None = eqx.field(default=None, repr=False)
+    """Those of `u`, from a filter: it knows them better than `(a, b, c)` does."""
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class RationalDensity(Distribution, Parametric):
         *,
         codegree: Any = None,
         df: int | None = None,
+        _mean_and_std: Any = None,
     ) -> None:
         """Giving `codegree` skips the checks that the triple is a density."""
         require_float64()
@@ -74,6 +78,7 @@ class RationalDensity(Distribution, Parametric):
             _spread(part, complex, batch, rank) for part, rank in ((a, 2), (b, 1), (c, 1))
         )
         self.df = df
+        self._mean_and_std = None if _mean_and_std is None else _spread(_mean_and_std, float, batch, 1)
 
     @classmethod
     def cauchy(cls, loc: Any = 0.0, scale: Any = 1.0) -> Self:
@@ -138,7 +143,7 @@ class RationalDensity(Distribution, Parametric):
 
     @property
     def var(self) -> Float[Array, "*batch"]:
-        return self.moment(2, self.mean)
+        return self.moment(2, self.mean) if self._mean_and_std is None else _variance(self)
 
     def moment(self, order: int, about: ArrayLike = 0.0) -> Float[Array, "..."]:
         """`E[(x - about) ** order]`, which exists for orders up to `codegree - 2`."""
@@ -194,13 +199,14 @@ class RationalDensity(Distribution, Parametric):
 
     def translate(self, shift: ArrayLike) -> Self:
         """The law of `x + shift`."""
-        return self.of(self.realisation._replace(loc=self.loc + as_float(shift, "shift")), self.df)
+        moved = self.realisation._replace(loc=self.loc + as_float(shift, "shift"))
+        return self._with_same_shape(moved)
 
     def rescale(self, factor: ArrayLike) -> Self:
         """The law of `factor * x`, for a factor of either sign."""
         if is_concrete(factor := as_float(factor, "factor")):
             require(np.asarray(factor) != 0, "factor", np.asarray(factor), "a point has no density")
-        return self.of(_each(calculus.affine, self, factor), self.df)
+        return self._with_same_shape(_each(calculus.affine, self, factor), jnp.sign(factor))
 
     def product(self, other: "RationalDensity") -> Self:
         """The pointwise product, as in Bayes' rule. Its `mass` is the evidence, or NaN if that is lost."""
@@ -211,7 +217,7 @@ class RationalDensity(Distribution, Parametric):
         return self.of(_each(calculus.convolution, self, other))
 
     def normalise(self) -> Self:
-        return self.of(_each(calculus.normalised, self), self.df)
+        return self._with_same_shape(_each(calculus.normalised, self))
 
     def reduce(self, order: int) -> tuple[Self, Float[Array, "*batch"]]:
         """The truncation, and its error: `density` moves by at most twice that share of its peak.
@@ -244,8 +250,23 @@ class RationalDensity(Distribution, Parametric):
     def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:
         return self._quantile(levels.reshape(levels.shape + (1,) * self.loc.ndim))
 
+    def _with_same_shape(self, f: Realisation, sign: ArrayLike = 1.0) -> Self:
+        """`f`, in which `u` has the law of `sign` times this one's."""
+        law = self.of(f, self.df)
+        if self._mean_and_std is None:
+            return law
+        mean, std = jnp.moveaxis(self._mean_and_std, -1, 0)
+        return replace(law, _mean_and_std=jnp.stack(jnp.broadcast_arrays(sign * mean, std, law.loc)[:2], -1))
+
     def _student(self) -> StudentT:
         return StudentT(jnp.full_like(self.loc, self.df), self.loc, self.scale)  # type: ignore[arg-type]
+
+
+def with_moments(f: Realisation, moments: Moments) -> RationalDensity:
+    """One law, whose mean and variance are known apart from its realisation."""
+    known = jnp.stack([moments.mean - f.loc, moments.std]) / f.scale
+    known = jnp.where(f.codegree > 2, jnp.where(moments.lost(f.codegree), jnp.nan, known), 0)
+    return replace(RationalDensity.of(f), _mean_and_std=known)
 
 
 def require_float64() -> None:
@@ -291,7 +312,15 @@ def _value(law: RationalDensity, x: Array) -> Array:
 
 @jit
 def _moment(law: RationalDensity, order: int, about: Array) -> Array:
-    return _each(lambda f, about: rounding.moment(f, order, about), law, about)
+    if law._mean_and_std is None or order not in (1, 2):
+        return _each(lambda f, about: rounding.moment(f, order, about), law, about)
+    offset = law.loc - about + law.scale * law._mean_and_std[..., 0]
+    return jnp.where(law.codegree > 2, offset if order == 1 else _variance(law) + offset**2, jnp.nan)
+
+
+@jit
+def _variance(law: Any) -> Array:
+    return jnp.where(law.codegree > 2, (law.scale * law._mean_and_std[..., 1]) ** 2, jnp.nan)
 
 
 @jit

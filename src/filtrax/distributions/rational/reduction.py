@@ -8,6 +8,8 @@ from filtrax.distributions.rational.equations import gramian_factors
 
 # Below this share of the largest, a Hankel value is rounding, and its state could be unstable.
 NEGLIGIBLE = 1e-14
+# What the decomposition makes of an inert state's zero. Counted, it would make a higher order look worse.
+_NOTHING = 4e-16
 
 
 def reduced(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
@@ -34,4 +36,5 @@ def reduced(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
         f.loc + f.scale * a[0, 0].imag,
         f.scale * jnp.abs(a[0, 0].real),  # beside a very far mode, rounding can flip its sign
     )
-    return g._replace(a=jnp.where(inert != 0, -1, g.a)), jnp.where(kept, 0, values).sum() / values[0]
+    shares = values / values[0]
+    return g._replace(a=jnp.where(inert != 0, -1, g.a)), jnp.where(kept | (shares < _NOTHING), 0, shares).sum()

@@ -3,6 +3,7 @@
 An observation far in a tail raises a mode there whose weight is in error. It may be too light to matter,
 until later observations agree with it and multiply it up. So each step's error is followed as a rough
 filter of its own, started at that step's observation and weighed against the real one.
+Once it lies within the real one's bulk, later data multiply both alike, and it is followed no further.
 """
 
 import math
@@ -21,6 +22,8 @@ from filtrax.distributions.rational.reduction import NEGLIGIBLE
 _FOLLOWED = 8
 # A rough filter predicts worse than the mode it stands for, so its weight runs low.
 _SAFETY = 10.0
+# An error in the bulk of the law is merged with it only if the law is at most this many times as wide.
+_MOST_WIDER = 10.0
 
 
 class Loss(NamedTuple):
@@ -32,7 +35,7 @@ class Loss(NamedTuple):
     def or_worse(self, other: "Loss") -> "Loss":
         return select((other.error > self.error) | jnp.isnan(other.error), other, self)
 
-    def only_if(self, applies: Bool[Array, ""]) -> "Loss":
+    def only_if(self, applies: Bool[Array, "*batch"]) -> "Loss":
         return self._replace(error=jnp.where(applies, self.error, 0))
 
     def fault(
@@ -44,6 +47,11 @@ class Loss(NamedTuple):
         return first_of(flag(too_small, Fault.CAPACITY), flag(lost, Fault.PRECISION))
 
 
+def with_rounding(cut: Float[Array, ""]) -> Float[Array, ""]:
+    """The error in a law that was cut by so much, as a share of its peak."""
+    return cut + NEGLIGIBLE / 10
+
+
 def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: Float[Array, ""]) -> Loss:
     """An estimate of the error in the `integral` of `f * g`.
 
@@ -51,7 +59,7 @@ def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: F
     of the summand is in error, that share of its size is the density's error.
     """
     distance = jnp.abs(f.loc - g.loc) + f.scale + g.scale
-    return Loss((cut + NEGLIGIBLE / 10) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
+    return Loss(with_rounding(cut) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
 
 
 class CarriedErrors(NamedTuple):
@@ -61,21 +69,42 @@ class CarriedErrors(NamedTuple):
     loc: Float[Array, " followed"]
     scale: Float[Array, " followed"]
     noise: Realisation
+    merged: Loss
+    """The sum of those that can grow no more."""
 
     @classmethod
     def none(cls, noise: Realisation) -> "CarriedErrors":
         zeros = jnp.zeros(_FOLLOWED)
-        return cls(Loss(zeros, zeros), zeros, zeros + 1, noise)
+        return cls(Loss(zeros, zeros), zeros, zeros + 1, noise, Loss(zeros[0], zeros[0]))
 
     def advanced(self, transition: Float[Array, ""], noise: Realisation) -> "CarriedErrors":
         loc = transition * self.loc + noise.loc
         scale = jnp.hypot(transition * self.scale, noise.scale)
-        return CarriedErrors(self.losses, loc, scale, noise)
+        return CarriedErrors(self.losses, loc, scale, noise, self.merged)
+
+    def merged_into(self, law: Realisation) -> "CarriedErrors":
+        """Followed on, a rough filter that happened to suit the data would outgrow the real one for ever."""
+        wider = jnp.maximum(law.scale / self.scale, 1)
+        within = (jnp.abs(self.loc - law.loc) < law.scale) & (wider < _MOST_WIDER)
+        errors = jnp.where(within, wider * self.losses.error, 0)
+        heaviest = self.merged.or_worse(Loss(errors.max(), self.losses.cut[errors.argmax()]))
+        merged = heaviest._replace(error=self.merged.error + errors.sum())
+        return self._replace(losses=self.losses.only_if(~within), merged=merged)
+
+    def weighed_by(self, g: Realisation, integral: Float[Array, ""]) -> Float[Array, " followed"]:
+        """Roughly each one's share of the law times `g`, a product that has this integral."""
+        # Seen from off the real line, `g` is blurred over the error's width.
+        places = (self.scale + 1j * (self.loc - g.loc)) / g.scale
+        values = jax.vmap(lambda s: g.c @ jnp.linalg.solve(s * jnp.eye(len(g.a)) - g.a, g.b))(places)
+        return self.losses.error * jnp.abs(values.real / (math.pi * g.scale * integral))
 
     def corrected(
         self, likelihood: Realisation, evidence: Float[Array, ""], fresh: Loss
-    ) -> tuple["CarriedErrors", Loss]:
-        """Weigh each by an observation, whose own error replaces the lightest. Also gives the total."""
+    ) -> tuple["CarriedErrors", Loss, tuple[Array, Array]]:
+        """Weigh each by an observation, whose own error replaces the lightest.
+
+        Also gives the total, and the weights and places of the earlier ones.
+        """
 
         def update(loc: Array, scale: Array) -> tuple[Array, Array, Array]:
             joint = calculus.product(self.noise._replace(loc=loc, scale=scale), likelihood)
@@ -94,4 +123,5 @@ class CarriedErrors(NamedTuple):
             (fresh, likelihood.loc, likelihood.scale),
             (Loss(errors, cuts), loc, scale),
         )
-        return CarriedErrors(*following, self.noise), fresh.or_worse(carried)
+        carried = carried.or_worse(self.merged._replace(error=_SAFETY * self.merged.error))
+        return CarriedErrors(*following, self.noise, self.merged), fresh.or_worse(carried), (errors, loc)

@@ -12,23 +12,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import ratio, select, take
+from filtrax.core.arrays import select, take
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Adjoint, Checked, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
-from filtrax.core.status import Fault
+from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import map_times, scan_times
-from filtrax.distributions.rational import RationalDensity, calculus
+from filtrax.distributions.rational import calculus
 from filtrax.distributions.rational.calculus import Realisation
+from filtrax.distributions.rational.density import with_moments
+from filtrax.distributions.rational.moments import Moments, of_product
 from filtrax.distributions.rational.reduction import reduced
-from filtrax.models.rational.accuracy import CarriedErrors, Loss, tail_loss
+from filtrax.models.rational.accuracy import CarriedErrors, Loss, tail_loss, with_rounding
 
 _ONLY_LOGLIK = (
     "of the rational filter's results, only loglik(model, y) has a derivative, and only a first one"
 )
 # A transition that narrows the state to this share of the next one's spread tells nothing of it.
 _FORGOTTEN = 1e-9
+# A message this many times as wide as the state is as good as flat, but for the moments that it lets exist.
+_WIDEST = 1e20
 
 
 class Coefficients(NamedTuple):
@@ -44,6 +48,7 @@ class Belief(NamedTuple):
     law: Realisation
     dropped: Float[Array, ""]
     errors: CarriedErrors
+    moments: Moments
 
 
 class BackwardMessage(NamedTuple):
@@ -53,6 +58,8 @@ class BackwardMessage(NamedTuple):
     flat: Bool[Array, ""]
     dropped: Float[Array, ""]
     loss: Loss
+    stretch: Float[Array, ""]
+    """The logarithm of how much wider it truly is than `law`. A long gap would overflow the scale itself."""
 
 
 class RationalRecursion(Recursion, Smoother, Adjoint):
@@ -82,23 +89,27 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
 
     def start(self) -> Belief:
         noise = self._at(take(self.varying, 0)).process_noise
+        moments = Moments.of(self.initial)
         if self.initial_is_standard and len(self.initial.a) <= self.order:  # a cut is slow to compile
             law = calculus.padded(with_no_derivative(self.initial, None, _ONLY_LOGLIK), self.order)
-            return Belief(law, jnp.zeros(()), CarriedErrors.none(noise))
-        return Belief(*_cut(self.initial, self.order), CarriedErrors.none(noise))
+            return Belief(law, jnp.zeros(()), CarriedErrors.none(noise), moments)
+        return Belief(*_cut(self.initial, self.order), CarriedErrors.none(noise), moments)
 
     def update(self, belief: Belief, data: StepData) -> tuple[Belief, Evidence]:
-        prior, dropped, errors = belief
+        prior, dropped, errors, moments = belief
         now = self._at(data.coefficients)
         observed = ~jnp.isnan(data.y)
         likelihood = _likelihood(now, data.y, prior)
         joint = _weighed(prior, likelihood, observed)
         evidence = calculus.mass(joint)
         loglik = jnp.where(observed, jnp.log(evidence / jnp.abs(now.observation)), 0)
-        weighed, loss = errors.corrected(
+        weighed, loss, strays = errors.corrected(
             likelihood, evidence, tail_loss(prior, likelihood, evidence, dropped)
         )
-        filtered = Belief(calculus.normalised(joint), dropped, select(observed, weighed, errors))
+        updated = of_product(prior, likelihood, with_rounding(dropped))[0].with_strays(*strays)
+        filtered = Belief(
+            calculus.normalised(joint), dropped, *select(observed, (weighed, updated), (errors, moments))
+        )
         return with_no_derivative(
             (filtered, Evidence(loglik, *self._fault_and_error(dropped, loss.only_if(observed)))),
             None,
@@ -107,35 +118,36 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
 
     def predict(self, belief: Belief, data: StepData) -> Belief:
         now = self._at(data.coefficients)
-        errors = belief.errors.advanced(now.transition, now.process_noise)
-        return Belief(*_cut(_advanced(belief.law, now), self.order), errors)
+        law, dropped = _cut(_advanced(belief.law, now), self.order)
+        errors = belief.errors.advanced(now.transition, now.process_noise).merged_into(law)
+        return Belief(law, dropped, errors, belief.moments.mapped(now.transition, now.process_noise))
 
     def state_law(self, belief: Belief) -> Distribution:
-        return RationalDensity.of(belief.law)
+        return with_moments(belief.law, belief.moments)
 
     def observation_law(self, belief: Belief, data: StepData) -> Distribution:
         now = self._at(data.coefficients)
-        return RationalDensity.of(
-            calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
-        )
+        law = calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
+        return with_moments(law, belief.moments.mapped(now.observation, now.observation_noise))
 
     def smooth(self, forward: Forward) -> Checked:
         def combine(
-            record: tuple[Realisation, BackwardMessage, StepData],
-        ) -> tuple[Realisation, Array, Array]:
-            filtered, later, data = record
-            ahead, flat = _pulled_back(later, self._at(data.coefficients), filtered, filtered.scale)
+            record: tuple[Realisation, tuple[BackwardMessage, Moments], StepData],
+        ) -> tuple[Distribution, Array, Array]:
+            filtered, (later, moments), data = record
+            ahead, flat, _ = _pulled_back(later, self._at(data.coefficients), filtered, filtered.scale)
             ahead, cut = _cut(ahead, self.order) if len(ahead.a) > self.order else (ahead, jnp.zeros(()))
-            # The product stays whole: a far mode too light to survive a cut can carry the variance.
+            # The product stays whole: a far mode too light to survive a cut can carry the higher moments.
             joint = _weighed(filtered, ahead, ~flat)
             cut = jnp.where(flat, 0, cut)
             loss = tail_loss(filtered, ahead, calculus.mass(joint), cut + later.dropped)
             loss = loss.or_worse(later.loss).only_if(~flat)
-            return calculus.normalised(joint), *self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
+            fault, error = self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
+            fault = first_of(fault, flag(moments.lost(joint.codegree), Fault.PRECISION))
+            return with_moments(calculus.normalised(joint), moments), fault, error
 
         records = forward.filtered.law, self._backward(forward)[1], forward.data
-        laws, faults, errors = map_times(forward.data, combine, records)
-        return Checked(RationalDensity.of(laws), faults, errors)
+        return Checked(*map_times(forward.data, combine, records))
 
     def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, BackwardMessage, Array]:
         def is_sound(later: BackwardMessage) -> Array:
@@ -144,7 +156,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
                 (later.dropped <= 1e3 * self.tolerance) & (later.loss.error <= 10 * self.tail_tolerance)
             ).all()
 
-        first, later = self._backward(forward)
+        first, (later, _) = self._backward(forward)
         return forward.predicted.law, first, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
 
     def surrogate(
@@ -164,45 +176,48 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
         steps = map_times(data, jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
         return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
-    def _backward(self, forward: Forward) -> tuple[BackwardMessage, BackwardMessage]:
-        """The message from the first time on; and for each time, that from the next."""
+    def _backward(self, forward: Forward) -> tuple[BackwardMessage, tuple[BackwardMessage, Moments]]:
+        """The message from the first time on; and for each time, that from the next and the smoothed moments."""
 
         def step_back(
-            later: BackwardMessage, record: tuple[StepData, Belief]
-        ) -> tuple[BackwardMessage, BackwardMessage]:
-            data, predicted = record
-            return self._absorb(
-                later, self._at(data.coefficients), data.y, predicted.law, predicted.dropped
-            ), later
+            later: BackwardMessage, record: tuple[StepData, Belief, Moments]
+        ) -> tuple[BackwardMessage, tuple[BackwardMessage, Moments]]:
+            data, predicted, filtered = record
+            given = later, self._at(data.coefficients), data.y, predicted, filtered
+            message, smoothed = self._absorb(*jax.lax.stop_gradient(given))
+            return message, (later, smoothed)
 
         zero = jnp.zeros(())
-        nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero))
-        return scan_times(forward.data, step_back, nothing, (forward.data, forward.predicted), reverse=True)
+        nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero), zero)
+        records = forward.data, forward.predicted, forward.filtered.moments
+        return scan_times(forward.data, step_back, nothing, records, reverse=True)
 
     def _absorb(
-        self,
-        later: BackwardMessage,
-        now: Coefficients,
-        y: Array,
-        prior: Realisation,
-        prior_cut: Array | float,
-    ) -> BackwardMessage:
-        """The message one time earlier."""
-        later, now, y, prior = jax.lax.stop_gradient((later, now, y, prior))
+        self, later: BackwardMessage, now: Coefficients, y: Array, predicted: Belief, filtered: Moments
+    ) -> tuple[BackwardMessage, Moments]:
+        """The message one time earlier, and the moments given all the data."""
+        prior = predicted.law
         likelihood = _likelihood(now, y, prior)
         missing = jnp.isnan(y)
         # However narrow the prior, the gradient in its place needs the slope of all that `y` does not swamp.
-        seen = ratio(now.observation_noise.scale, jnp.abs(now.observation))
-        width = jnp.maximum(prior.scale, jnp.where(missing, later.law.scale + now.process_noise.scale, seen))
-        ahead, flat = _pulled_back(later, now, prior, width)
+        seen = likelihood.scale + jnp.abs(likelihood.loc - prior.loc)
+        width = jnp.maximum(prior.scale, jnp.where(missing, now.process_noise.scale, seen))
+        ahead, flat, stretch = _pulled_back(later, now, prior, width)
+        flat |= ~missing & (seen <= _FORGOTTEN * ahead.scale)
         both = _weighed(likelihood, ahead, ~flat)
         law, dropped = _cut(select(missing, calculus.padded(ahead, len(both.a)), both), self.order)
+        moments, integral = of_product(prior, law, with_rounding(dropped + predicted.dropped))
+        moments = moments.with_strays(predicted.errors.weighed_by(law, integral), predicted.errors.loc)
+        # Cauchy tails give a variance in proportion to the width at which the message ends them.
+        stretch = jnp.where(missing & ~flat, stretch, 0)
+        moments = moments._replace(std=moments.std * jnp.exp(jnp.where(prior.codegree > 2, 0, stretch / 2)))
         # An error in either message counts by what the other makes of it.
-        loss = tail_loss(prior, law, calculus.overlap(prior, law), dropped + prior_cut).or_worse(
+        loss = tail_loss(prior, law, integral, dropped + predicted.dropped).or_worse(
             tail_loss(likelihood, ahead, calculus.mass(both), later.dropped).only_if(~missing & ~flat)
         )
-        flat &= missing
-        return BackwardMessage(law, flat, jnp.where(flat, 0, dropped), loss.only_if(~flat))
+        empty = flat & missing
+        message = BackwardMessage(law, empty, jnp.where(empty, 0, dropped), loss.only_if(~empty), stretch)
+        return message, select(flat, filtered, moments)
 
     def _fault_and_error(
         self, dropped: Float[Array, ""], loss: Loss
@@ -237,15 +252,19 @@ def _weighed(f: Realisation, g: Realisation, applies: Array) -> Realisation:
 
 def _pulled_back(
     later: BackwardMessage, now: Coefficients, frame: Realisation, width: Float[Array, ""]
-) -> tuple[Realisation, Bool[Array, ""]]:
-    """A message about the next state, as one about this state; and whether it is flat over `width`.
+) -> tuple[Realisation, Bool[Array, ""], Float[Array, ""]]:
+    """A message about the next state, as one about this state; whether it is flat; and its stretch.
 
     A flat one gets a harmless stand-in.
     """
     blurred = calculus.convolution(later.law, calculus.affine(now.process_noise, -1.0))
-    flat = later.flat | (jnp.abs(now.transition) * width <= _FORGOTTEN * blurred.scale)
+    flat = later.flat | (now.transition == 0)
+    transition = jnp.where(flat, 1, now.transition)
+    room = _WIDEST * width / blurred.scale
+    stretch = jnp.maximum(later.stretch - jnp.log(jnp.abs(transition)) - jnp.log(room), 0)
+    factor = jnp.where(stretch > 0, jnp.sign(transition) * room, jnp.exp(later.stretch) / transition)
     stand_in = blurred._replace(loc=frame.loc, scale=frame.scale)
-    return select(flat, stand_in, calculus.affine(blurred, 1 / jnp.where(flat, 1, now.transition))), flat
+    return select(flat, stand_in, calculus.affine(blurred, factor)), flat, stretch
 
 
 def _overlap(f: Realisation, later: BackwardMessage) -> Float[Array, ""]:
