@@ -5,9 +5,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Forecaster, Residuals
+from filtrax.core.protocols import CheckedLaws, Forecaster, Residuals
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scores import normal_scores
+from filtrax.core.status import first_of
 
 
 def laws_ahead(
@@ -32,6 +33,8 @@ def predictions(
         filtered, innovation = recursion.update(belief, prepared)
         # Prediction can lose mass too, which a filter with no evidence reports.
         fault = recursion.evidence(innovation, prepared).fault if recursion.traits.drops_mass else None
+        if isinstance(recursion, CheckedLaws):
+            fault = first_of(fault, recursion.law_fault(recursion.record(belief)))
         return recursion.predict(filtered, data), (*laws, fault)
 
     return control.scan(step, belief, ahead)[1]

@@ -52,6 +52,14 @@ class Adjoint(eqx.Module):
         """A function whose gradient, with `messages` held, is the log-likelihood's."""
 
 
+class CheckedLaws(eqx.Module):
+    """For laws that can be lost where the likelihood is not. Only a verb that returns them fails."""
+
+    @abc.abstractmethod
+    def law_fault(self, record: Any, /) -> Int[Array, ""]:
+        """The fault, if any, in `state_law(record)`."""
+
+
 class Forecaster(eqx.Module):
     """For a filter whose forecasts are not simply its predictions with the data missing."""
 

@@ -18,7 +18,7 @@ from filtrax.core.runner import Likelihood
 from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import require_model
 from filtrax.core.status import Fault, Status, first_of, flag
-from filtrax.core.verbs import checked, filter_fields, read_backward, require_protocol
+from filtrax.core.verbs import checked, filter_fields, laws_status, read_backward, require_protocol
 
 
 class _Window(eqx.Module):
@@ -100,7 +100,7 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
     fields = filter_fields(plan.recursion, forward)
     dropped = jnp.maximum(state._dropped, fields.pop("truncation_error"))
     row = take(fields, 0)
-    code = status.code
+    code = first_of(status.code, laws_status(plan.recursion, forward).code)
     window = state._window
     if window is not None:
         require_protocol(Smoother, plan, state._method)

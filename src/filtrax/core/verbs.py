@@ -23,13 +23,13 @@ from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import trimmed
 from filtrax.core.parameters import admissible, check_values, require_count
-from filtrax.core.protocols import Checked, Decoder, PathSampler, Smoother
+from filtrax.core.protocols import Checked, CheckedLaws, Decoder, PathSampler, Smoother
 from filtrax.core.recursion import Forward, Recursion, StepData
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.routes import Route, with_detour
 from filtrax.core.scan import Series, steps_ahead, without_padding
 from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
-from filtrax.core.status import Fault, FilterError, Status, flag
+from filtrax.core.status import Fault, FilterError, Status, first_of, flag
 
 Out = TypeVar("Out")
 
@@ -130,6 +130,14 @@ def filter_fields(recursion: Recursion, forward: Forward) -> dict[str, Any]:
     }
 
 
+def laws_status(recursion: Recursion, forward: Forward) -> Status:
+    """The first fault in the predicted and filtered laws."""
+    if not isinstance(recursion, CheckedLaws):
+        return Status.at(jnp.int32(Fault.NONE), 0)
+    faults = first_of(*map(jax.vmap(recursion.law_fault), (forward.predicted, forward.filtered)))
+    return Status.first_in(without_padding(faults, forward.data))
+
+
 def require_protocol(protocol: type, plan: Plan, method: Method | None) -> None:
     if not isinstance(plan.recursion, protocol):
         owner = type(plan.model if method is None else method).__name__
@@ -198,7 +206,11 @@ def _loglik(model: Model, series: Series, method: Method | None) -> tuple[Array,
 @jit
 @in_turn_on_cpu
 def _filter(model: Model, series: Series, method: Method | None) -> tuple[FilterResult, Status]:
-    fields, value, status = infer(Plan.of(model, method), series, filter_fields)
+    def read(recursion: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
+        return filter_fields(recursion, forward), laws_status(recursion, forward)
+
+    (fields, laws), value, status = infer(Plan.of(model, method), series, read)
+    status = status.then(laws)
     return FilterResult(**fields, loglik=value, status=status), status
 
 
@@ -214,7 +226,7 @@ def _smooth(model: Model, series: Series, method: Method | None) -> tuple[Smooth
             plan.runner.smooth(recursion, forward), forward.data
         )
         fields["truncation_error"] = jnp.maximum(fields["truncation_error"], dropped)
-        return fields, status
+        return fields, laws_status(recursion, forward).then(status)
 
     (fields, backward), value, status = infer(plan, series, read)
     status = status.then(backward)

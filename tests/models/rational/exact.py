@@ -80,7 +80,9 @@ def affine(f, factor, shift=0):
     """The law of `factor * x + shift`."""
     factor = Decimal(factor)
     sign = Decimal(1).copy_sign(factor)
-    f = {p * factor + Decimal(shift): [r * (sign * factor**k) for k, r in enumerate(rs)] for p, rs in f.items()}
+    f = {
+        p * factor + Decimal(shift): [r * (sign * factor**k) for k, r in enumerate(rs)] for p, rs in f.items()
+    }
     return f if factor > 0 else mirrored(f)
 
 

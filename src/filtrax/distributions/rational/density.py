@@ -86,12 +86,8 @@ class RationalDensity(Distribution, Parametric):
 
     @classmethod
     def student_t(cls, df: int, loc: Any = 0.0, scale: Any = 1.0) -> Self:
-        if not is_concrete(df) or np.ndim(df) or df not in range(1, _MOST_DEGREES + 1, 2):
-            raise ValueError(
-                f"df is {df!r}, but it must be an odd whole number up to {_MOST_DEGREES}: "
-                "with an even degree the density has a square root in it, and is not rational"
-            )
-        return cls(*construction.student_t(int(df)), loc, scale, codegree=df + 1, df=int(df))
+        df = require_degrees(df)
+        return cls(*construction.student_t(df), loc, scale, codegree=df + 1, df=df)
 
     @classmethod
     def from_polynomials(cls, numerator: Any, denominator: Any) -> Self:
@@ -267,6 +263,15 @@ def with_moments(f: Realisation, moments: Moments) -> RationalDensity:
     known = jnp.stack([moments.mean - f.loc, moments.std]) / f.scale
     known = jnp.where(f.codegree > 2, jnp.where(moments.lost(f.codegree), jnp.nan, known), 0)
     return replace(RationalDensity.of(f), _mean_and_std=known)
+
+
+def require_degrees(df: Any) -> int:
+    if not is_concrete(df) or np.ndim(df) or df not in range(1, _MOST_DEGREES + 1, 2):
+        raise ValueError(
+            f"df is {df!r}, but it must be an odd whole number up to {_MOST_DEGREES}: "
+            "with an even degree the density has a square root in it, and is not rational"
+        )
+    return int(df)
 
 
 def require_float64() -> None:

@@ -54,7 +54,7 @@ class Moments(NamedTuple):
 
 
 def of_product(f: Realisation, g: Realisation, error: Float[Array, ""]) -> tuple[Moments, Float[Array, ""]]:
-    """Those of `f * g`, and its integral. Each factor has mass one, and is in error by `error` of its peak."""
+    """Those of `f * g`, and its integral. Each factor has mass one, and is out by `error` of its peak."""
     pairing = calculus.pairing(f, g)
     integral = (f.c @ pairing @ g.c.conj()).real / math.pi
     distance = jnp.abs(f.loc - g.loc) + f.scale + g.scale

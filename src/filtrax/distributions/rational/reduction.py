@@ -37,4 +37,6 @@ def reduced(f: Realisation, order: int) -> tuple[Realisation, Float[Array, ""]]:
         f.scale * jnp.abs(a[0, 0].real),  # beside a very far mode, rounding can flip its sign
     )
     shares = values / values[0]
-    return g._replace(a=jnp.where(inert != 0, -1, g.a)), jnp.where(kept | (shares < _NOTHING), 0, shares).sum()
+    return g._replace(a=jnp.where(inert != 0, -1, g.a)), jnp.where(
+        kept | (shares < _NOTHING), 0, shares
+    ).sum()

@@ -6,15 +6,14 @@ then gives it to rounding, however the poles lie.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from filtrax.core import control
 from filtrax.distributions.rational.calculus import Realisation, normalised
+from filtrax.distributions.rational.summand import Summand
 
 # Far out the rule's error is `exp(-pi ** 2 / step)`: with these, under 1e-13 as far as 1e16 scales.
 _NODES = 320
@@ -24,13 +23,15 @@ _MOST_STEPS = 100
 
 def centred_cdf(f: Realisation, x: Float[Array, " points"]) -> Float[Array, " points"]:
     """`F(x) - 1/2`."""
-    return _with_summand(f, lambda summand: jax.lax.map(lambda x: _at(summand, (x - f.loc) / f.scale)[0], x))
+    summand = Summand.of(normalised(f))
+    return jax.lax.map(lambda x: _at(summand, (x - f.loc) / f.scale)[0], x)
 
 
 def quantile(f: Realisation, levels: Float[Array, " points"]) -> Float[Array, " points"]:
     """Newton's method inside a bracket, on the angle `arctan(u)`, in which a Cauchy law is uniform."""
+    summand = Summand.of(normalised(f))
 
-    def solve(summand: Callable[[Array], Array], level: Array) -> Array:
+    def solve(level: Array) -> Array:
         def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
             done, low, high, angle, _ = state
             u = jnp.tan(angle)
@@ -52,40 +53,16 @@ def quantile(f: Realisation, levels: Float[Array, " points"]) -> Float[Array, " 
             level == 0, -jnp.inf, jnp.where(level == 1, jnp.inf, f.loc + f.scale * jnp.tan(angle))
         )
 
-    return _with_summand(f, lambda summand: jax.lax.map(lambda level: solve(summand, level), levels))
+    return jax.lax.map(solve, levels)
 
 
-def _at(summand: Callable[[Array], Array], u: Array) -> tuple[Array, Array]:
+def _at(summand: Summand, u: Array) -> tuple[Array, Array]:
     """The centred distribution function and the density."""
     far = jnp.isinf(u)
     step = (2 * _REACH + jnp.log1p(jnp.abs(jnp.where(far, 0, u)))) / (_NODES - 1)
     r = jnp.exp(step * jnp.arange(_NODES) - _REACH)
-    values = summand(jnp.append(r, 0) + 1j * jnp.where(far, 0, u))
+    values = summand.at(jnp.append(r, 0) + 1j * jnp.where(far, 0, u))
     # A summand's mass is real; what rounding leaves of an imaginary part would add up over the nodes.
     residue = values[-2].imag * r[-1] * r / (r + 1 + jnp.abs(u))
     centred = -step * (values[:-1].imag * r - residue).sum() / math.pi
     return jnp.where(far, jnp.sign(u) / 2, jnp.clip(centred, -0.5, 0.5)), values[-1].real / math.pi
-
-
-def _with_summand(f: Realisation, work: Callable[[Any], Array]) -> Array:
-    """`work` on the function `s -> c @ inv(s - a) @ b`, for a vector of `s`."""
-    a, b, c = normalised(f)[:3]
-
-    def dense(s: Complex[Array, " nodes"]) -> Array:
-        return jax.vmap(lambda s: c @ jnp.linalg.solve(s * jnp.eye(len(a)) - a, b))(s)
-
-    def on_cpu() -> Array:
-        upper, basis = jax.scipy.linalg.schur(a, output="complex")
-        right = basis.conj().T @ b
-        left = c @ basis
-
-        def triangular(s: Array) -> Array:
-            def substitute(x: Array, i: Array) -> tuple[Array, None]:
-                return x.at[i].set((right[i] + upper[i] @ x) / (s - upper[i, i])), None
-
-            zeros = jnp.zeros((len(a), len(s)), a.dtype)
-            return left @ control.scan(substitute, zeros, jnp.arange(len(a)), reverse=True)[0]
-
-        return work(triangular)
-
-    return jax.lax.platform_dependent(cpu=on_cpu, default=lambda: work(dense))

@@ -17,6 +17,7 @@ from filtrax.core.arrays import ratio, select
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.distributions.rational import calculus
 from filtrax.distributions.rational.calculus import Realisation
+from filtrax.distributions.rational.moments import Moments
 from filtrax.distributions.rational.reduction import NEGLIGIBLE
 
 _FOLLOWED = 8
@@ -62,6 +63,17 @@ def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: F
     return Loss(with_rounding(cut) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
 
 
+def law_fault(law: Realisation, moments: Moments, cut: Float[Array, ""]) -> Int[Array, ""]:
+    """Whether a law, or a moment that it has, is lost. `cut` is the largest that went into it."""
+    finite = jnp.stack([jnp.isfinite(part).all() for part in law[:5]]).all()
+    lost = moments.lost(law.codegree)
+    return first_of(
+        flag(~finite, Fault.NOT_FINITE),
+        flag(lost & (cut > 10 * NEGLIGIBLE), Fault.CAPACITY),
+        flag(lost, Fault.PRECISION),
+    )
+
+
 class CarriedErrors(NamedTuple):
     """The heaviest errors so far. Each lies as the last process `noise` would, at its own place and width."""
 
@@ -76,6 +88,10 @@ class CarriedErrors(NamedTuple):
     def none(cls, noise: Realisation) -> "CarriedErrors":
         zeros = jnp.zeros(_FOLLOWED)
         return cls(Loss(zeros, zeros), zeros, zeros + 1, noise, Loss(zeros[0], zeros[0]))
+
+    @property
+    def heaviest_cut(self) -> Float[Array, ""]:
+        return self.losses.cut[self.losses.error.argmax()]
 
     def advanced(self, transition: Float[Array, ""], noise: Realisation) -> "CarriedErrors":
         loc = transition * self.loc + noise.loc

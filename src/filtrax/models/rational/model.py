@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, is_concrete, namespace, take
+from filtrax.core.arrays import as_float, is_concrete, take
 from filtrax.core.constraints import require
 from filtrax.core.markov import MarkovModel
-from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
-from filtrax.core.series import scalar_series, typical_variance
+from filtrax.core.series import scalar_series
 from filtrax.distributions.rational import RationalDensity, calculus
-from filtrax.distributions.rational.density import require_float64
+from filtrax.distributions.rational.density import require_degrees, require_float64
+from filtrax.models.rational.guess import guess
 from filtrax.models.rational.recursion import RationalRecursion
 
 _MAY_VARY = ("transition", "process_noise", "observation", "observation_noise")
@@ -69,7 +69,8 @@ class Rational(MarkovModel):
     @classmethod
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
         """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
-        centre, spread, transition, shock, noise = _guess(scalar_series(y, cls.__name__))
+        series = scalar_series(y, cls.__name__)
+        centre, spread, transition, shock, noise = guess(series, require_degrees(process_df))
         noises = (
             RationalDensity.student_t(process_df, 0, shock),
             RationalDensity.student_t(observation_df, centre, noise),
@@ -169,14 +170,3 @@ class Rational(MarkovModel):
     def _shifted(self, name: str, shift: Array, t: Array) -> RationalDensity:
         noise = self._at(name, t)
         return replace(noise, loc=noise.loc + shift)
-
-
-@numpy_or_jit
-def _guess(y: Float[Array, " time"]) -> tuple[Array, ...]:
-    """The data's centre and spread; the transition; and the scales of the two noises."""
-    xp = namespace(y)
-    centre = xp.nanmedian(y)
-    step = xp.nanmedian(xp.abs(xp.diff(y)))
-    step = xp.where(step > 0, step, xp.sqrt(typical_variance(y)))
-    spread = xp.maximum(xp.nanmedian(xp.abs(y - centre)), step / 2)
-    return centre, spread, xp.clip(1 - step / 4 / spread, 0.5, 0.99), step / 4, step / 3

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import select, take
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Adjoint, Checked, Smoother
+from filtrax.core.protocols import Adjoint, Checked, CheckedLaws, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import map_times, scan_times
@@ -24,7 +24,8 @@ from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.rational.density import with_moments
 from filtrax.distributions.rational.moments import Moments, of_product
 from filtrax.distributions.rational.reduction import reduced
-from filtrax.models.rational.accuracy import CarriedErrors, Loss, tail_loss, with_rounding
+from filtrax.models.rational.accuracy import CarriedErrors, Loss, law_fault, tail_loss, with_rounding
+from filtrax.models.rational.paths import draws_before
 
 _ONLY_LOGLIK = (
     "of the rational filter's results, only loglik(model, y) has a derivative, and only a first one"
@@ -62,7 +63,7 @@ class BackwardMessage(NamedTuple):
     """The logarithm of how much wider it truly is than `law`. A long gap would overflow the scale itself."""
 
 
-class RationalRecursion(Recursion, Smoother, Adjoint):
+class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
     initial: Realisation
     constant: dict[str, Any]
     varying: dict[str, Any]
@@ -125,6 +126,9 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
     def state_law(self, belief: Belief) -> Distribution:
         return with_moments(belief.law, belief.moments)
 
+    def law_fault(self, belief: Belief) -> Int[Array, ""]:
+        return law_fault(belief.law, belief.moments, jnp.maximum(belief.dropped, belief.errors.heaviest_cut))
+
     def observation_law(self, belief: Belief, data: StepData) -> Distribution:
         now = self._at(data.coefficients)
         law = calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
@@ -143,11 +147,33 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
             loss = tail_loss(filtered, ahead, calculus.mass(joint), cut + later.dropped)
             loss = loss.or_worse(later.loss).only_if(~flat)
             fault, error = self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
-            fault = first_of(fault, flag(moments.lost(joint.codegree), Fault.PRECISION))
-            return with_moments(calculus.normalised(joint), moments), fault, error
+            law = calculus.normalised(joint)
+            fault = first_of(fault, law_fault(law, moments, jnp.maximum(cut, later.dropped)))
+            return with_moments(law, moments), fault, error
 
         records = forward.filtered.law, self._backward(forward)[1], forward.data
         return Checked(*map_times(forward.data, combine, records))
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
+        """No backward message is needed, and the filter has already weighed its errors by the later data."""
+
+        def step_back(
+            later: tuple[Array, Array], record: tuple[Realisation, Realisation, StepData]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            following, is_last = later
+            prior, filtered, data = record
+            now = self._at(data.coefficients)
+            likelihood = _likelihood(now, data.y, prior)
+            levels = jax.random.uniform(jax.random.fold_in(key, data.time), (count,), float, 1e-16)
+            factors = (prior, True), (likelihood, ~jnp.isnan(data.y))
+            transition = jnp.where(is_last, 0, now.transition)
+            x, error = draws_before(following, levels, factors, filtered.loc, transition, now.process_noise)
+            return (x, jnp.array(False)), (x, flag(~(error <= self.tail_tolerance), Fault.PRECISION))
+
+        start = jnp.zeros(count), jnp.array(True)
+        records = forward.predicted.law, forward.filtered.law, forward.data
+        paths, faults = scan_times(forward.data, step_back, start, records, reverse=True)[1]
+        return Checked(paths.T, faults)
 
     def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, BackwardMessage, Array]:
         def is_sound(later: BackwardMessage) -> Array:
@@ -177,7 +203,7 @@ class RationalRecursion(Recursion, Smoother, Adjoint):
         return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
     def _backward(self, forward: Forward) -> tuple[BackwardMessage, tuple[BackwardMessage, Moments]]:
-        """The message from the first time on; and for each time, that from the next and the smoothed moments."""
+        """The message from the first time on; and each time's message from the next, and its moments."""
 
         def step_back(
             later: BackwardMessage, record: tuple[StepData, Belief, Moments]
