@@ -2,7 +2,8 @@
 
 An observation far in a tail raises a mode there whose weight is in error. It may be too light to matter,
 until later observations agree with it and multiply it up. So each step's error is followed as a rough
-filter of its own, started at that step's observation and weighed against the real one.
+filter of its own, started at that step's observation and weighed against the real one. Likewise an
+observation that draws the law far away leaves a mode behind, which later ones may return to.
 Once it lies within the real one's bulk, later data multiply both alike, and it is followed no further.
 """
 
@@ -20,7 +21,7 @@ from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.rational.moments import Moments
 from filtrax.distributions.rational.reduction import NEGLIGIBLE
 
-_FOLLOWED = 8
+_FOLLOWED = 10
 # A rough filter predicts worse than the mode it stands for, so its weight runs low.
 _SAFETY = 10.0
 # An error in the bulk of the law is merged with it only if the law is at most this many times as wide.
@@ -115,9 +116,9 @@ class CarriedErrors(NamedTuple):
         return self.losses.error * jnp.abs(values.real / (math.pi * g.scale * integral))
 
     def corrected(
-        self, likelihood: Realisation, evidence: Float[Array, ""], fresh: Loss
+        self, prior: Realisation, likelihood: Realisation, evidence: Float[Array, ""], cut: Float[Array, ""]
     ) -> tuple["CarriedErrors", Loss, tuple[Array, Array]]:
-        """Weigh each by an observation, whose own error replaces the lightest.
+        """Weigh each by an observation, whose own two errors replace the lightest.
 
         Also gives the total, and the weights and places of the earlier ones.
         """
@@ -134,10 +135,13 @@ class CarriedErrors(NamedTuple):
         errors = self.losses.error * masses / jnp.abs(evidence)
         cuts = self.losses.cut
         carried = Loss(_SAFETY * errors.sum(), cuts[errors.argmax()])
-        following = select(
-            jnp.arange(_FOLLOWED) == errors.argmin(),
-            (fresh, likelihood.loc, likelihood.scale),
-            (Loss(errors, cuts), loc, scale),
-        )
+        fresh = tail_loss(prior, likelihood, evidence, cut)
+        # The likelihood is never cut, and is a formula whose rounding needs no margin.
+        left_behind = tail_loss(prior, likelihood, _SAFETY * evidence, jnp.zeros_like(cut))
+        lightest = jnp.arange(_FOLLOWED) == errors.argmin()
+        next_lightest = jnp.arange(_FOLLOWED) == jnp.where(lightest, jnp.inf, errors).argmin()
+        following = Loss(errors, cuts), loc, scale
+        following = select(lightest, (fresh, likelihood.loc, likelihood.scale), following)
+        following = select(next_lightest, (left_behind, prior.loc, prior.scale), following)
         carried = carried.or_worse(self.merged._replace(error=_SAFETY * self.merged.error))
         return CarriedErrors(*following, self.noise, self.merged), fresh.or_worse(carried), (errors, loc)

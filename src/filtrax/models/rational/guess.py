@@ -17,7 +17,7 @@ _RAREST = 1e-6
 
 
 @numpy_or_jit
-def guess(y: Float[Array, " time"], process_df: int) -> tuple[Array, ...]:
+def guess(y: Float[Array, " time"], process_df: int, observation_df: int) -> tuple[Array, ...]:
     """The data's centre and spread; the transition; and the scales of the two noises."""
     xp = namespace(y)
     centre = xp.nanmedian(y)
@@ -30,6 +30,8 @@ def guess(y: Float[Array, " time"], process_df: int) -> tuple[Array, ...]:
     seen = y[xp.argsort(xp.isnan(y), stable=True)] - centre
     shocks = xp.abs(seen[1:] - transition * seen[:-1])
     largest = xp.where(shocks > 0, shocks, 0).max(initial=0)
-    reach = math.sqrt(process_df * (_RAREST ** (-2 / process_df) - 1))
+    # With lighter observation noise, an outlier takes a shock there and another back.
+    df = min(max(process_df, observation_df), 2 * process_df + 1)
+    narrowest = largest / math.sqrt(df * (_RAREST ** (-2 / df) - 1))
     usual = step / 4 if process_df == 1 else xp.fmax(step, xp.nanmedian(shocks))
-    return centre, spread, transition, xp.maximum(usual, largest / reach), step / 3
+    return centre, spread, transition, xp.maximum(usual, narrowest), xp.maximum(step / 3, narrowest)

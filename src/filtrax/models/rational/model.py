@@ -70,7 +70,8 @@ class Rational(MarkovModel):
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
         """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
         series = scalar_series(y, cls.__name__)
-        centre, spread, transition, shock, noise = guess(series, require_degrees(process_df))
+        degrees = require_degrees(process_df), require_degrees(observation_df)
+        centre, spread, transition, shock, noise = guess(series, *degrees)
         noises = (
             RationalDensity.student_t(process_df, 0, shock),
             RationalDensity.student_t(observation_df, centre, noise),

@@ -104,9 +104,7 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         joint = _weighed(prior, likelihood, observed)
         evidence = calculus.mass(joint)
         loglik = jnp.where(observed, jnp.log(evidence / jnp.abs(now.observation)), 0)
-        weighed, loss, strays = errors.corrected(
-            likelihood, evidence, tail_loss(prior, likelihood, evidence, dropped)
-        )
+        weighed, loss, strays = errors.corrected(prior, likelihood, evidence, dropped)
         updated = of_product(prior, likelihood, with_rounding(dropped))[0].with_strays(*strays)
         filtered = Belief(
             calculus.normalised(joint), dropped, *select(observed, (weighed, updated), (errors, moments))
