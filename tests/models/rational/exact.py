@@ -8,6 +8,7 @@ import decimal
 import math
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,8 +116,22 @@ def moments(f):
     return float(mean), float(integral(f, 2) / integral(f, 0) - mean**2)
 
 
+class Law(NamedTuple):
+    f: dict
+    digits: int
+
+    def moments(self):
+        with decimal.localcontext(prec=self.digits):
+            return moments(self.f)
+
+    def density(self, points):
+        with decimal.localcontext(prec=self.digits):
+            values = [taylor(self.f, Number(Decimal(x)), 1)[0].real / integral(self.f, 0) for x in points]
+        return np.array(values, float) / np.pi
+
+
 def solve(transition, observation, initial, process, noise, y, digits=400):
-    """The log-likelihood, and the means and variances of each kind. A law is `(df, loc, scale)`."""
+    """The log-likelihood, and the laws of each kind. The model's are given as `(df, loc, scale)`."""
     with decimal.localcontext(prec=digits):
         shock = student(*process)
         slope = 1 / Decimal(observation)
@@ -135,4 +150,4 @@ def solve(transition, observation, initial, process, noise, y, digits=400):
         count = sum(one is not None for one in seen)
         loglik = float(integral(filtered[-1], 0).ln()) - count * math.log(2 * math.pi * abs(observation))
         laws = {"predicted": predicted[:-1], "filtered": filtered, "smoothed": smoothed}
-        return loglik, {name: np.array([*map(moments, kind)]).T for name, kind in laws.items()}
+        return loglik, {name: [Law(f, digits) for f in kind] for name, kind in laws.items()}

@@ -133,24 +133,7 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         return with_moments(law, belief.moments.mapped(now.observation, now.observation_noise))
 
     def smooth(self, forward: Forward) -> Checked:
-        def combine(
-            record: tuple[Realisation, tuple[BackwardMessage, Moments], StepData],
-        ) -> tuple[Distribution, Array, Array]:
-            filtered, (later, moments), data = record
-            ahead, flat, _ = _pulled_back(later, self._at(data.coefficients), filtered, filtered.scale)
-            ahead, cut = _cut(ahead, self.order) if len(ahead.a) > self.order else (ahead, jnp.zeros(()))
-            # The product stays whole: a far mode too light to survive a cut can carry the higher moments.
-            joint = _weighed(filtered, ahead, ~flat)
-            cut = jnp.where(flat, 0, cut)
-            loss = tail_loss(filtered, ahead, calculus.mass(joint), cut + later.dropped)
-            loss = loss.or_worse(later.loss).only_if(~flat)
-            fault, error = self._fault_and_error(jnp.maximum(cut, later.dropped), loss)
-            law = calculus.normalised(joint)
-            fault = first_of(fault, law_fault(law, moments, jnp.maximum(cut, later.dropped)))
-            return with_moments(law, moments), fault, error
-
-        records = forward.filtered.law, self._backward(forward)[1], forward.data
-        return Checked(*map_times(forward.data, combine, records))
+        return self._backward(forward)[1][1]
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
         """No backward message is needed, and the filter has already weighed its errors by the later data."""
@@ -200,12 +183,12 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         steps = map_times(data, jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
         return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
-    def _backward(self, forward: Forward) -> tuple[BackwardMessage, tuple[BackwardMessage, Moments]]:
-        """The message from the first time on; and each time's message from the next, and its moments."""
+    def _backward(self, forward: Forward) -> tuple[BackwardMessage, tuple[BackwardMessage, Checked]]:
+        """The message from the first time on; and each time's message from the next, and its smoothed law."""
 
         def step_back(
-            later: BackwardMessage, record: tuple[StepData, Belief, Moments]
-        ) -> tuple[BackwardMessage, tuple[BackwardMessage, Moments]]:
+            later: BackwardMessage, record: tuple[StepData, Belief, Belief]
+        ) -> tuple[BackwardMessage, tuple[BackwardMessage, Checked]]:
             data, predicted, filtered = record
             given = later, self._at(data.coefficients), data.y, predicted, filtered
             message, smoothed = self._absorb(*jax.lax.stop_gradient(given))
@@ -213,13 +196,13 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
 
         zero = jnp.zeros(())
         nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero), zero)
-        records = forward.data, forward.predicted, forward.filtered.moments
+        records = forward.data, forward.predicted, forward.filtered
         return scan_times(forward.data, step_back, nothing, records, reverse=True)
 
     def _absorb(
-        self, later: BackwardMessage, now: Coefficients, y: Array, predicted: Belief, filtered: Moments
-    ) -> tuple[BackwardMessage, Moments]:
-        """The message one time earlier, and the moments given all the data."""
+        self, later: BackwardMessage, now: Coefficients, y: Array, predicted: Belief, filtered: Belief
+    ) -> tuple[BackwardMessage, Checked]:
+        """The message one time earlier, and the law given all the data."""
         prior = predicted.law
         likelihood = _likelihood(now, y, prior)
         missing = jnp.isnan(y)
@@ -241,7 +224,17 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         )
         empty = flat & missing
         message = BackwardMessage(law, empty, jnp.where(empty, 0, dropped), loss.only_if(~empty), stretch)
-        return message, select(flat, filtered, moments)
+        # The product stays whole: a far mode too light to survive a cut can carry the higher moments.
+        joint = calculus.normalised(calculus.product(prior, law))
+        size = max(len(joint.a), len(filtered.law.a))
+        joint, moments = select(
+            flat,
+            (calculus.padded(filtered.law, size), filtered.moments),
+            (calculus.padded(joint, size), moments),
+        )
+        fault, error = self._fault_and_error(message.dropped, message.loss)
+        fault = first_of(fault, law_fault(joint, moments, jnp.maximum(message.dropped, predicted.dropped)))
+        return message, Checked(with_moments(joint, moments), fault, error)
 
     def _fault_and_error(
         self, dropped: Float[Array, ""], loss: Loss
