@@ -68,7 +68,10 @@ class Rational(MarkovModel):
 
     @classmethod
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
-        """An autoregression seen directly, from medians. The start is wide and held, as is `observation`."""
+        """An autoregression seen directly, from medians. The start is wide and held, as is `observation`.
+
+        The noises are wide enough for the filter to accept the largest move in `y`.
+        """
         series = scalar_series(y, cls.__name__)
         degrees = require_degrees(process_df), require_degrees(observation_df)
         centre, spread, transition, shock, noise = guess(series, *degrees)

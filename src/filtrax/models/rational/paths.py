@@ -29,15 +29,15 @@ def draws_before(
     following: Float[Array, " count"],
     levels: Float[Array, " count"],
     factors: Sequence[Factor],
-    origin: Float[Array, ""],
+    filtered: Realisation,
     transition: Float[Array, ""],
     noise: Realisation,
 ) -> tuple[Float[Array, " count"], Float[Array, ""]]:
     """The state's quantiles at `levels`, each given its `following` state; and a level's likely error.
 
-    The filtered law comes as its `factors`, whose tails are more accurate than their product's. It is
-    measured from `origin`, which should lie in the narrower.
+    `filtered` gives only a frame. The law itself comes as its `factors`, whose tails are more accurate.
     """
+    origin = filtered.loc
     state = Panels.of([(f._replace(loc=f.loc - origin), applies) for f, applies in factors], _STATE_PANELS)
     flat = transition == 0
     slope = jnp.where(flat, 1, jnp.abs(transition))
@@ -45,13 +45,17 @@ def draws_before(
     # Turned so that its argument, `slope * x - offset`, rises with the state.
     turned = calculus.affine(noise._replace(loc=jnp.zeros_like(noise.loc)), -sign)
     shock = Panels.of([(turned, True)], _SHOCK_PANELS)
-    offsets = sign * (following - transition * origin - noise.loc)
+    # Measured from the wider factor's centre, the narrower one could be lost in rounding.
+    pinned = ~flat & (noise.scale < slope * filtered.scale)
+    centres = jnp.where(pinned, sign * (following - noise.loc) / slope, origin)
+    offsets = jnp.where(pinned, 0, sign * (following - transition * origin - noise.loc))
 
-    def draw(given: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw(given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         return _quantile(state, shock, slope, flat, *given)
 
-    x, errors = jax.lax.map(draw, (offsets, levels), batch_size=_batch_size(len(levels)))
-    return origin + x, errors.mean()
+    rows = origin - centres, offsets, levels
+    x, errors = jax.lax.map(draw, rows, batch_size=_batch_size(len(levels)))
+    return centres + x, errors.mean()
 
 
 def _batch_size(count: int) -> int:
@@ -65,12 +69,14 @@ def _quantile(
     shock: Panels,
     slope: Float[Array, ""],
     flat: Bool[Array, ""],
+    shift: Float[Array, ""],
     offset: Float[Array, ""],
     level: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """That of `state(x) * shock(slope * x - offset)`, or of `state` if `flat`; and the level's error."""
-    moved = jnp.clip((shock.edges + offset) / slope, state.edges[0], state.edges[-1])
-    edges, in_state, in_shock = _merged(state.edges, moved)
+    """That of `state(x - shift) * shock(slope * x - offset)`, and its error. If `flat`, omit `shock`."""
+    state_edges = state.edges + shift
+    shock_edges = jnp.clip((shock.edges + offset) / slope, state_edges[0], state_edges[-1])
+    edges, in_state, in_shock = _merged(state_edges, shock_edges)
     inside = flat | ((in_shock >= 0) & (in_shock < _SHOCK_PANELS))
     in_state = jnp.clip(in_state, 0, _STATE_PANELS - 1)
     in_shock = jnp.clip(in_shock, 0, _SHOCK_PANELS - 1)
@@ -80,7 +86,7 @@ def _quantile(
         left = edges[:-1][panel]
         half = jnp.where(inside[panel], right - left, 0) / 2
         x = left[..., None] + half[..., None] * (1 + _NODES)
-        f = state.at(in_state[panel], x)
+        f = state.at(in_state[panel], x - shift)
         g = jnp.where(flat, 1, shock.at(in_shock[panel], slope * x - offset))
         f_error = state.errors[in_state[panel], None]
         g_error = jnp.where(flat, 0, shock.errors[in_shock[panel], None])

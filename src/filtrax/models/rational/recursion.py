@@ -148,7 +148,7 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
             levels = jax.random.uniform(jax.random.fold_in(key, data.time), (count,), float, 1e-16)
             factors = (prior, True), (likelihood, ~jnp.isnan(data.y))
             transition = jnp.where(is_last, 0, now.transition)
-            x, error = draws_before(following, levels, factors, filtered.loc, transition, now.process_noise)
+            x, error = draws_before(following, levels, factors, filtered, transition, now.process_noise)
             return (x, jnp.array(False)), (x, flag(~(error <= self.tail_tolerance), Fault.PRECISION))
 
         start = jnp.zeros(count), jnp.array(True)
