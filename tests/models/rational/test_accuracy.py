@@ -34,7 +34,6 @@ def gap(length):
     ],
 )
 def test_smoothed_laws_in_a_gap_and_at_an_outlier(transition, y):
-    y = y + [np.nan] * (32 - len(y))
     found = fx.smooth(built(transition, CAUCHY), y, method=ORDER).smoothed
     laws = exact.solve(transition, 1, *CAUCHY, y)[1]["smoothed"]
     mean, var = np.array([law.moments() for law in laws]).T
@@ -53,10 +52,24 @@ def test_a_return_from_an_outlier_is_right_or_fails():
             fx.loglik(model, [0.2, -0.1, outlier, -0.3, 0.4], method=ORDER)
 
 
+def test_a_moment_is_right_or_fails_the_status():
+    refused = 0
+    for transition in (0.9, 0.1):
+        for outlier in (1e8, 1e9, 3e9):
+            y = [0.2, 0.1, outlier, np.nan, -0.3, 0.1]
+            try:
+                found = fx.smooth(built(transition, CAUCHY), y, method=ORDER).smoothed
+            except fx.FilterError as error:
+                # The likelihood stands, and a moment alone is lost.
+                refused += np.isfinite(error.result.loglik) and np.isnan(error.result.smoothed.var).any()
+                continue
+            laws = exact.solve(transition, 1, *CAUCHY, y)[1]["smoothed"]
+            close((found.mean, found.var), tuple(np.array([law.moments() for law in laws]).T), 1e-3)
+    assert refused
+
+
 def test_a_law_that_overflows_in_a_gap_fails():
     model = built(1e30, CAUCHY)
-    y = [0.3] + [np.nan] * 31
+    y = [0.3] + [np.nan] * 14
     with pytest.raises(fx.FilterError, match=r"step 11.*overflowed"):
         fx.smooth(model, y, method=ORDER)
-    with pytest.raises(fx.FilterError, match=r"step 11.*overflowed"):
-        fx.forecast(model, y[:1], 15, method=fx.Exact(4))

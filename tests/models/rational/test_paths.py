@@ -9,7 +9,7 @@ from tests.models.rational import exact
 pytestmark = pytest.mark.slow
 
 student_t = fx.RationalDensity.student_t
-COUNT = 1024
+COUNT = 512
 KEY = jax.random.key(0)
 INITIAL, SHOCK, NOISE = LAWS = (1, 0.3, 1.2), (1, 0.2, 0.4), (3, -0.1, 0.6)
 

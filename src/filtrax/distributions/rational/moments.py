@@ -48,6 +48,10 @@ class Moments(NamedTuple):
         reach = jnp.where(weights == 0, 0, jnp.sqrt(weights) * jnp.abs(places - self.mean)).max()
         return self._replace(doubt=jnp.hypot(self.doubt, reach))
 
+    def with_error(self, share: Float[Array, ""]) -> "Moments":
+        """Allowing for an error of this share of the variance."""
+        return self._replace(doubt=jnp.hypot(self.doubt, jnp.sqrt(share) * self.std))
+
     def lost(self, codegree: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether they exist, and yet these are not to be trusted."""
         return (codegree > 2) & ~((self.doubt <= math.sqrt(_MOST_ERROR) * self.std) & ~jnp.isnan(self.mean))

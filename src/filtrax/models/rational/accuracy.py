@@ -26,6 +26,8 @@ _FOLLOWED = 10
 _SAFETY = 10.0
 # An error in the bulk of the law is merged with it only if the law is at most this many times as wide.
 _MOST_WIDER = 10.0
+# A pole is rounded in proportion to its distance, and a cut's weak states multiply that by thousands.
+_SPLIT_ROUNDING = 2e-12
 
 
 class Loss(NamedTuple):
@@ -62,6 +64,11 @@ def tail_loss(f: Realisation, g: Realisation, integral: Float[Array, ""], cut: F
     """
     distance = jnp.abs(f.loc - g.loc) + f.scale + g.scale
     return Loss(with_rounding(cut) / (math.pi * distance * jnp.where(integral > 0, integral, 0)), cut)
+
+
+def split_error(f: Realisation, g: Realisation) -> Float[Array, ""]:
+    """The relative error that a cut of `f * g` leaves in its two modes, from their distance alone."""
+    return _SPLIT_ROUNDING * jnp.abs(f.loc - g.loc) / jnp.maximum(f.scale, g.scale)
 
 
 def law_fault(law: Realisation, moments: Moments, cut: Float[Array, ""]) -> Int[Array, ""]:

@@ -24,7 +24,14 @@ from filtrax.distributions.rational.calculus import Realisation
 from filtrax.distributions.rational.density import with_moments
 from filtrax.distributions.rational.moments import Moments, of_product
 from filtrax.distributions.rational.reduction import reduced
-from filtrax.models.rational.accuracy import CarriedErrors, Loss, law_fault, tail_loss, with_rounding
+from filtrax.models.rational.accuracy import (
+    CarriedErrors,
+    Loss,
+    law_fault,
+    split_error,
+    tail_loss,
+    with_rounding,
+)
 from filtrax.models.rational.paths import draws_before
 
 _ONLY_LOGLIK = (
@@ -215,6 +222,7 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         law, dropped = _cut(select(missing, calculus.padded(ahead, len(both.a)), both), self.order)
         moments, integral = of_product(prior, law, with_rounding(dropped + predicted.dropped))
         moments = moments.with_strays(predicted.errors.weighed_by(law, integral), predicted.errors.loc)
+        moments = moments.with_error(jnp.where(missing | flat, 0, split_error(likelihood, ahead)))
         # Cauchy tails give a variance in proportion to the width at which the message ends them.
         stretch = jnp.where(missing & ~flat, stretch, 0)
         moments = moments._replace(std=moments.std * jnp.exp(jnp.where(prior.codegree > 2, 0, stretch / 2)))
