@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool
 
 from filtrax.core.arrays import take
 from filtrax.core.distribution import Distribution
+from filtrax.core.protocols import CheckedLaws
 from filtrax.core.recursion import Forward, Recursion, StepData
 from filtrax.core.scan import without_padding
-from filtrax.core.status import Fault, Status, flag
+from filtrax.core.status import Fault, Status, first_of, flag
 from filtrax.core.time_loops import at_last_time, true_length
 
 
@@ -26,6 +27,14 @@ def of_pass(recursion: Recursion, laws: Sequence[Distribution], data: StepData) 
         return of_laws(laws, data=data)
     ends = take(laws, jnp.stack([0, true_length(data) - 1]))
     return Status.of_steps(lambda: _codes(laws, data), _spoilt(ends).any())
+
+
+def of_records(recursion: Recursion, forward: Forward) -> Status:
+    """The first fault that a recursion finds in its own predicted and filtered laws."""
+    if not isinstance(recursion, CheckedLaws):
+        return Status.at(jnp.int32(Fault.NONE), 0)
+    faults = first_of(*map(jax.vmap(recursion.law_fault), (forward.predicted, forward.filtered)))
+    return Status.first_in(without_padding(faults, forward.data))
 
 
 def of_last(recursion: Recursion, forward: Forward) -> Status:

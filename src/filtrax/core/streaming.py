@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from filtrax.core import spoilage
 from filtrax.core.arrays import as_float, cast, float_type, select, take
 from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
@@ -107,7 +108,7 @@ def _step(model: Model, state: StreamState, y_t: Array) -> tuple[StreamState, Fi
     fields = filter_fields(plan.recursion, forward)
     dropped = jnp.maximum(state._dropped, fields.pop("truncation_error"))
     row = take(fields, 0)
-    code = status.code
+    code = first_of(status.code, spoilage.of_records(plan.recursion, forward).code)
     window = state._window
     if window is not None:
         require_protocol(Smoother, plan, state._method)

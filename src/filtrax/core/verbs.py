@@ -220,7 +220,8 @@ def _loglik(model: Model, series: Series, method: Method | None) -> tuple[Array,
 def _filter(model: Model, series: Series, method: Method | None) -> tuple[FilterResult, Status]:
     def read(recursion: Recursion, forward: Forward) -> tuple[dict[str, Any], Status]:
         fields = filter_fields(recursion, forward)
-        return fields, spoilage.of_pass(recursion, [fields["predicted"], fields["filtered"]], forward.data)
+        spoilt = spoilage.of_pass(recursion, [fields["predicted"], fields["filtered"]], forward.data)
+        return fields, spoilage.of_records(recursion, forward).then(spoilt)
 
     (fields, spoilt), value, status = infer(Plan.of(model, method), series, read)
     status = status.then(spoilt)
@@ -240,6 +241,7 @@ def _smooth(model: Model, series: Series, method: Method | None) -> tuple[Smooth
         )
         fields["truncation_error"] = jnp.maximum(fields["truncation_error"], dropped)
         laws = [fields[name] for name in ("predicted", "filtered", "smoothed")]
+        status = spoilage.of_records(recursion, forward).then(status)
         return fields, status.then(spoilage.of_pass(recursion, laws, forward.data))
 
     (fields, backward), value, status = infer(plan, series, read)
