@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Forecaster, Residuals
+from filtrax.core.protocols import Checked, Forecaster, Residuals
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scores import normal_scores
 
@@ -15,7 +15,8 @@ def laws_ahead(
 ) -> tuple[Distribution, Distribution, Array | None]:
     """The laws of state and observation at each time ahead, and any faults, from the first's belief."""
     if isinstance(recursion, Forecaster):
-        return *recursion.forecast(belief, ahead), None
+        (state, observation), faults, _ = Checked.of(recursion.forecast(belief, ahead))
+        return state, observation, faults
     return predictions(recursion, belief, ahead)
 
 

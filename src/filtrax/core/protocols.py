@@ -11,7 +11,7 @@ from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 
 
 class Checked(NamedTuple):
-    """The result of a backward pass that can fail, or drop mass, where the filter did not."""
+    """The result of a backward pass or forecast that can fail, or drop mass, where the filter did not."""
 
     value: Any
     fault: Int[Array, " time"] | None = None
@@ -56,7 +56,7 @@ class Forecaster(eqx.Module):
     """For a filter whose forecasts are not simply its predictions with the data missing."""
 
     @abc.abstractmethod
-    def forecast(self, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution]:
+    def forecast(self, belief: Belief, ahead: StepData) -> tuple[Distribution, Distribution] | Checked:
         """The laws of state and observation at each time ahead, from the belief about the first."""
 
 

@@ -13,7 +13,8 @@ from filtrax.core.model import Model
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.switching import learning
-from filtrax.models.switching.recursion import CompleteData, Moves, SwitchingRecursion
+from filtrax.models.switching.moments import Moves
+from filtrax.models.switching.recursion import CompleteData, GeneralRecursion
 
 
 class Switching(Model):
@@ -95,7 +96,7 @@ class Switching(Model):
             return (std[..., :n, None] / std[..., None, n:]).reshape(getattr(self, name).shape)
         return {"offset": std, "initial_mean": jnp.sqrt(linalg.diagonal(self.initial_cov))}.get(name, 0.3)
 
-    def recursion(self) -> SwitchingRecursion:
+    def recursion(self) -> GeneralRecursion:
         n = math.prod(self.state_shape)
         p = math.prod(self.observation_shape)
         pair = self.transition.shape
@@ -113,7 +114,7 @@ class Switching(Model):
             linalg.symmetric(self.initial_cov),
         )
         opening = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), opening, moves)
-        return SwitchingRecursion(moves, opening, self.state_shape, self.observation_shape, n)
+        return GeneralRecursion(moves, opening, self.state_shape, self.observation_shape, n)
 
     def runner(self) -> CompleteData:
         return CompleteData()

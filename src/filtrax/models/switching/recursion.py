@@ -1,35 +1,58 @@
-"""The exact filter and smoother of the switching model.
+"""The filter of the switching model.
 
-The state never feeds back into the regimes or the observations. So regimes and observations form a hidden
-Markov model of their own, and the state's mean and covariance given each regime follow linearly.
-Later data bears on `x[t]` only through the regime at `t`, so smoothing just reweights those moments.
+The state never feeds back into the regimes or the observations. So with complete data, regimes and
+observations form a hidden Markov model of their own, and the state's moments given each regime follow
+linearly.
 
-`z` stacks the state and the observation. With complete data only the state's part need be carried.
+A missing observation is Gaussian given the regimes since the last complete one. The general filter therefore
+keeps one Gaussian for each history of a fixed length, which is exact through any shorter gap. In a longer one
+it matches moments over the older regimes: the generalised pseudo-Bayes filter.
 """
 
-import dataclasses
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import log, quick_log, relative, select, take
+from filtrax.core.arrays import log, relative, select, take
+from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Forecaster, Smoother
-from filtrax.core.recursion import Evidence, Forward, Recursion, StepData
+from filtrax.core.protocols import Checked, Decoder, Forecaster, PathSampler, Smoother
+from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.runner import Runner
-from filtrax.core.scan import Series
+from filtrax.core.scan import Series, without_padding
+from filtrax.core.status import Fault, flag
 from filtrax.core.time_loops import at_last_time, scan_times
 from filtrax.distributions.mixture import Mixture
-from filtrax.distributions.normal import LOG_2PI, gaussian
+from filtrax.distributions.normal import gaussian
+from filtrax.models.switching import paths
+from filtrax.models.switching.moments import (
+    Conditioning,
+    Moments,
+    Moves,
+    branched,
+    by_regime,
+    conditioning,
+    without_oldest,
+)
+from filtrax.models.switching.smoothing import smoothed_before
+
+# How many of the latest regimes the general filter tells apart, by the number of regimes. Otherwise it is two.
+_HISTORY_LENGTHS = {2: 4, 3: 3}
+
+_ADVICE = (
+    "the observation's part of cov and initial_cov must be positive definite for all regimes that can occur, "
+    "and the state must not grow without bound"
+)
 
 
 class RegimeMixture(Mixture):
-    """One component for each regime, with the state's exact mean and covariance given that regime.
+    """One component for each regime, with the state's mean and covariance given that regime.
 
     Those laws are not really Gaussian, so quantiles and densities are approximate.
     """
@@ -42,163 +65,225 @@ class RegimeMixture(Mixture):
         return super().columns() | {"regime": self.weights}
 
 
-class Moves(NamedTuple):
-    """For each pair of regimes, `z' = matrix @ z + offset + noise`."""
+class Belief(NamedTuple):
+    """A prediction is left as the moments it starts from: the correction needs both regimes of a pair."""
 
-    log_probs: Float[Array, "k k"]
-    matrix: Float[Array, "k k d d"]
-    offset: Float[Array, "k k d"]
-    cov: Float[Array, "k k d d"]
-
-
-class Conditioning(NamedTuple):
-    """How some components of `y'` are taken into a move."""
-
-    gain: Float[Array, "k k d p"]
-    cov: Float[Array, "k k d d"]
-    whitener: Float[Array, "k k p p"]
-    log_norm: Float[Array, "k k"]
+    moments: Moments
+    y: Float[Array, " p"] | None
+    """The latest observation, if `moments` is of the state alone."""
+    first: Bool[Array, ""] | None
+    """In a prediction, whether it is for the first time."""
 
 
-class Moments(NamedTuple):
-    log_probs: Float[Array, " k"]
-    mean: Float[Array, "k d"]
-    cov: Float[Array, "k d d"]
-    y: Float[Array, " p"]
+class Record(NamedTuple):
+    belief: Belief
+    state: Moments
+    """Given each regime."""
 
 
-class Ahead(NamedTuple):
-    """A prediction, left as the moments it starts from: the correction needs both regimes of a pair."""
+class Innovation(NamedTuple):
+    loglik: Float[Array, ""]
+    fault: Int[Array, ""] | None
+    scores: Float[Array, "histories k"]
+    """The log probability of each next regime, with the observation's density."""
+    shares: Float[Array, "k histories"]
+    """The law of the regime that was merged away."""
 
-    previous: Moments
-    first: Bool[Array, ""]
-    law: Distribution | None = None
-    """In a record, the predicted law of the state."""
 
+class SwitchingRecursion(Recursion, Smoother, Forecaster, PathSampler, Decoder):
+    """What the filter for complete data shares with the one for gaps."""
 
-class SwitchingRecursion(Recursion, Smoother, Forecaster):
     moves: Moves
     opening: Moves
     """The initial law, as a move from nowhere."""
     state_shape: tuple[int, ...] = eqx.field(static=True)
     observation_shape: tuple[int, ...] = eqx.field(static=True)
     states: int = eqx.field(static=True)
-    complete: Conditioning | None = None
-    """For the usual moves and the opening, stacked, if no data is missing."""
 
-    def for_complete_data(self) -> "SwitchingRecursion":
+    @property
+    def traits(self) -> Traits:
+        return Traits(advice=((Fault.NOT_FINITE, _ADVICE),))
+
+    @property
+    def regimes(self) -> int:
+        return len(self.moves.log_probs)
+
+    @property
+    def histories(self) -> int:
+        return self.regimes ** _HISTORY_LENGTHS.get(self.regimes, 2)
+
+    def for_complete_data(self) -> "CompleteRecursion":
         present = jnp.ones(self.moves.offset.shape[-1] - self.states, bool)
-        both = jax.tree.map(lambda *parts: jnp.stack(parts), self.moves, self.opening)
-        return dataclasses.replace(self, complete=jax.vmap(_conditioning, (0, None))(both, present))
+        taken = conditioning(jnp.stack([self.moves.cov, self.opening.cov]), present)
+        shapes = self.state_shape, self.observation_shape, self.states
+        return CompleteRecursion(self.moves, self.opening, *shapes, taken)
 
-    def start(self) -> Ahead:
-        regimes, _, size = self.moves.offset.shape
+    @abc.abstractmethod
+    def joint(self, belief: Belief) -> Moments:
+        """The belief's moments, for all of `z`."""
+
+    def predict(self, belief: Belief, data: StepData) -> Belief:
+        return belief._replace(first=jnp.array(False))
+
+    def evidence(self, innovation: Innovation, data: StepData) -> Evidence:
+        return Evidence(innovation.loglik, innovation.fault)
+
+    def state_law(self, record: Record) -> Distribution:
+        return self._law_of_state(record.state)
+
+    def observation_law(self, record: Record, data: StepData) -> Distribution:
+        return self._law_of_observation(branched(self.joint(record.belief), self._awaiting(record.belief)))
+
+    def forecast(self, belief: Belief, data: StepData) -> Checked:
+        def advance(previous: Moments, _: StepData) -> tuple[Moments, tuple[Any, Array]]:
+            branches = branched(previous, self.moves)
+            following, _ = without_oldest(branches)
+            laws = self._law_of_state(self._state_in(following)), self._law_of_observation(branches)
+            return following, (laws, flag(_overflows(following), Fault.NOT_FINITE))
+
+        # The times ahead are a gap. Regimes that a belief has forgotten may as well have been the first.
+        known = self.joint(belief)
+        unused = self._blank(self.histories, known.mean.shape[-1])
+        start = jax.tree.map(lambda some, rest: jnp.concatenate([some, rest[len(some) :]]), known, unused)
+        return Checked(*control.scan(advance, start, data)[1])
+
+    def viterbi(self, forward: Forward) -> Int[Array, " time"]:
+        first = forward.filtered.belief.moments.log_probs[0]
+        return paths.likeliest_regimes(first, forward.innovations.scores, forward.data)
+
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
+        filtered = jax.vmap(self.joint)(forward.filtered.belief).of(slice(self.states, None))
+        given = self.moves, self.opening, filtered, forward.data
+        x, failed = paths.sample_states(*frozen(given), key, count)
+        x = with_no_derivative(x, given, "sample_paths has no derivative; differentiate smooth")
+        return Checked(x.reshape(count, -1, *self.state_shape), flag(failed, Fault.NOT_FINITE))
+
+    def _blank(self, parts: int, size: int) -> Moments:
         dtype = self.moves.offset.dtype
-        carried = self.states if self.complete else size
-        shapes = (regimes, carried), (regimes, carried, carried), (size - self.states,)
-        mean, cov, y = (jnp.zeros(shape, dtype) for shape in shapes)
-        return Ahead(Moments(log(jnp.eye(regimes, dtype=dtype)[0]), mean, cov, y), jnp.array(True))
+        log_probs = log(jnp.eye(1, parts, dtype=dtype)[0])
+        return Moments(log_probs, jnp.zeros((parts, size), dtype), jnp.zeros((parts, size, size), dtype))
 
-    def update(self, belief: Ahead, data: StepData) -> tuple[Moments, tuple[Array, Array]]:
-        previous, first, _ = belief
+    def _awaiting(self, belief: Belief) -> Moves:
+        assert belief.first is not None
+        return select(belief.first, self.opening, self.moves)
+
+    def _state_in(self, histories: Moments) -> Moments:
+        return by_regime(histories.of(slice(self.states)), self.regimes)
+
+    def _law_of_state(self, state: Moments) -> Distribution:
+        return RegimeMixture(jnp.exp(state.log_probs), _components(state, self.state_shape))
+
+    def _law_of_observation(self, branches: Moments) -> Distribution:
+        parts = branches.of(slice(self.states, None)).reshape(-1)
+        return Mixture(jnp.exp(parts.log_probs), _components(parts, self.observation_shape))
+
+
+class GeneralRecursion(SwitchingRecursion):
+    """It carries all of `z` for each history."""
+
+    def start(self) -> Belief:
+        return Belief(self._blank(self.histories, self.moves.offset.shape[-1]), None, jnp.array(True))
+
+    def joint(self, belief: Belief) -> Moments:
+        return belief.moments
+
+    def update(self, belief: Belief, data: StepData) -> tuple[Belief, Innovation]:
         y = data.y.ravel()
-        n = self.states
-        moves = select(first, self.opening, self.moves)
-        present = ~jnp.isnan(y)
-        lag = previous.y
-        if self.complete:
-            taken = take(self.complete, first.astype(jnp.int32))
-        else:
-            # A component that depends on a missing lag carries no evidence.
-            depends = (moves.matrix[..., n:, n:] != 0).any((0, 1))
-            usable = present & ~(depends & jnp.isnan(lag)).any(-1)
-            lag = jnp.nan_to_num(lag)
-            taken = _conditioning(moves, usable)
-            y = jnp.where(present, y, 0)
-        error = y - linalg.matvec(moves.matrix[..., n:, n:], lag) - moves.offset[..., n:]
-        density = taken.log_norm - (linalg.matvec(taken.whitener, error[..., None, :]) ** 2).sum(-1) / 2
-        offset = moves.offset + linalg.matvec(taken.gain, error[..., None, :])
-        moves = Moves(moves.log_probs + density, moves.matrix, offset, taken.cov)
-        log_probs, mean, cov, kernel = _merge(
-            previous, self._of_state(moves, lag) if self.complete else moves
-        )
-        if not self.complete:
-            known = jnp.pad(present, (n, 0))
-            mean = jnp.where(known, jnp.pad(y, (n, 0)), mean)
-            cov = jnp.where(known[:, None] | known, 0, cov)
-        log_probs, top = relative(log_probs)
-        total = jnp.log(jnp.exp(log_probs).sum())
-        return Moments(log_probs - total, mean, cov, data.y.ravel()), (top + total, kernel)
+        branches, scores = self._corrected(belief, y)
+        moments, shares = without_oldest(branches)
+        moments, loglik = _normalised(moments.pinned(y))
+        return Belief(moments, None, None), Innovation(loglik, _overflow(moments, loglik), scores, shares)
 
-    def predict(self, belief: Moments, data: StepData) -> Ahead:
-        return Ahead(belief, jnp.array(False))
-
-    def evidence(self, innovation: tuple[Array, Array], data: StepData) -> Evidence:
-        return Evidence(innovation[0])
-
-    def record(self, belief: Moments | Ahead) -> Moments | Ahead:
-        if isinstance(belief, Moments):
-            return belief
-        # Merged inside the loop, the pairs of regimes are never stored for every time.
-        previous = belief.previous
-        moves = select(belief.first, self.opening, self.moves)
-        _, mean, cov, _ = _merge(previous, self._of_state(moves, previous.y))
-        probs = jnp.exp(previous.log_probs[:, None] + moves.log_probs).sum(0)
-        return belief._replace(law=RegimeMixture(probs, gaussian(mean, cov, self.state_shape)))
-
-    def state_law(self, belief: Moments | Ahead) -> Distribution:
-        if isinstance(belief, Ahead):
-            assert belief.law is not None
-            return belief.law
-        log_probs, mean, cov, _ = belief
-        n = self.states
-        return RegimeMixture(jnp.exp(log_probs), gaussian(mean[:, :n], cov[:, :n, :n], self.state_shape))
-
-    def observation_law(self, belief: Ahead, data: StepData) -> Distribution:
-        log_probs, mean, cov = (part.reshape(-1, *part.shape[2:]) for part in _pairs(*self._pending(belief)))
-        n = self.states
-        return Mixture(jnp.exp(log_probs), gaussian(mean[:, n:], cov[:, n:, n:], self.observation_shape))
-
-    def forecast(self, belief: Ahead, data: StepData) -> tuple[Distribution, Distribution]:
-        def advance(previous: Moments, data: StepData) -> tuple[Moments, tuple[Distribution, Distribution]]:
-            ahead = Ahead(previous, jnp.array(False))
-            following = Moments(*_merge(previous, self.moves)[:3], previous.y)  # type: ignore[call-arg]
-            return following, (general.state_law(following), general.observation_law(ahead, data))
-
-        general = dataclasses.replace(self, complete=None)
-        return control.scan(advance, self._pending(belief)[0], data)[1]
+    def record(self, belief: Belief) -> Record:
+        if belief.first is None:
+            return Record(belief, self._state_in(belief.moments))
+        branches = branched(by_regime(belief.moments, self.regimes), self._awaiting(belief))
+        return Record(belief, without_oldest(branches.of(slice(self.states)))[0])
 
     def smooth(self, forward: Forward) -> Distribution:
-        def step_back(probs: Array, kernel: Array) -> tuple[Array, Array]:
-            earlier = linalg.matvec(kernel, probs)
+        def step_back(smoothed: Moments, given: tuple[Belief, Array]) -> tuple[Moments, Moments]:
+            belief, y = given
+            branches, _ = self._corrected(belief, y)
+            earlier = smoothed_before(smoothed, belief.moments, self._awaiting(belief), branches, y)
+            return _normalised(earlier)[0], self._state_in(smoothed)
+
+        data = forward.data
+        last = at_last_time(data, forward.filtered.belief.moments)
+        rows = forward.predicted.belief, data.y.reshape(len(data.y), -1)
+        return jax.vmap(self._law_of_state)(scan_times(data, step_back, last, rows, reverse=True)[1])
+
+    def _corrected(
+        self, belief: Belief, y: Float[Array, " p"]
+    ) -> tuple[Moments, Float[Array, "histories k"]]:
+        """Each branch given what there is of `y`, and its score."""
+        moves = self._awaiting(belief)
+        log_prior, mean, cov = branched(belief.moments, moves)
+        present = ~jnp.isnan(y)
+        taken = conditioning(cov, present)
+        error = jnp.where(present, y - mean[..., self.states :], 0)
+        density = taken.log_density(error, log_prior)
+        scores = moves.from_each(self.histories).log_probs + density
+        return Moments(log_prior + density, mean + taken.shift(error), taken.cov), scores
+
+
+class CompleteRecursion(SwitchingRecursion):
+    """With nothing missing, gains are constant, and only the state need be carried, for each regime."""
+
+    taken: Conditioning
+    """For the usual moves and the opening, stacked."""
+
+    def start(self) -> Belief:
+        y = jnp.zeros_like(self.moves.offset[0, 0, self.states :])
+        return Belief(self._blank(self.regimes, self.states), y, jnp.array(True))
+
+    def joint(self, belief: Belief) -> Moments:
+        assert belief.y is not None
+        log_probs, mean, cov = belief.moments
+        known = (0, len(belief.y))
+        mean = jnp.concatenate([mean, jnp.tile(belief.y, (self.regimes, 1))], 1)
+        return Moments(log_probs, mean, jnp.pad(cov, ((0, 0), known, known)))
+
+    def update(self, belief: Belief, data: StepData) -> tuple[Belief, Innovation]:
+        assert belief.y is not None and belief.first is not None
+        y = data.y.ravel()
+        n = self.states
+        moves = self._awaiting(belief)
+        taken = take(self.taken, belief.first.astype(jnp.int32))
+        error = y - linalg.matvec(moves.matrix[..., n:, n:], belief.y) - moves.offset[..., n:]
+        log_prior = belief.moments.log_probs[:, None] + moves.log_probs
+        scores = moves.log_probs + taken.log_density(error, log_prior)
+        moves = Moves(scores, moves.matrix, moves.offset + taken.shift(error), taken.cov)
+        moments, shares = self._moved(belief, moves)
+        moments, loglik = _normalised(moments)
+        return Belief(moments, y, None), Innovation(loglik, None, scores, shares)
+
+    def record(self, belief: Belief) -> Record:
+        if belief.first is None:
+            return Record(belief, belief.moments)
+        # Merged inside the loop, the pairs of regimes are never stored for every time.
+        return Record(belief, self._moved(belief, self._awaiting(belief))[0])
+
+    def smooth(self, forward: Forward) -> Distribution:
+        """Later data bears on `x[t]` only through the regime at `t`, so the filter's parts are reweighted."""
+
+        def step_back(probs: Array, shares: Array) -> tuple[Array, Array]:
+            earlier = linalg.matvec(shares, probs)
             return earlier / earlier.sum(), probs
 
-        last = jnp.exp(at_last_time(forward.data, forward.filtered.log_probs))
-        _, probs = scan_times(forward.data, step_back, last, forward.innovations[1], reverse=True)
+        last = jnp.exp(at_last_time(forward.data, forward.filtered.state.log_probs))
+        _, probs = scan_times(forward.data, step_back, last, forward.innovations.shares, reverse=True)
         return eqx.tree_at(lambda law: law.weights, jax.vmap(self.state_law)(forward.filtered), probs)
 
-    def _of_state(self, moves: Moves, lag: Float[Array, " p"]) -> Moves:
-        """The moves into the state alone, from as much of `z` as is carried."""
+    def _moved(self, belief: Belief, moves: Moves) -> tuple[Moments, Float[Array, "k k"]]:
+        assert belief.y is not None
         n = self.states
-        matrix = moves.matrix[..., :n, :]
-        offset = moves.offset[..., :n]
-        if self.complete:
-            offset = offset + linalg.matvec(matrix[..., n:], lag)
-            matrix = matrix[..., :n]
-        return Moves(moves.log_probs, matrix, offset, moves.cov[..., :n, :n])
-
-    def _pending(self, belief: Ahead) -> tuple[Moments, Moves]:
-        """The previous moments of all of `z`, and the move that awaits them."""
-        previous = belief.previous
-        if self.complete:
-            known = (0, len(previous.y))
-            mean = jnp.concatenate([previous.mean, jnp.tile(previous.y, (len(previous.mean), 1))], 1)
-            previous = previous._replace(mean=mean, cov=jnp.pad(previous.cov, ((0, 0), known, known)))
-        return previous, select(belief.first, self.opening, self.moves)
+        offset = moves.offset[..., :n] + linalg.matvec(moves.matrix[..., :n, n:], belief.y)
+        of_state = Moves(moves.log_probs, moves.matrix[..., :n, :n], offset, moves.cov[..., :n, :n])
+        return without_oldest(branched(belief.moments, of_state))
 
 
 class CompleteData(Runner):
-    """For a `SwitchingRecursion`: with nothing missing, gains are constant and `y` need not be carried."""
+    """It takes a `CompleteRecursion` where nothing is missing."""
 
     def shortcut(
         self, recursion: SwitchingRecursion, series: Series
@@ -211,37 +296,33 @@ class CompleteData(Runner):
     def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
         return not np.isnan(y).any()
 
-
-def _conditioning(moves: Moves, present: Bool[Array, " p"]) -> Conditioning:
-    def one(cov: Float[Array, "d d"]) -> Conditioning:
-        cross = jnp.where(present[:, None], cov[-len(present) :], 0)
-        lower, pivots = linalg.ldl(jnp.where(present, cross[:, -len(present) :], 0))
-        safe = jnp.where(present, pivots, 1)
-        whitener = (
-            linalg.solve_unit_lower(lower, jnp.diag(present.astype(cov.dtype))) / jnp.sqrt(safe)[:, None]
+    def forward(self, recursion: SwitchingRecursion, series: Series) -> Forward:
+        forward = super().forward(recursion, series)
+        if forward.evidence.fault is not None:
+            return forward
+        # Checked here and not in each step, so that a likelihood alone need not compute the state.
+        fault = jax.vmap(_overflow)(forward.filtered.state, forward.evidence.loglik)
+        return forward._replace(
+            evidence=forward.evidence._replace(fault=without_padding(fault, forward.data))
         )
-        white = linalg.matmul(whitener, cross)
-        log_norm = -jnp.where(present, jnp.log(safe) + LOG_2PI, 0).sum() / 2
-        return Conditioning(linalg.matmul(white.T, whitener), cov - linalg.gram(white.T), whitener, log_norm)
-
-    return jax.vmap(jax.vmap(one))(moves.cov)
 
 
-def _pairs(previous: Moments, moves: Moves) -> tuple[Array, Array, Array]:
-    """The log weight, mean and covariance of each pair of regimes."""
-    mean = linalg.matvec(moves.matrix, previous.mean[:, None, None]) + moves.offset
-    cov = jax.vmap(jax.vmap(linalg.congruence, (0, None)))(moves.matrix, previous.cov) + moves.cov
-    return previous.log_probs[:, None] + moves.log_probs, mean, cov
+def _normalised(moments: Moments) -> tuple[Moments, Float[Array, ""]]:
+    log_probs, top = relative(moments.log_probs)
+    total = jnp.log(jnp.exp(log_probs).sum())
+    return moments._replace(log_probs=log_probs - total), top + total
 
 
-def _merge(previous: Moments, moves: Moves) -> tuple[Array, Array, Array, Array]:
-    """The same for each arriving regime, and the law of the regime it came from."""
-    log_weights, means, covs = _pairs(previous, moves)
-    top = jax.lax.stop_gradient(log_weights.max(0))
-    weights = jnp.exp(log_weights - jnp.where(jnp.isneginf(top), 0, top))
-    total = jnp.where(jnp.isneginf(top), 1, weights.sum(0))
-    kernel = weights * (1 / total)
-    mean = (kernel[..., None] * means).sum(0)
-    # Covariances about the new mean: raw second moments would cancel.
-    cov = (kernel[..., None, None] * (covs + linalg.outer(means - mean, means - mean))).sum(0)
-    return top + quick_log(total), mean, cov, kernel
+def _overflows(moments: Moments) -> Bool[Array, ""]:
+    """A mean that is not finite spoils the covariance about it too."""
+    return ~jnp.isfinite(moments.cov).all()
+
+
+def _overflow(moments: Moments, loglik: Float[Array, ""]) -> Int[Array, ""]:
+    return flag(_overflows(moments) & jnp.isfinite(loglik), Fault.NOT_FINITE)
+
+
+def _components(parts: Moments, shape: tuple[int, ...]) -> Distribution:
+    """A variance that the data leaves at zero can round below it."""
+    negative = jnp.eye(parts.cov.shape[-1], dtype=bool) & (parts.cov < 0)
+    return gaussian(parts.mean, with_value(parts.cov, jnp.where(negative, 0, parts.cov)), shape)
