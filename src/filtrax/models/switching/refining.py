@@ -11,12 +11,16 @@ from filtrax.core.arrays import cast
 from filtrax.core.parameters import replace
 from filtrax.core.runner import Runner
 from filtrax.core.scan import Series
+from filtrax.models.switching.moments import Moments, branched, merged, without_oldest
 
 _WINDOWS = 16
 _WINDOW_LENGTH = 400
 _PEAK_RATE = 0.02
 # Squared error says nothing of the reported variance; the log score keeps it honest.
 _CALIBRATION_WEIGHT = 0.5
+# Nor does it hold forecasts in place. The likelihood holds the next one, and the sample's moments the far ones.
+_LIKELIHOOD_WEIGHT = 2.0
+_MOMENTS_WEIGHT = 5.0
 
 _PROBABILITIES = "initial", "transition"
 _COVARIANCES = "initial_cov", "cov"
@@ -28,6 +32,7 @@ def refined(
 ) -> Any:
     """Adam, on random windows of a standardised sample."""
     length = min(_WINDOW_LENGTH, len(x))
+    sample_var = jnp.concatenate([x.var(0), y.var(0)])
     import optax  # slow to load, and needed only here
 
     optimiser = optax.chain(
@@ -39,16 +44,19 @@ def refined(
     def window_loss(moved: Any, start: Array) -> Array:
         states, observations = (jax.lax.dynamic_slice_in_dim(part, start, length) for part in (x, y))
         recursion = moved.recursion().for_complete_data()
-        law = jax.vmap(recursion.state_law)(Runner().forward(recursion, Series(observations)).filtered)
+        forward = Runner().forward(recursion, Series(observations))
+        law = jax.vmap(recursion.state_law)(forward.filtered)
         squares = (law.mean - states) ** 2
-        return jnp.stack(
-            [squares.mean(), (jax.lax.stop_gradient(squares) / law.var + jnp.log(law.var)).mean()]
-        )
+        score = jax.lax.stop_gradient(squares) / law.var + jnp.log(law.var)
+        return jnp.stack([squares.mean(), score.mean(), forward.evidence.loglik.mean() / y.shape[1]])
 
     def loss(change: dict[str, Array], starts: Array) -> Array:
         moved = _moved(model, change)
-        error, score = jax.lax.map(lambda start: window_loss(moved, start), starts).mean(0)
-        return jnp.log(error) + _CALIBRATION_WEIGHT * score
+        error, score, loglik = jax.lax.map(lambda start: window_loss(moved, start), starts).mean(0)
+        forecasts = (
+            _MOMENTS_WEIGHT * _score_with_no_data(moved, sample_var, length) - _LIKELIHOOD_WEIGHT * loglik
+        )
+        return jnp.log(error) + _CALIBRATION_WEIGHT * score + forecasts
 
     def descend(state: tuple[Any, Any], starts: Array) -> tuple[tuple[Any, Any], None]:
         change, memory = state
@@ -60,6 +68,20 @@ def refined(
     starts = jax.random.randint(key, (steps, _WINDOWS), 0, len(x) - length + 1)
     (change, _), _ = control.scan(descend, (zeros, optimiser.init(zeros)), starts)
     return _moved(model, change)
+
+
+def _score_with_no_data(model: Any, sample_var: Float[Array, " d"], length: int) -> Float[Array, ""]:
+    """It is least if, at each time of a window, the model has the sample's mean of zero and its variance."""
+    moves = model.recursion().moves
+
+    def advance(parts: Moments, _: None) -> tuple[Moments, Moments]:
+        return without_oldest(branched(parts, moves))[0], parts
+
+    first = Moments(jnp.log(model.initial), model.initial_mean, model.initial_cov)
+    _, parts = control.scan(advance, first, length=length)
+    whole, _ = jax.vmap(merged)(parts)
+    var = linalg.diagonal(whole.cov)
+    return ((whole.mean**2 + sample_var) / var + jnp.log(var)).mean()
 
 
 def _moved(model: Any, change: dict[str, Array]) -> Any:
