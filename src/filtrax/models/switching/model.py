@@ -27,6 +27,10 @@ class Switching(Model):
     In the first regime `j`, `z ~ N(initial_mean[j], initial_cov[j])`. State and observation meet only
     through the regimes, the noise's covariance and `feedback`, which is why the filter is exact.
     A transition of shape `(regimes, regimes)` makes its variable scalar.
+
+    Every observation that is present is used. Results stay exact through one incomplete row, or two in a row
+    with three regimes, or three with two. After a longer run they match moments, and are approximate.
+    `viterbi` gives the likeliest regimes, and `sample_paths` draws the state.
     """
 
     initial: Float[Array, " k"] = parameter("probabilities")
@@ -54,7 +58,8 @@ class Switching(Model):
 
         `steps` are simulated, a Gaussian HMM is fitted to states and observations together, and each pair
         of its regimes gets a regression. The source should be stationary. `refine` further steps of
-        gradient descent then lower the filter's squared error itself; about 1,000 are enough.
+        gradient descent then lower the filter's squared error itself, while holding forecasts to the sample;
+        about 1,000 are enough.
         """
         return learning.approximate(cls, model, regimes, key, steps, feedback, refine)
 

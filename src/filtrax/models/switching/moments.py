@@ -104,8 +104,10 @@ def merged(parts: Moments) -> tuple[Moments, Float[Array, "first rest"]]:
     shares = weights * (1 / total)
     mean = (shares[..., None] * parts.mean).sum(0)
     # Covariances about the new mean: raw second moments would cancel.
-    spread = linalg.outer(parts.mean - mean, parts.mean - mean)
-    cov = (shares[..., None, None] * (parts.cov + spread)).sum(0)
+    offsets = parts.mean - mean
+    # Weighted before it is squared, a far part with no share cannot overflow.
+    spread = linalg.outer(shares[..., None] * offsets, offsets)
+    cov = (shares[..., None, None] * parts.cov + spread).sum(0)
     return Moments(top + quick_log(total), mean, cov), shares
 
 

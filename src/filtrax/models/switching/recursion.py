@@ -200,7 +200,7 @@ class GeneralRecursion(SwitchingRecursion):
         branches = branched(by_regime(belief.moments, self.regimes), self._awaiting(belief))
         return Record(belief, without_oldest(branches.of(slice(self.states)))[0])
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Checked:
         def step_back(smoothed: Moments, given: tuple[Belief, Array]) -> tuple[Moments, Moments]:
             belief, y = given
             branches, _ = self._corrected(belief, y)
@@ -210,7 +210,9 @@ class GeneralRecursion(SwitchingRecursion):
         data = forward.data
         last = at_last_time(data, forward.filtered.belief.moments)
         rows = forward.predicted.belief, data.y.reshape(len(data.y), -1)
-        return jax.vmap(self._law_of_state)(scan_times(data, step_back, last, rows, reverse=True)[1])
+        _, states = scan_times(data, step_back, last, rows, reverse=True)
+        faults = flag(jax.vmap(_overflows)(states), Fault.NOT_FINITE)
+        return Checked(jax.vmap(self._law_of_state)(states), faults)
 
     def _corrected(
         self, belief: Belief, y: Float[Array, " p"]

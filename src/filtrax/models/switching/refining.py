@@ -18,9 +18,10 @@ _WINDOW_LENGTH = 400
 _PEAK_RATE = 0.02
 # Squared error says nothing of the reported variance; the log score keeps it honest.
 _CALIBRATION_WEIGHT = 0.5
-# Nor does it hold forecasts in place. The likelihood holds the next one, and the sample's moments the far ones.
-_LIKELIHOOD_WEIGHT = 2.0
-_MOMENTS_WEIGHT = 5.0
+# Nor does it hold forecasts in place. The likelihood holds the next, and the sample's moments the far ones.
+_LIKELIHOOD_WEIGHT = 1.0
+_OBSERVATION_MOMENTS_WEIGHT = 2.5
+_STATE_MOMENTS_WEIGHT = 0.25
 
 _PROBABILITIES = "initial", "transition"
 _COVARIANCES = "initial_cov", "cov"
@@ -53,10 +54,9 @@ def refined(
     def loss(change: dict[str, Array], starts: Array) -> Array:
         moved = _moved(model, change)
         error, score, loglik = jax.lax.map(lambda start: window_loss(moved, start), starts).mean(0)
-        forecasts = (
-            _MOMENTS_WEIGHT * _score_with_no_data(moved, sample_var, length) - _LIKELIHOOD_WEIGHT * loglik
-        )
-        return jnp.log(error) + _CALIBRATION_WEIGHT * score + forecasts
+        of_state, of_observation = jnp.split(_score_with_no_data(moved, sample_var, length), [x.shape[1]])
+        drift = _STATE_MOMENTS_WEIGHT * of_state.mean() + _OBSERVATION_MOMENTS_WEIGHT * of_observation.mean()
+        return jnp.log(error) + _CALIBRATION_WEIGHT * score - _LIKELIHOOD_WEIGHT * loglik + drift
 
     def descend(state: tuple[Any, Any], starts: Array) -> tuple[tuple[Any, Any], None]:
         change, memory = state
@@ -70,8 +70,8 @@ def refined(
     return _moved(model, change)
 
 
-def _score_with_no_data(model: Any, sample_var: Float[Array, " d"], length: int) -> Float[Array, ""]:
-    """It is least if, at each time of a window, the model has the sample's mean of zero and its variance."""
+def _score_with_no_data(model: Any, sample_var: Float[Array, " d"], length: int) -> Float[Array, " d"]:
+    """Each entry's log score: least if its prior keeps the sample's variance, and its mean of zero."""
     moves = model.recursion().moves
 
     def advance(parts: Moments, _: None) -> tuple[Moments, Moments]:
@@ -81,7 +81,7 @@ def _score_with_no_data(model: Any, sample_var: Float[Array, " d"], length: int)
     _, parts = control.scan(advance, first, length=length)
     whole, _ = jax.vmap(merged)(parts)
     var = linalg.diagonal(whole.cov)
-    return ((whole.mean**2 + sample_var) / var + jnp.log(var)).mean()
+    return ((whole.mean**2 + sample_var) / var + jnp.log(var)).mean(0)
 
 
 def _moved(model: Any, change: dict[str, Array]) -> Any:
