@@ -19,3 +19,15 @@ def random_switching(rng, regimes=2, states=2, outputs=2, feedback=True):
         covs[regimes:].reshape(*pair, size, size),
         rng.uniform(-0.5, 0.5, (*pair, states, outputs)) if feedback else None,
     )
+
+
+def persistent_switching(rng, regimes=2, outputs=2):
+    """One state. Each output keeps 0.6 to 0.95 of its lag, so what was missed matters long after."""
+    model = random_switching(rng, regimes, 1, outputs)
+    kept = rng.uniform(0.6, 0.95, (regimes, regimes, outputs, 1)) * np.eye(outputs)
+    crossed = 0.3 * np.asarray(model.observation_transition) * (1 - np.eye(outputs))
+    return changed(model, observation_transition=kept + crossed)
+
+
+def changed(model, **fields):
+    return fx.Switching(**(vars(model) | fields))

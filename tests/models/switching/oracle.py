@@ -31,11 +31,16 @@ class Posterior(NamedTuple):
 
     @property
     def cov(self):
-        return np.einsum("titj->tij", self.joint_cov)
+        offsets = self.means - self.mean
+        within = np.einsum("w,wtitj->tij", self.weights, self.covs)
+        return within + np.einsum("w,wti,wtj->tij", self.weights, offsets, offsets)
 
     @property
     def regime_probs(self):
         return np.tensordot(self.weights, np.eye(self.paths.max() + 1)[self.paths], 1)
+
+    def weight_of(self, path):
+        return self.weights[(self.paths == path).all(1)].sum()
 
     def cdf(self, time, entry, value):
         std = np.sqrt(self.covs[:, time, entry, time, entry])
@@ -71,6 +76,12 @@ class Enumeration:
         self.means = (loading @ np.concatenate(offsets, 1)[..., None])[..., 0]
         self.covs = loading @ noise.reshape(square) @ loading.mT
         self.shape = length, size
+
+    def draw(self, rng):
+        """One series of observations."""
+        path = rng.choice(len(self.paths), p=special.softmax(self.log_prior))
+        z = rng.multivariate_normal(self.means[path], self.covs[path], method="cholesky")
+        return z.reshape(self.shape)[:, self.states :]
 
     def given(self, y):
         """`y` covers the first times only, and is NaN where missing."""

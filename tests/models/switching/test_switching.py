@@ -1,61 +1,26 @@
-import itertools
+import functools
 
 import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.linalg import block_diag
 
 import filtrax as fx
+from tests.conformance.evaluator import interpreted
 from tests.models.switching.examples import random_switching
+from tests.models.switching.oracle import Enumeration
 from tests.support import all_finite, close, on_host
 
 pytestmark = pytest.mark.slow
 
 LENGTH = 5
+VOLATILITY = 0.5, 0.99, np.sqrt(1 - 0.99**2), 0.5
 
 
-def enumerate_paths(model, y):
-    """Condition each regime path's joint Gaussian on `y`, which covers the first times only."""
-    n = model.state_shape[0]
-    p = model.observation_shape[0]
-    size = n + p
-    weights = []
-    means = []
-    covs = []
-    paths = np.array(list(itertools.product(range(len(model.initial)), repeat=LENGTH)))
-    seen = np.arange(LENGTH * size).reshape(LENGTH, size)[: len(y), n:].ravel()
-    for path in paths:
-        pairs = list(itertools.pairwise(path))
-        system = np.eye(LENGTH * size)
-        for t, pair in enumerate(pairs):
-            corner = np.zeros((n, p)) if model.feedback is None else model.feedback[pair]
-            matrix = np.block(
-                [
-                    [model.state_transition[pair], corner],
-                    [np.zeros((p, n)), model.observation_transition[pair]],
-                ]
-            )
-            system[(t + 1) * size : (t + 2) * size, t * size : (t + 1) * size] = -matrix
-        loading = np.linalg.inv(system)
-        mean = loading @ np.concatenate(
-            [model.initial_mean[path[0]], *(model.offset[pair] for pair in pairs)]
-        )
-        cov = (
-            loading @ block_diag(model.initial_cov[path[0]], *(model.cov[pair] for pair in pairs)) @ loading.T
-        )
-        weight = model.initial[path[0]] * np.prod([model.transition[pair] for pair in pairs])
-        if len(y):
-            weight *= stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)]).pdf(y.ravel())
-            gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen]).T
-            mean = mean + gain @ (y.ravel() - mean[seen])
-            cov = cov - gain @ cov[seen]
-        weights.append(weight), means.append(mean), covs.append(cov + np.outer(mean, mean))
-    total = np.sum(weights)
-    mean, second = (np.tensordot(weights, part, 1) / total for part in (means, covs))
-    blocks = np.einsum("titj->tij", (second - np.outer(mean, mean)).reshape(LENGTH, size, LENGTH, size))
-    probs = np.tensordot(weights, np.eye(len(model.initial))[paths], 1) / total
-    return np.log(total), mean.reshape(LENGTH, size), blocks, probs
+@functools.cache
+def learned(refine):
+    truth = fx.StochasticVolatility(*VOLATILITY)
+    return fx.Switching.approximate(truth, 3, jax.random.key(0), steps=10_000, refine=refine)
 
 
 @pytest.mark.parametrize("feedback", [False, True], ids=["form 15", "form 16"])
@@ -65,7 +30,8 @@ def test_equals_enumeration_of_regime_paths(feedback):
         model = random_switching(rng, feedback=feedback)
         y = rng.normal(size=(LENGTH, 2))
         result, ahead = on_host((fx.smooth(model, y), fx.forecast(model, y[:3], 2)))
-        answers = [enumerate_paths(on_host(model), y[:seen]) for seen in range(LENGTH + 1)]
+        exact = [Enumeration(model, LENGTH).given(y[:seen]) for seen in range(LENGTH + 1)]
+        answers = [(one.loglik, one.mean, one.cov, one.regime_probs) for one in exact]
         close(result.loglik, answers[-1][0])
         for law, seen in (
             (result.predicted, lambda t: t),
@@ -91,18 +57,36 @@ def test_simulation_matches_the_filter():
 
 @pytest.mark.optimised
 def test_learning_and_refining_approach_the_optimal_filter():
-    truth = fx.StochasticVolatility(0.5, 0.99, np.sqrt(1 - 0.99**2), 0.5)
+    truth = fx.StochasticVolatility(*VOLATILITY)
     x, y = fx.simulate(truth, jax.random.key(1), 20_000)
     optimum = np.mean((fx.filter(truth, y, method=fx.Grid(128)).filtered.mean - x) ** 2)
-    laws = [
-        fx.filter(
-            fx.Switching.approximate(truth, 3, jax.random.key(0), steps=10_000, refine=steps), y
-        ).filtered
-        for steps in (0, 300)
-    ]
+    laws = [fx.filter(learned(steps), y).filtered for steps in (0, 300)]
     plain, refined = (np.mean((law.mean - x) ** 2) for law in laws)
     assert optimum < refined < 1.25 * optimum < plain < 0.35
     close(laws[1].var.mean() / refined, 1.0, 0.2)
+
+
+@pytest.mark.optimised
+def test_refining_leaves_the_forecast_of_returns_unbiased():
+    """Whatever came before, a return has mean zero. Far ahead, its variance is `beta² E[exp(x)]`."""
+    model = learned(300)
+    forecast = interpreted(lambda y: fx.forecast(model, y, 400).observation, np.zeros(20))
+    for size in (0.2, 0.8, 2.0):
+        law = forecast(size * np.random.default_rng(0).normal(size=20))
+        mean = (law.weights * law.components.mean).sum(1)
+        var = (law.weights * law.components.var).sum(1)
+        assert (np.abs(mean) < 0.03 * np.sqrt(var)).all()
+        close(var[-1] / (0.25 * np.e), 1.0, 0.05)
+
+
+@pytest.mark.optimised
+def test_a_learned_model_uses_the_observation_after_a_gap():
+    model = learned(0)
+    series = np.array([[0.3, np.nan, 0.01], [0.3, np.nan, 4.0]])
+    run = interpreted(lambda y: fx.filter(model, y).filtered.mean[2], series[0])
+    calm, crash = map(run, series)
+    close([calm, crash], [Enumeration(model, 3).given(y).mean[2, 0] for y in series])
+    assert crash > calm + 1
 
 
 def test_learning_from_a_sample_with_absent_pairs_and_any_units():

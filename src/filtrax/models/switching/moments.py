@@ -88,6 +88,15 @@ def conditioning(cov: Float[Array, "*parts d d"], present: Bool[Array, " p"]) ->
     return Conditioning(linalg.matmul(white.T, whitener), cov - linalg.gram(white.T), whitener, log_norm)
 
 
+def observed(parts: Moments, y: Float[Array, " p"]) -> tuple[Moments, Float[Array, "*parts"]]:
+    """Each part given what there is of `y`, its last entries; and the log density of that."""
+    present = ~jnp.isnan(y)
+    taken = conditioning(parts.cov, present)
+    error = jnp.where(present, y - parts.mean[..., -len(y) :], 0)
+    density = taken.log_density(error, parts.log_probs)
+    return Moments(parts.log_probs + density, parts.mean + taken.shift(error), taken.cov), density
+
+
 def branched(previous: Moments, moves: Moves) -> Moments:
     """One part for each history and next regime."""
     moves = moves.from_each(len(previous.log_probs))

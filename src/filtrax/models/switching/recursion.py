@@ -38,11 +38,12 @@ from filtrax.models.switching.moments import (
     branched,
     by_regime,
     conditioning,
+    observed,
     without_oldest,
 )
 from filtrax.models.switching.smoothing import smoothed_before
 
-# How many of the latest regimes the general filter tells apart, by the number of regimes. Otherwise it is two.
+# How many of the latest regimes the general filter tells apart, by the number of regimes; otherwise two.
 _HISTORY_LENGTHS = {2: 4, 3: 3}
 
 _ADVICE = (
@@ -189,7 +190,9 @@ class GeneralRecursion(SwitchingRecursion):
 
     def update(self, belief: Belief, data: StepData) -> tuple[Belief, Innovation]:
         y = data.y.ravel()
-        branches, scores = self._corrected(belief, y)
+        moves = self._awaiting(belief)
+        branches, density = observed(branched(belief.moments, moves), y)
+        scores = moves.from_each(self.histories).log_probs + density
         moments, shares = without_oldest(branches)
         moments, loglik = _normalised(moments.pinned(y))
         return Belief(moments, None, None), Innovation(loglik, _overflow(moments, loglik), scores, shares)
@@ -203,8 +206,7 @@ class GeneralRecursion(SwitchingRecursion):
     def smooth(self, forward: Forward) -> Checked:
         def step_back(smoothed: Moments, given: tuple[Belief, Array]) -> tuple[Moments, Moments]:
             belief, y = given
-            branches, _ = self._corrected(belief, y)
-            earlier = smoothed_before(smoothed, belief.moments, self._awaiting(belief), branches, y)
+            earlier = smoothed_before(smoothed, belief.moments, self._awaiting(belief), y)
             return _normalised(earlier)[0], self._state_in(smoothed)
 
         data = forward.data
@@ -213,19 +215,6 @@ class GeneralRecursion(SwitchingRecursion):
         _, states = scan_times(data, step_back, last, rows, reverse=True)
         faults = flag(jax.vmap(_overflows)(states), Fault.NOT_FINITE)
         return Checked(jax.vmap(self._law_of_state)(states), faults)
-
-    def _corrected(
-        self, belief: Belief, y: Float[Array, " p"]
-    ) -> tuple[Moments, Float[Array, "histories k"]]:
-        """Each branch given what there is of `y`, and its score."""
-        moves = self._awaiting(belief)
-        log_prior, mean, cov = branched(belief.moments, moves)
-        present = ~jnp.isnan(y)
-        taken = conditioning(cov, present)
-        error = jnp.where(present, y - mean[..., self.states :], 0)
-        density = taken.log_density(error, log_prior)
-        scores = moves.from_each(self.histories).log_probs + density
-        return Moments(log_prior + density, mean + taken.shift(error), taken.cov), scores
 
 
 class CompleteRecursion(SwitchingRecursion):

@@ -10,21 +10,15 @@ from jaxtyping import Array, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import log, ratio, sqrt
-from filtrax.models.switching.moments import Moments, Moves, conditioning, looking_back, merged
+from filtrax.models.switching.moments import Moments, Moves, conditioning, looking_back, merged, observed
 
 
-def smoothed_before(
-    smoothed: Moments, previous: Moments, moves: Moves, branches: Moments, y: Float[Array, " p"]
-) -> Moments:
-    """The smoothed moments one time before `smoothed`.
-
-    `previous` is the filter's at that time, and `branches` is what `moves` and `y` made of it.
-    """
-    histories, regimes = branches.log_probs.shape
-    of_y = slice(-len(y), None)
-    parts = branches.of(of_y).reshape(regimes, histories).pinned(y)
-    later = _shared_out(smoothed.of(of_y).pinned(y), parts, y).reshape(histories, regimes)
+def smoothed_before(smoothed: Moments, previous: Moments, moves: Moves, y: Float[Array, " p"]) -> Moments:
+    """The smoothed moments one time before `smoothed`, from the filter's `previous` ones at that time."""
     expected, taken = looking_back(previous, moves, jnp.ones(len(y), bool))
+    histories, regimes = expected.log_probs.shape
+    parts = observed(expected, y)[0].reshape(regimes, histories).pinned(y)
+    later = _shared_out(smoothed.of(slice(-len(y), None)).pinned(y), parts, y).reshape(histories, regimes)
     mean = previous.mean[:, None] + taken.shift(later.mean - expected.mean)
     cov = taken.cov + jax.vmap(jax.vmap(linalg.congruence))(taken.gain, later.cov)
     return merged(jax.tree.map(lambda field: field.swapaxes(0, 1), Moments(later.log_probs, mean, cov)))[0]
@@ -37,8 +31,9 @@ def _shared_out(smoothed: Moments, parts: Moments, y: Float[Array, " p"]) -> Mom
     """
     whole, shares = merged(parts)
     # A part gains weight as far as the later data has moved the whole towards it.
-    gained = _log_overlap(parts, smoothed, y) - _log_overlap(parts, whole, y)
-    whole, shares = merged(parts._replace(log_probs=log(shares) + gained))
+    laws = jax.tree.map(lambda *fields: jnp.stack(fields)[:, None], smoothed, whole)
+    after, before = _log_overlap(parts, laws, y)
+    whole, shares = merged(parts._replace(log_probs=log(shares) + (after - before)))
     whole = whole.pinned(y)
     stretch = jax.vmap(_stretch)(whole.cov, smoothed.cov)
     mean = smoothed.mean + linalg.matvec(stretch, (parts.mean - whole.mean)[..., None, :])
@@ -46,7 +41,7 @@ def _shared_out(smoothed: Moments, parts: Moments, y: Float[Array, " p"]) -> Mom
     return Moments(smoothed.log_probs + log(shares), mean, cov)
 
 
-def _log_overlap(parts: Moments, law: Moments, y: Float[Array, " p"]) -> Float[Array, "k histories"]:
+def _log_overlap(parts: Moments, law: Moments, y: Float[Array, " p"]) -> Float[Array, "*parts"]:
     """The log integral of each part's density times `law`'s, over what is missing from `y`."""
     taken = conditioning(parts.cov + law.cov, jnp.isnan(y))
     # An entry with no variance has no density, and tells no part from another.
