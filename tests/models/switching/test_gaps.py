@@ -97,6 +97,21 @@ def test_a_long_gap_is_close(gaps):
         assert found.pop("viterbi") < 1 and max(found.values()) < 0.07, found
 
 
+def test_the_smoother_is_stable_through_a_very_long_gap():
+    """Regimes that last, with levels far apart, leave a missing observation furthest from Gaussian."""
+    model = on_host(persistent_switching(np.random.default_rng(0), 4, 1))
+    lags = model.observation_transition / 2
+    model = changed(
+        model, transition=0.8 * np.eye(4) + 0.05, observation_transition=lags, offset=20 * model.offset
+    )
+    y = np.full((100, 1), np.nan)
+    y[:2] = y[-2:] = Enumeration(model, 2).draw(np.random.default_rng(0))
+    result = interpreted(fx.smooth, model, y)(model, y)
+    # In 80 steps the model forgets all but 1e-7, so the last data says nothing of the first times.
+    for ours, filtered in zip(moments(result.smoothed), moments(result.filtered), strict=True):
+        close(ours[1:18], filtered[1:18], 1e-3)
+
+
 def test_a_stream_and_its_fixed_lag_smoother_use_the_observation_after_a_gap():
     model, y = example(regimes=4, length=5)
     y = with_gaps(y, ([1, 1, 3], [0, 1, 1]))

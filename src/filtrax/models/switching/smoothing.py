@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, ratio, sqrt
+from filtrax.core.arrays import epsilon, log, ratio, sqrt
 from filtrax.models.switching.moments import Moments, Moves, conditioning, looking_back, merged, observed
 
 
@@ -25,27 +25,34 @@ def smoothed_before(smoothed: Moments, previous: Moments, moves: Moves, y: Float
 
 
 def _shared_out(smoothed: Moments, parts: Moments, y: Float[Array, " p"]) -> Moments:
-    """Undo a merge: `parts`, reweighted, then moved and stretched alike to have the `smoothed` moments.
+    """Undo a merge: what the later data makes of each of `parts`, given what it made of their sum.
 
     That is exact if the parts are the same, as in a short gap, or if no later data is seen.
     """
+    parts = _narrowed(parts, smoothed, y)
     whole, shares = merged(parts)
-    # A part gains weight as far as the later data has moved the whole towards it.
-    laws = jax.tree.map(lambda *fields: jnp.stack(fields)[:, None], smoothed, whole)
-    after, before = _log_overlap(parts, laws, y)
-    whole, shares = merged(parts._replace(log_probs=log(shares) + (after - before)))
     whole = whole.pinned(y)
-    stretch = jax.vmap(_stretch)(whole.cov, smoothed.cov)
-    mean = smoothed.mean + linalg.matvec(stretch, (parts.mean - whole.mean)[..., None, :])
-    cov = jax.vmap(jax.vmap(linalg.congruence), (None, 0))(stretch, parts.cov)
+    # What is left, each part takes in units of its own spread. Moved alike, or made to add up to `smoothed`,
+    # the narrow parts would amplify any error at each step of a long gap.
+    stretch = jax.vmap(jax.vmap(_stretch), (None, 0))(whole.cov, parts.cov)
+    mean = parts.mean + linalg.matvec(stretch, (smoothed.mean - whole.mean)[:, None])
+    cov = jax.vmap(jax.vmap(linalg.congruence), (0, None))(stretch, smoothed.cov)
     return Moments(smoothed.log_probs + log(shares), mean, cov)
 
 
-def _log_overlap(parts: Moments, law: Moments, y: Float[Array, " p"]) -> Float[Array, "*parts"]:
-    """The log integral of each part's density times `law`'s, over what is missing from `y`."""
-    taken = conditioning(parts.cov + law.cov, jnp.isnan(y))
+def _narrowed(parts: Moments, smoothed: Moments, y: Float[Array, " p"]) -> Moments:
+    """`parts`, given a reading of each missing entry, as noisy as would leave it its `smoothed` variance."""
+    whole, shares = merged(parts)
+    var = linalg.diagonal(whole.cov)
+    kept = jnp.clip(ratio(linalg.diagonal(smoothed.cov), var, 1.0), epsilon(y) ** 0.5, 1 - epsilon(y))
+    noise = (var * kept / (1 - kept))[..., None] * jnp.eye(len(y), dtype=y.dtype)
+    # The reading that gives the smoothed mean is infinite if `kept` is one. These are its first two terms.
+    error = smoothed.mean + kept * (smoothed.mean - whole.mean) - parts.mean
+    taken = conditioning(jnp.block([[parts.cov, parts.cov], [parts.cov, parts.cov + noise]]), jnp.isnan(y))
     # An entry with no variance has no density, and tells no part from another.
-    return jnp.nan_to_num(taken.log_norm) - taken.squares(parts.mean - law.mean) / 2
+    log_probs = log(shares) + jnp.nan_to_num(taken.log_norm) - taken.squares(error) / 2
+    own = slice(len(y))
+    return Moments(log_probs, parts.mean + taken.shift(error)[..., own], taken.cov[..., own, own])
 
 
 def _stretch(cov: Float[Array, "p p"], wanted: Float[Array, "p p"]) -> Float[Array, "p p"]:
