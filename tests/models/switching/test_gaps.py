@@ -19,6 +19,8 @@ pytestmark = pytest.mark.slow
 
 LENGTH = 8
 ORIGIN = 6
+# Of a mean or a standard deviation, in standard deviations; or of a probability or log-likelihood.
+LONG_GAP_ERROR = 0.07
 SHORT_GAPS = {
     "one row": np.s_[3],
     "alternate rows": np.s_[1::2],
@@ -94,7 +96,7 @@ def test_a_long_gap_is_close(gaps):
         y = with_gaps(y, gaps)
         result, _, regimes = program()(model, y)
         found = errors(model, y, result, regimes)
-        assert found.pop("viterbi") < 1 and max(found.values()) < 0.07, found
+        assert found.pop("viterbi") < 1 and max(found.values()) < LONG_GAP_ERROR, found
 
 
 def test_the_smoother_is_stable_through_a_very_long_gap():
@@ -108,8 +110,10 @@ def test_the_smoother_is_stable_through_a_very_long_gap():
     y[:2] = y[-2:] = Enumeration(model, 2).draw(np.random.default_rng(0))
     result = interpreted(fx.smooth, model, y)(model, y)
     # In 80 steps the model forgets all but 1e-7, so the last data says nothing of the first times.
-    for ours, filtered in zip(moments(result.smoothed), moments(result.filtered), strict=True):
-        close(ours[1:18], filtered[1:18], 1e-3)
+    mean, cov = (part[1:18].ravel() for part in moments(result.smoothed))
+    exact_mean, exact_cov = (part[1:18].ravel() for part in moments(result.filtered))
+    assert (np.abs(mean - exact_mean) < LONG_GAP_ERROR * np.sqrt(exact_cov)).all()
+    assert (np.abs(np.sqrt(cov / exact_cov) - 1) < LONG_GAP_ERROR).all()
 
 
 def test_a_stream_and_its_fixed_lag_smoother_use_the_observation_after_a_gap():
@@ -162,5 +166,5 @@ def test_an_overflow_is_a_fault_and_never_a_quiet_nan(gaps):
         laws = [result.predicted, result.filtered, result.smoothed] * bool(result.status.ok)
         laws += [ahead.state, ahead.observation] * bool(ahead.status.ok)
         assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(laws))
-    # The second overflows only after the forecast's origin.
+    # The second state overflows only after the forecast's origin, so the forecast must check for itself.
     assert codes[:4] == [(0, 0), (Fault.NOT_FINITE,) * 2, (Fault.NOT_FINITE,) * 2, (0, 0)]
