@@ -1,19 +1,23 @@
 """The switching model."""
 
 import math
+import warnings
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import log
+from filtrax.core.compiling import can_steer
 from filtrax.core.model import Model
 from filtrax.core.parameters import parameter, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.switching import learning
-from filtrax.models.switching.recursion import CompleteData, Moves, SwitchingRecursion
+from filtrax.models.switching.moments import Moves
+from filtrax.models.switching.recursion import CompleteData, GeneralRecursion, history_length
 
 
 class Switching(Model):
@@ -26,6 +30,10 @@ class Switching(Model):
     In the first regime `j`, `z ~ N(initial_mean[j], initial_cov[j])`. State and observation meet only
     through the regimes, the noise's covariance and `feedback`, which is why the filter is exact.
     A transition of shape `(regimes, regimes)` makes its variable scalar.
+
+    Every observation that is present is used. Results stay exact through one incomplete row, or two in a row
+    with three regimes, or three with two. After a longer run they match moments, and are approximate.
+    `viterbi` gives the likeliest regimes, and `sample_paths` draws the state.
     """
 
     initial: Float[Array, " k"] = parameter("probabilities")
@@ -53,7 +61,8 @@ class Switching(Model):
 
         `steps` are simulated, a Gaussian HMM is fitted to states and observations together, and each pair
         of its regimes gets a regression. The source should be stationary. `refine` further steps of
-        gradient descent then lower the filter's squared error itself; about 1,000 are enough.
+        gradient descent then lower the filter's squared error itself, while holding forecasts to the sample;
+        about 1,000 are enough.
         """
         return learning.approximate(cls, model, regimes, key, steps, feedback, refine)
 
@@ -95,7 +104,7 @@ class Switching(Model):
             return (std[..., :n, None] / std[..., None, n:]).reshape(getattr(self, name).shape)
         return {"offset": std, "initial_mean": jnp.sqrt(linalg.diagonal(self.initial_cov))}.get(name, 0.3)
 
-    def recursion(self) -> SwitchingRecursion:
+    def recursion(self) -> GeneralRecursion:
         n = math.prod(self.state_shape)
         p = math.prod(self.observation_shape)
         pair = self.transition.shape
@@ -113,10 +122,26 @@ class Switching(Model):
             linalg.symmetric(self.initial_cov),
         )
         opening = jax.tree.map(lambda part, like: jnp.broadcast_to(part, like.shape), opening, moves)
-        return SwitchingRecursion(moves, opening, self.state_shape, self.observation_shape, n)
+        return GeneralRecursion(moves, opening, self.state_shape, self.observation_shape, n)
 
     def runner(self) -> CompleteData:
         return CompleteData()
+
+    def _review_series(self, y: Float[Array, "time ..."]) -> None:
+        regimes = len(self.transition)
+        if regimes == 1 or not can_steer((self, y)) or not np.asarray(self.observation_transition).any():
+            return
+        missing = np.isnan(np.asarray(y)).reshape(len(y), -1)
+        last = np.flatnonzero(~missing.all(1)).max(initial=0)
+        edges = np.concatenate([[-1], np.flatnonzero(~missing[:last].any(1)), [last]])
+        gaps = np.diff(edges) - 1
+        if gaps.max() >= history_length(regimes):
+            warnings.warn(
+                f"y has a gap of {gaps.max()} from time {edges[gaps.argmax()] + 1}, but a switching model of "
+                f"{regimes} regimes is exact through gaps of at most {history_length(regimes) - 1}; the results "
+                "there and just after are approximate, and smoothed variances may be much too large",
+                stacklevel=4,
+            )
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         return self.sample_with_regimes(key, steps)[1:]
