@@ -43,7 +43,7 @@ class Traits(NamedTuple):
     advice: Advice = ()
     """The remedy to give with each fault."""
     nan_persists: bool = False
-    """Whether a NaN in one law reaches all that a pass computes after it, so that only the ends need checking."""
+    """Whether a NaN in one law reaches all that a pass computes later, so that its ends can tell."""
 
 
 class StepData(NamedTuple):

@@ -12,7 +12,7 @@ from filtrax.distributions.weighted import Particles
 
 
 class LabelledParticles(Categorical):
-    """`probs` holds the first labels' probabilities, which need not add to one. All else counts every particle."""
+    """`probs` covers the first labels, and need not add to one. All else counts every particle."""
 
     particles: Particles
     _field_ranks: ClassVar[tuple[int, ...]] = ()

@@ -32,7 +32,7 @@ _HEAVY_TURNS = 4
 class Wrapped(Distribution):
     """The law of observations with angles, cut open opposite their mean direction.
 
-    Moments and quantiles are those of `unwrapped`, so an interval may pass pi. An argument may be on any turn.
+    Moments and quantiles are those of `unwrapped`, so an interval may pass pi. Arguments may be on any turn.
     """
 
     unwrapped: Distribution

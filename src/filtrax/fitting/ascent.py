@@ -1,8 +1,9 @@
 """From one start to a maximum, by way of any saddles.
 
-An ascent comes to rest on a saddle only if a symmetry kept it there, as when two states are alike or a loading is
-zero. That leaves a mark: estimates that tie, or that never moved. Those are nudged and the optimiser is run again.
-So an ordinary fit pays nothing, and a saddle with no curvature to betray it is found too.
+An ascent comes to rest on a saddle only if a symmetry kept it there, as when two states are alike or a
+loading is zero. That leaves a mark: estimates that tie, or that never moved. Those are nudged and the
+optimiser is run again. So an ordinary fit pays nothing, and a saddle with no curvature to betray it is found
+too.
 """
 
 import functools
@@ -46,7 +47,7 @@ class Ending(NamedTuple):
 class _Round(NamedTuple):
     """The best ending so far, whose model holds only arrays, and what is to follow."""
 
-    count: Int[Array, ""]
+    runs: Int[Array, ""]
     best: Ending
     nudge: Float[Array, " coordinates"]
     """Zero when there is nothing more to try."""
@@ -100,7 +101,7 @@ def _first(xp: Any, problem: Problem, start: Model, kept: int) -> _Round:
 
 
 def _goes_on(state: _Round) -> Bool[Array, ""]:
-    return (state.count == 0) | (state.nudge != 0).any()
+    return (state.runs == 0) | (state.nudge != 0).any()
 
 
 def _next(
@@ -114,13 +115,13 @@ def _next(
     state: _Round,
 ) -> _Round:
     """Run the optimiser once more, and keep its ending if that is higher."""
-    count, best, nudge = state
+    runs, best, nudge = state
     settle = to_host if xp is np else lambda tree: tree
     start = first
-    if xp is not np or count:
+    if xp is not np or runs:
         anchor = eqx.combine(on_device(best.model, like=problem.y) if xp is np else best.model, first)
         nudged = eqx.filter(locate(anchor, problem, nudge).model, eqx.is_array)
-        start = eqx.combine(select(np.True_ if xp is np else count > 0, nudged, best.model), first)
+        start = eqx.combine(select(np.True_ if xp is np else runs > 0, nudged, best.model), first)
     ran = run(start, max_steps - 1 - best.steps)
     model, loglik = optimiser.estimate(problem, start, ran.state)
     error = xp.zeros_like(best.loglik)
@@ -137,7 +138,7 @@ def _next(
         best.steps + 1 + ran.steps,
         ran.stop,
         on_floor,
-        xp.where(count == 0, active.sum(), best.parameters),
+        xp.where(runs == 0, active.sum(), best.parameters),
     )
 
     before, after = (entries(one, problem) for one in (settle(start), eqx.combine(model, first)))
@@ -145,21 +146,19 @@ def _next(
         least = xp.maximum(xp.maximum(10 * goal.tolerance, NOISE * goal.resolution(loglik)), _LEAST_GAIN)
         # A state that has collapsed gains as much as the floor lets it, which means nothing.
         collapsed = on_floor.any() & ~best.on_floor.any()
-        higher = (count == 0) | ((loglik > best.loglik + least) & ~collapsed)
-        changed = (count > 0) & (xp.abs(loglik - best.loglik) > least)
+        higher = (runs == 0) | ((loglik > best.loglik + least) & ~collapsed)
+        changed = (runs > 0) & (xp.abs(loglik - best.loglik) > least)
     ending = select(xp.asarray(higher)[()], found, best)
     unmoved = active & (before == after)
     converged = (ending.stop == Stop.CONVERGED) & (ran.stop == Stop.CONVERGED)
     # With no slope anywhere the optimiser never left the nudged point, however good or bad that was.
-    blind = converged & (count > 0) & active.any() & (unmoved == active).all()
-    blind |= converged & changed & (unmoved & (nudge != 0)).any() & (count == _MOST_NUDGES)
+    blind = converged & (runs > 0) & active.any() & (unmoved == active).all()
+    blind |= converged & changed & (unmoved & (nudge != 0)).any() & (runs == _MOST_NUDGES)
     stop = xp.where(blind, xp.where(changed, Stop.WRONG_GRADIENT, Stop.FLAT), ending.stop).astype(np.int32)
-    again = higher & (stop == Stop.CONVERGED) & (count < _MOST_NUDGES) & (ending.steps < max_steps)
+    again = higher & (stop == Stop.CONVERGED) & (runs < _MOST_NUDGES) & (ending.steps < max_steps)
     again &= not problem.traits.noisy  # its noise breaks every symmetry
     suspects = active & ~on_floor & (_alike(before, after) | _ties(after, active))
-    return _Round(
-        count + 1, ending._replace(stop=stop), xp.where(again & suspects, _NUDGE * uneven(nudge), 0)
-    )
+    return _Round(runs + 1, ending._replace(stop=stop), xp.where(again & suspects, _NUDGE * uneven(nudge), 0))
 
 
 def _joined(best: Ending, trace: Float[Array, " kept"]) -> Float[Array, "..."]:

@@ -1,8 +1,8 @@
 """The check that a search has ended at a maximum, and the cause if it has not.
 
-Over a short move, the loss changes by an amount between those that the slopes at its two ends foretell. One move
-in every coordinate at once tests that. If it fails, or the gradient is still steep, each coordinate is tried
-alone. That gives its curvature too, with which a search that was only badly scaled can go on.
+Over a short move, the loss changes by an amount between those that the slopes at its two ends foretell. One
+move in every coordinate at once tests that. If it fails, or the gradient is still steep, each coordinate is
+tried alone. That gives its curvature too, with which a search that was only badly scaled can go on.
 """
 
 from typing import NamedTuple, Self
@@ -70,7 +70,7 @@ class Audit(NamedTuple):
     def after(
         self, gradient: Float[Array, " coordinates"], loss: Array, found: Evaluation, goal: Goal
     ) -> tuple[Self, Int[Array, ""]]:
-        """With the evaluation of its move. If it ends and gives no reason to stop, the search should go on."""
+        """With the evaluation of its move. If it ends with no reason to stop, the search should go on."""
         xp = namespace(gradient)
         move = self.move(gradient, loss, goal)
         before, after = ((slopes * move).sum() for slopes in (gradient, found.gradient))
@@ -99,7 +99,7 @@ class Audit(NamedTuple):
             (stuck, Stop.STALLED),
         )
         inverse = 1 / xp.maximum(curvature, 1)
-        closed = audit._replace(place=np.int32(_IDLE), inverse_curvature=inverse, last_loss=loss)
+        closed = audit._replace(place=xp.int32(_IDLE), inverse_curvature=inverse, last_loss=loss)
         return select(ended, closed, audit), stop
 
 

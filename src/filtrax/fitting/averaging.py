@@ -1,11 +1,11 @@
 """Stochastic approximation, for a likelihood and a gradient that are random estimates.
 
-Every step takes new random numbers, so that their errors average out, and the estimate is the mean of the latest
-iterates. Those are counted in blocks that lengthen as the fit goes on, of which the last two are kept.
+Every step takes new random numbers, so that their errors average out, and the estimate is the mean of the
+latest iterates. Those are counted in blocks that lengthen as the fit goes on, of which the last two are kept.
 
 References:
-    Polyak and Juditsky (1992), Acceleration of stochastic approximation by averaging, *SIAM Journal on Control and
-    Optimization* 30, 838-855.
+    Polyak and Juditsky (1992), Acceleration of stochastic approximation by averaging, *SIAM Journal on
+    Control and Optimization* 30, 838-855.
 """
 
 import math
@@ -39,21 +39,21 @@ _FIRST_FRESH_DRAW = 2**30
 class _Moments(NamedTuple):
     """Of the rows `(log-likelihood, gradient, point)` in a block, by Welford's method."""
 
-    count: Float[Array, ""]
+    size: Float[Array, ""]
     mean: Float[Array, " row"]
     squares: Float[Array, " row"]
 
     def merged(self, other: Self) -> "_Moments":
-        count = self.count + other.count
+        size = self.size + other.size
         apart = other.mean - self.mean
-        share = ratio(other.count, count)
+        share = ratio(other.size, size)
         return _Moments(
-            count, self.mean + share * apart, self.squares + other.squares + self.count * share * apart**2
+            size, self.mean + share * apart, self.squares + other.squares + self.size * share * apart**2
         )
 
     @property
     def var_of_mean(self) -> Float[Array, " row"]:
-        return ratio(self.squares, self.count * (self.count - 1))
+        return ratio(self.squares, self.size * (self.size - 1))
 
 
 class _State(NamedTuple):
@@ -93,14 +93,16 @@ class Averaged(ByGradient):
         updates, inner = optax_step(self.transformation, given, state, evaluation, goal, state.draw)
         row = jnp.concatenate([-evaluation.loss[None], evaluation.gradient, state.proposed])
         newer = state.newer.merged(_Moments(jnp.ones_like(row[0]), row, 0 * row))
-        full = newer.count >= jnp.maximum(_SHORTEST_BLOCK, state.draw // 4).astype(row.dtype)
+        full = newer.size >= jnp.maximum(_SHORTEST_BLOCK, state.draw // 4).astype(row.dtype)
         passed = jnp.where(full, _is_stationary(state.older, newer), state.passed)
         settled = full & passed & state.passed & (goal.tolerance > 0)
         empty = jax.tree.map(jnp.zeros_like, newer)
         # The first block is the way from the start, which would only drag the mean back.
         kept = select(state.draw >= 2 * _SHORTEST_BLOCK - 1, newer, empty)
         blocks = select(full & ~settled, (kept, empty), (state.older, newer))
-        moved = _State(state.proposed + updates, inner, state.draw, jnp.int32(0), state.proposed, passed, *blocks)
+        moved = _State(
+            state.proposed + updates, inner, state.draw, jnp.int32(0), state.proposed, passed, *blocks
+        )
         # One key may lose every particle by bad luck, so it is tried again with another.
         finite = jnp.isfinite(row).all()
         state = select(finite, cast(moved, row.dtype), state._replace(failures=state.failures + 1))
@@ -112,7 +114,7 @@ class Averaged(ByGradient):
     @jit
     def averaged(self, state: _State) -> Float[Array, " coordinates"]:
         both = state.older.merged(state.newer)
-        late = (state.draw > _SHORTEST_BLOCK) & (both.count > 0)
+        late = (state.draw > _SHORTEST_BLOCK) & (both.size > 0)
         return jnp.where(late, both.mean[1 + len(state.last) :], state.last)
 
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
@@ -127,7 +129,7 @@ def _is_stationary(older: _Moments, newer: _Moments) -> Bool[Array, ""]:
     level = (both.mean[slopes] ** 2 <= both.var_of_mean[slopes] + _GENTLE**2).all()
     change = (newer.mean[0] - older.mean[0]) ** 2
     return (
-        (older.count > 0) & level & (change <= 4 * (older.var_of_mean[0] + newer.var_of_mean[0]) + _GENTLE**4)
+        (older.size > 0) & level & (change <= 4 * (older.var_of_mean[0] + newer.var_of_mean[0]) + _GENTLE**4)
     )
 
 

@@ -33,7 +33,7 @@ class Memory(NamedTuple):
     def newton_step(
         self, gradient: Float[Array, " coordinates"], prior: Float[Array, " coordinates"]
     ) -> Float[Array, " coordinates"]:
-        """The inverse Hessian times `gradient`, from the multiple of `diag(prior)` that fits the last pair."""
+        """The inverse Hessian times `gradient`, from the multiple of `diag(prior)` fit to the last pair."""
         xp = namespace(gradient)
         steps, changes = self
         products = (steps * changes).sum(1)

@@ -99,11 +99,11 @@ def fit(
             result.model, result._problem.panel, result._problem.method, candidate
         ):
             result, on_floor = attempt(result.model, candidate)
-    for candidate in finer_methods(model, method) if int(result._stop) in _STUCK else ():
+    for finer in finer_methods(model, method) if int(result._stop) in _STUCK else ():
         if not _may_be_cramped(result):
             break
         before = float(result.loglik)
-        result, on_floor = attempt(result.model, candidate)
+        result, on_floor = attempt(result.model, finer)
         if float(result.loglik) - before < _WORTH_REFINING:
             break
     _review(result, y, on_floor, seeks_top=tolerance > 0)

@@ -98,7 +98,7 @@ class LBFGS(ByGradient):
     def _audited(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
         audit, stop = state.audit.after(state.gradient, state.loss, evaluation, goal)
         state = _aimed(state._replace(audit=audit), evaluation.bounded, np.True_)
-        return state, Trial(-evaluation.loss, np.False_, stop)
+        return state, Trial(-evaluation.loss, namespace(state.gradient).bool_(False), stop)
 
     def _searched(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
         xp = namespace(evaluation.loss)

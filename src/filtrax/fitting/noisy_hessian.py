@@ -1,7 +1,7 @@
 """The Hessian of a random loss, from differences of its gradient over most of a standard error.
 
-Differentiating a particle filter twice leaves the small difference of two large, noisy terms. A wide difference of
-gradients does not, and its scatter says how far it can be trusted.
+Differentiating a particle filter twice leaves the small difference of two large, noisy terms. A wide
+difference of gradients does not, and its scatter says how far it can be trusted.
 """
 
 from typing import Any, NamedTuple

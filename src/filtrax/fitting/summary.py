@@ -28,10 +28,10 @@ _STOPS = {
         "hold such entries with fixed=, or use LBFGS()"
     ),
     Stop.WRONG_GRADIENT: (
-        "stopped short after {steps} steps: the gradient disagrees with the likelihood's own differences, as it "
-        "does where a law's support moves or a function jumps; smooth the edge, or hold that parameter"
+        "stopped short after {steps} steps: the gradient disagrees with the likelihood's own differences, "
+        "as it does where a law's support moves or a function jumps; smooth the edge, or hold that parameter"
     ),
-    Stop.BLOCKED: "stalled after {steps} steps: the likelihood still rises, but just beyond here the filter fails",
+    Stop.BLOCKED: "stalled after {steps} steps: the likelihood still rises, but the filter fails just beyond",
     Stop.FLAT: (
         "found no maximum: the gradient is zero and the likelihood does not change nearby; "
         "check that the free parameters act, and act smoothly"

@@ -232,7 +232,7 @@ def _labels_of(law: Any) -> int:
 def _draw(law_of: Callable[[Array], Any], key: PRNGKeyArray, rows: Array) -> tuple[Array, Array | float]:
     """A draw for each row, and a factor of one for its weight that carries the score.
 
-    Through a draw itself, every step's slope would multiply the next one's, and the gradient would be far noisier.
+    Through the draws, each step's slope would multiply the next one's, and the gradient be far noisier.
     """
     draws = sample_each(law_of, key, rows)
     known = trait_of(lambda law: _known(_needs_path(law)), law_of, rows[0])

@@ -40,7 +40,7 @@ def has_circular_law(model: MarkovModel) -> bool:
 
 
 def warn_of_jumps(model: MarkovModel, y: Float[np.ndarray, "time ..."]) -> None:
-    """Look for a component that lies on one turn, mostly moves little, and leaps from one end to the other."""
+    """Look for a component that lies on one turn, mostly moves little, and leaps from end to end."""
     for component, column in enumerate(y.reshape(len(y), -1).T):
         if not TURN - 2 * _NEAR < np.fmax.reduce(column) - np.fmin.reduce(column) < TURN + 2 * _NEAR:
             continue
@@ -73,8 +73,9 @@ def _warn(model: MarkovModel, component: int, time: int) -> None:
     if component not in model._angles and _is_narrow(model, component):
         angles = tuple(sorted((*model._angles, component)))
         warnings.warn(
-            f"component {component} of y jumps by about 2 pi at time {time}, which the observation law takes for a "
-            f"huge error; if it is an angle, give {type(model).__name__} the class attribute angles = {angles}",
+            f"component {component} of y jumps by about 2 pi at time {time}, which the observation law takes "
+            f"for a huge error; if it is an angle, give {type(model).__name__} the class attribute "
+            f"angles = {angles}",
             stacklevel=6,
         )
 

@@ -68,7 +68,7 @@ class StateSpace(MarkovModel):
             )
         if state.dtype.kind == "b" and following.dtype.kind != "b":
             raise ValueError(
-                "initial_law draws booleans, which would truncate transition_law's draws; make it draw integers"
+                "initial_law draws booleans, which would truncate transition_law's draws; use integers"
             )
         declared = angles.declared_angles(self)
         if declared and not set(declared) <= set(range(size := math.prod(self.observation_shape))):

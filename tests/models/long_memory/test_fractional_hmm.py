@@ -116,7 +116,7 @@ def test_the_likeliest_and_sampled_paths_are_those_of_enumeration():
     paths = np.asarray(fx.sample_paths(model(0.6), y, jax.random.key(0), 10_000))
     close((paths[:, None] == visits[..., 1]).all(-1).mean(0), posterior, 0.01)
     with pytest.raises(
-        NotImplementedError, match="FractionalHMM has no law on paths.* under MaxProduct; use the default"
+        NotImplementedError, match=r"FractionalHMM has no law on paths.* under MaxProduct; use the default"
     ):
         fx.sample_paths(model(0.6), y, jax.random.key(0), 1, method=fx.MaxProduct())
 

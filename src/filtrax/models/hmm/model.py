@@ -104,7 +104,9 @@ class HMM(HiddenChain):
 
 
 @numpy_or_jit
-def _nearer_the_data(transition: Float[Array, "k k"], y: Float[Array, "time ..."]) -> Float[Array, "k k"]:
+def _nearer_the_data(
+    transition: Float[np.ndarray, "k k"], y: Float[Array, "time ..."]
+) -> Float[Array, "k k"]:
     """Halfway to how often the observations move between their clusters."""
     clusters = memberships(y, len(transition), None)
     moves = matmul(clusters[:-1].T, clusters[1:]) + 1

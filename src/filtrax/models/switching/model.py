@@ -138,8 +138,8 @@ class Switching(Model):
         if gaps.max() >= history_length(regimes):
             warnings.warn(
                 f"y has a gap of {gaps.max()} from time {edges[gaps.argmax()] + 1}, but a switching model of "
-                f"{regimes} regimes is exact through gaps of at most {history_length(regimes) - 1}; the results "
-                "there and just after are approximate, and smoothed variances may be much too large",
+                f"{regimes} regimes is exact through gaps of at most {history_length(regimes) - 1}; "
+                "results in and near it are approximate, and smoothed variances may be much too large",
                 stacklevel=4,
             )
 

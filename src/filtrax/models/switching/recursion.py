@@ -138,7 +138,7 @@ class SwitchingRecursion(Recursion, Smoother, Forecaster, PathSampler, Decoder):
         return self._law_of_observation(branched(self.joint(record.belief), self._awaiting(record.belief)))
 
     def forecast(self, belief: Belief, data: StepData) -> Checked:
-        def advance(previous: Moments, _: StepData) -> tuple[Moments, tuple[Any, Array]]:
+        def advance(previous: Moments, data: StepData) -> tuple[Moments, tuple[Any, Array]]:
             branches = branched(previous, self.moves)
             following, _ = without_oldest(branches)
             laws = self._law_of_state(self._state_in(following)), self._law_of_observation(branches)
