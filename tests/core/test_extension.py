@@ -155,5 +155,5 @@ def test_a_method_is_never_given_the_models_runner():
 def test_a_missing_protocol_names_the_model_or_method():
     with pytest.raises(NotImplementedError, match="Smoothed has no smoother"):
         fx.smooth(Smoothed(0.3), [1.0])
-    with pytest.raises(NotImplementedError, match="has no likeliest path under InParallel; use the default"):
+    with pytest.raises(NotImplementedError, match="has no likeliest path under InParallel; use filter for"):
         fx.viterbi(Smoothed(0.3), [1.0], method=InParallel())

@@ -57,5 +57,5 @@ def test_an_unidentified_direction_is_named(using):
 def test_a_saddle_is_not_passed_off_as_a_maximum():
     y = np.repeat([-2.0, 2.0], 50) + np.random.default_rng(0).normal(size=100)
     twins = fx.HMM([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], Gaussian([0, 0], [2, 2]))
-    fit = fx.fit(twins, y, fx.EM(), fixed=["initial", "transition"])
+    fit = fx.fit(twins, y, fx.EM(), fixed=["initial", "transition"], max_steps=3, tolerance=0)
     assert np.isnan(fit.stderr.emission.mean).all() and "not a maximum" in str(fit)

@@ -149,5 +149,5 @@ def test_a_wall_where_the_filter_fails_is_named():
     model = fx.LinearGaussian(0.9, 1.0, 1.0, 1.0, 0.0, 4.0)
     y = np.sin(np.arange(40) / 3)  # smooth, so the likeliest noise is narrower than any spacing
     fixed = ["transition", "process_cov", "observation", "initial_mean", "initial_cov"]
-    with pytest.warns(fx.FitWarning, match="just beyond here the filter fails"):
+    with pytest.warns(fx.FitWarning, match="the filter fails just beyond"):
         fx.fit(model, y, fixed=fixed, method=fx.Grid(np.linspace(-12, 12, 80)))

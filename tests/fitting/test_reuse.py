@@ -71,12 +71,13 @@ def test_the_memory_gives_the_step_of_the_dense_bfgs_update(pairs):
     memory = Memory(*np.zeros((2, 4, 5)))
     for pair in zip(steps, changes, strict=True):
         memory = memory.with_pair(*pair)
-    inverse = np.eye(5) * (steps[-1] @ changes[-1] / (changes[-1] @ changes[-1]) if pairs else 1)
+    prior = rng.uniform(0.1, 2, 5)
+    inverse = np.diag(prior) * (steps[-1] @ changes[-1] / (prior @ changes[-1] ** 2) if pairs else 1)
     for step, change in zip(steps[-4:], changes[-4:], strict=True):
         turn = np.eye(5) - np.outer(step, change) / (step @ change)
         inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
-    close(memory.newton_step(gradient), inverse @ gradient)
-    close(jax.jit(Memory.newton_step)(memory, gradient), inverse @ gradient)
+    close(memory.newton_step(gradient, prior), inverse @ gradient)
+    close(jax.jit(Memory.newton_step)(memory, gradient, prior), inverse @ gradient)
 
 
 @pytest.mark.oldest

@@ -94,6 +94,20 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def nothing_lost(total: Float[Array, "*shape"]) -> Float[Array, "*shape"] | None:
+    """The start of `kahan_sum`. Float64 has digits to spare, and does without."""
+    return None if total.dtype == jnp.float64 else jnp.zeros_like(total)
+
+
+def kahan_sum(total: Array, term: Array, lost: Array | None) -> tuple[Array, Array | None]:
+    """`total + term` with what rounding has `lost` so far put back; and what it loses this time."""
+    if lost is None:
+        return total + term, None
+    term += lost
+    result = total + term
+    return result, jax.lax.stop_gradient(term - (result - total))
+
+
 def is_faint(weights: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     """Whether underflow may have cost a weight more than rounding has."""
     limits = jnp.finfo(weights.dtype)

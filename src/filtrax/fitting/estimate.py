@@ -24,11 +24,11 @@ class Estimate:
     """Where each start ended."""
     parameters: Int[Array, ""]
     """The number of free parameters."""
-    loglik_error: Float[Array, ""]
-    """The Monte Carlo standard error of `loglik`; zero unless the method is random."""
     _stop: Int[Array, ""]
     _problem: Problem
     _optimiser: str = dataclasses.field(metadata={"static": True})
+    loglik_error: Float[Array, ""] | float = 0.0
+    """The Monte Carlo standard error of `loglik`; zero unless the method is random."""
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -168,8 +168,8 @@ def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> An
 
 
 def _result(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logliks: Array) -> FitResult:
-    numbers = best.loglik, best.trace, best.steps, logliks, best.parameters, best.loglik_error, best.stop
-    return FitResult(best.model, *numbers, problem, optimiser.name)
+    numbers = best.loglik, best.trace, best.steps, logliks, best.parameters, best.stop
+    return FitResult(best.model, *numbers, problem, optimiser.name, best.loglik_error)
 
 
 def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> None:

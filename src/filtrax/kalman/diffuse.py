@@ -24,7 +24,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon, ratio, sqrt, take
+from filtrax.core.arrays import epsilon, kahan_sum, nothing_lost, ratio, sqrt, take
 from filtrax.core.derivatives import with_value
 from filtrax.core.distribution import Distribution
 from filtrax.core.linalg import matmul, outer
@@ -56,6 +56,8 @@ class Unknowns(NamedTuple):
     effect: Float[Array, "n d"]
     """On the state's mean."""
     regression: LeastSquares
+    lost: Float[Array, "n d"] | None
+    """In float32, what rounding has dropped from `effect`, whose steps shrink below it in a long series."""
 
     def has_faded(self, cov: Float[Array, "n n"]) -> Bool[Array, ""]:
         """Whether even the least well resolved direction no longer shows in the state."""
@@ -80,7 +82,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
         marks = np.array(self.marks)
         units = state_units(self.constant | self.varying)
         effect = jnp.diag(units)[:, marks]
-        unknowns = Unknowns(effect, LeastSquares.empty(units[marks]))
+        unknowns = Unknowns(effect, LeastSquares.empty(units[marks]), nothing_lost(effect))
         return self.in_form(
             Gaussian(self.initial.mean, self.initial.cov + linalg.gram(effect), None, unknowns)
         )
@@ -88,7 +90,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
     def update(self, belief: Gaussian, data: StepData) -> tuple[Gaussian, Innovation]:
         updated, innovations = super().update(belief, data)
         observation = self.system(data.coefficients).observation
-        before, regression = belief.diffuse
+        before, regression, lost = belief.diffuse
         outputs = len(observation)
         sizes = matmul(jnp.abs(observation), jnp.abs(before))
 
@@ -100,18 +102,22 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
             joint += outer(innovation.gain, rows.effect)
             return (joint, regression), rows._replace(unexplained=unexplained)
 
-        joint = jnp.concatenate([matmul(observation, before), before])
+        joint = jnp.concatenate([matmul(observation, before), jnp.zeros_like(before)])
         (joint, regression), rows = linalg.over_rows(condition, (joint, regression), outputs)
-        effect = joint[outputs:]
+        effect, lost = kahan_sum(before, joint[outputs:], lost)
         # Times infinity, what rounding leaves in a state that was seen exactly would be infinite.
         residue = jnp.abs(effect) <= _ROUNDINGS * epsilon(effect) * jnp.abs(before)
         residue |= (linalg.diagonal(updated.cov) == 0)[:, None] & (effect != before)
-        unknowns = Unknowns(with_value(effect, jnp.where(residue, 0, effect)), regression)
+        lost = None if lost is None else jnp.where(residue, 0, lost)
+        unknowns = Unknowns(with_value(effect, jnp.where(residue, 0, effect)), regression, lost)
         return updated._replace(diffuse=unknowns), innovations._replace(diffuse=rows)
 
     def predict(self, belief: Gaussian, data: StepData) -> Gaussian:
-        effect = matmul(self.system(data.coefficients).transition, belief.diffuse.effect)
-        return super().predict(belief, data)._replace(diffuse=belief.diffuse._replace(effect=effect))
+        transition = self.system(data.coefficients).transition
+        effect, regression, lost = belief.diffuse
+        lost = None if lost is None else stop_gradient(matmul(transition, lost))
+        unknowns = Unknowns(matmul(transition, effect), regression, lost)
+        return super().predict(belief, data)._replace(diffuse=unknowns)
 
     def evidence(self, innovations: Innovation, data: StepData) -> Evidence:
         error = jnp.where(innovations.used, innovations.diffuse.unexplained, innovations.error)
@@ -136,7 +142,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
 
     def observation_law(self, belief: Gaussian, data: StepData) -> Distribution:
         system = self.system(data.coefficients)
-        effect, regression = belief.diffuse
+        effect, regression, _ = belief.diffuse
         given = self.record(steps.observe(belief, system))
         columns = _joined(matmul(system.observation, effect), given.mean)
         sizes = matmul(jnp.abs(system.observation), jnp.abs(effect))

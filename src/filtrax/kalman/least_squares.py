@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import epsilon, ratio, sqrt
+from filtrax.core.arrays import epsilon, kahan_sum, nothing_lost, ratio, sqrt
 from filtrax.core.derivatives import is_differentiated, with_value
 from filtrax.core.linalg import matmul, matvec, outer
 
@@ -87,8 +87,7 @@ class LeastSquares(NamedTuple):
     @classmethod
     def empty(cls, units: Float[Array, " d"]) -> Self:
         zeros = jnp.zeros((len(units) + 1,) * 2, units.dtype)
-        lost = None if units.dtype == jnp.float64 else zeros[1:]
-        return cls(zeros[1:], zeros, jnp.zeros_like(units), units, lost)
+        return cls(zeros[1:], zeros, jnp.zeros_like(units), units, nothing_lost(zeros[1:]))
 
     def add(self, row: Float[Array, " d+1"], sizes: Float[Array, " d"]) -> tuple[Self, Float[Array, ""]]:
         """With one more row; and the part of its error that no value of the unknowns can explain."""
@@ -104,9 +103,7 @@ class LeastSquares(NamedTuple):
             return with_value(rest, jnp.where(places > j, rest, 0)), sin * row - versine * upper
 
         rest, change = linalg.over_rows(rotate, row, len(self.factor))
-        factor = self.factor + (change if self.lost is None else change + self.lost)
-        # Kahan's summation.
-        lost = None if self.lost is None else stop_gradient(change + self.lost - (factor - self.factor))
+        factor, lost = kahan_sum(self.factor, change, self.lost)
         spill = self.spill + jnp.where(outer(places, places) == len(factor) ** 2, 0, outer(rest, rest))
         spill = with_value(spill, jnp.zeros_like(spill))
         sizes = self.sizes + stop_gradient(sizes) ** 2

@@ -19,7 +19,7 @@ from filtrax.models.hmm.emissions.clusters import memberships
 from filtrax.models.hmm.emissions.gaussian import Gaussian, scale_update
 from filtrax.models.hmm.emissions.regime_forecast import forecast_regimes
 
-_POOLED = 0.1
+_POOLED = 0.3
 
 
 class Regression(NamedTuple):
