@@ -34,6 +34,8 @@ _BOUNDARY_SLOPE = 0.1
 _DOUBTFUL = 1e-3
 # Of a standard error, as a share of it: two of these stay within a fifth.
 _MOST_MONTE_CARLO_ERROR = 0.08
+# Of a random log-likelihood, for each observation. More biases its curvature, which no averaging mends.
+_MOST_VARIANCE = 0.08
 
 
 class Verdict(enum.IntEnum):
@@ -116,7 +118,8 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
     if differences is not None:
         weights = ratio(ratio(sensitivity, size[:, None]), xp.abs(values))
         error = differences.error_along(matmul(weights, (scale[:, None] * vectors).T))
-        noisy = (size > 0) & ~(error < _MOST_MONTE_CARLO_ERROR)
+        biased = differences.loss_var > _MOST_VARIANCE * xp.asarray(problem.observations, origin.dtype)
+        noisy = (size > 0) & (biased | ~(error < _MOST_MONTE_CARLO_ERROR))
     verdict = xp.select(
         [
             ~at.free,

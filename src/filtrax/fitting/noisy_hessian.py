@@ -33,8 +33,17 @@ class Differences(NamedTuple):
 
     moves: Float[Array, "pairs n"]
     changes: Float[Array, "pairs n"]
+    losses: Float[Array, " pairs"]
+    """The mean over the two ends."""
     gradient: Float[Array, " n"]
     """The mean of all that were evaluated."""
+
+    @property
+    def loss_var(self) -> Float[Array, ""]:
+        """From key to key."""
+        used = (self.moves != 0).any(1).astype(self.losses.dtype)
+        mean = ratio((used * self.losses).sum(), used.sum())
+        return ratio((used * (self.losses - mean) ** 2).sum(), used.sum())
 
     @property
     def hessian(self) -> Float[Array, "n n"]:
@@ -74,9 +83,8 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
         moves = directions * at.active
         # The two ends of a difference share a key, so that some of their noise cancels.
         draws = _FIRST_DRAW + rounds * size + xp.arange(size, dtype=np.int32)
-        up, down = xp.split(
-            objective.afresh(point + xp.concatenate([moves, -moves]), xp.tile(draws, 2)).gradient, 2
-        )
+        ends = objective.afresh(point + xp.concatenate([moves, -moves]), xp.tile(draws, 2))
+        up, down = xp.split(ends.gradient, 2)
         changes = (up - down) / 2
         # Until one round has been kept, a move that proves too long is cut to size and not used.
         spans = xp.sqrt(xp.abs((changes * moves).sum(1)))
@@ -87,6 +95,7 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
         found = Differences(
             xp.where(rows, xp.tile(moves, (_MOST_ROUNDS, 1)), found.moves),
             xp.where(rows, xp.tile(changes, (_MOST_ROUNDS, 1)), found.changes),
+            xp.where(rows[:, 0], xp.tile(ends.loss.reshape(2, -1).mean(0), _MOST_ROUNDS), found.losses),
             found.gradient + ((up + down).mean(0) / 2 - found.gradient) / (kept + 1).astype(point.dtype),
         )
         better = _better(directions, found.hessian + held, at.bounded)
@@ -103,9 +112,8 @@ def measure(objective: Objective, point: Float[Array, " n"], at: Position) -> Di
 
     zeros = xp.zeros((_MOST_ROUNDS * size, size), point.dtype)
     first = _FIRST_REACH * xp.eye(size, dtype=point.dtype)
-    last = while_loop(
-        too_noisy, another, _Search(xp.int32(0), xp.int32(0), first, Differences(zeros, zeros, zeros[0]))
-    )
+    nothing = Differences(zeros, zeros, zeros[:, 0], zeros[0])
+    last = while_loop(too_noisy, another, _Search(xp.int32(0), xp.int32(0), first, nothing))
     return jax.tree.map(lambda part: xp.where(last.kept < _FEWEST_ROUNDS, np.nan, part), last.found)
 
 
