@@ -39,6 +39,9 @@ def of_records(recursion: Recursion, forward: Forward) -> Status:
 
 def of_last(recursion: Recursion, forward: Forward) -> Status:
     """For a pass that goes back from the last filtered law."""
+    if isinstance(recursion, CheckedLaws):
+        # Its laws may lose a moment that no path needs, so the pass checks itself.
+        return Status.at(jnp.int32(Fault.NONE), 0)
     law = recursion.state_law(at_last_time(forward.data, forward.filtered))
     return Status.at(flag(law._holds_nan(0), Fault.NOT_FINITE), true_length(forward.data) - 1)
 

@@ -19,9 +19,13 @@ def on_a_grid(model, y, transition):
     step = float(min(shock.scale, noise.scale)) / 2.5
     reach = np.nanmax(np.abs(y - float(noise.loc))) + 20 * float(shock.scale)
     x = np.arange(-reach, reach, step)
-    # The start may be far narrower than a step, so it has points of its own, of equal weight.
-    points = stats.cauchy.ppf((np.arange(1000) + 0.5) / 1000, 0, float(model.initial.scale))
-    weights = np.full(1000, 1e-3)
+    width = float(model.initial.scale)
+    points = x
+    weights = stats.cauchy.pdf(x, 0, width) * step
+    if width < 3 * step:
+        # So narrow a start needs points of its own, of equal weight.
+        points = stats.cauchy.ppf((np.arange(1000) + 0.5) / 1000, 0, width)
+        weights = np.full(1000, 1e-3)
     first, later = (
         stats.t.pdf(x, 3, transition * at[:, None], float(shock.scale)) * step for at in (points, x)
     )

@@ -69,14 +69,18 @@ def test_learning_and_refining_approach_the_optimal_filter():
 @pytest.mark.optimised
 def test_refining_leaves_the_forecast_of_returns_unbiased():
     """Whatever came before, a return has mean zero. Far ahead, its variance is `beta² E[exp(x)]`."""
-    model = learned(300)
-    forecast = interpreted(lambda y: fx.forecast(model, y, 400).observation, np.zeros(20))
-    for size in (0.2, 0.8, 2.0):
-        law = forecast(size * np.random.default_rng(0).normal(size=20))
-        mean = (law.weights * law.components.mean).sum(1)
-        var = (law.weights * law.components.var).sum(1)
-        assert (np.abs(mean) < 0.03 * np.sqrt(var)).all()
-        close(var[-1] / (0.25 * np.e), 1.0, 0.05)
+    _, y = fx.simulate(fx.StochasticVolatility(*VOLATILITY), jax.random.key(5), 4000)
+
+    @jax.jit
+    def forecasts(model):
+        law = jax.vmap(lambda y: fx.forecast(model, y, 400).observation)(y.reshape(-1, 40))
+        return law.mean / law.std, law.var[0, -1]
+
+    (plain, _), (refined, far_var) = (forecasts(learned(steps)) for steps in (0, 300))
+    # The mean of the 10,000 returns that it learnt from has this standard error.
+    assert np.abs(refined.mean(0)).max() < 0.01
+    assert np.mean(refined[:, 0] ** 2) < 2 * np.mean(plain[:, 0] ** 2)
+    close(far_var / (0.25 * np.e), 1.0, 0.05)
 
 
 @pytest.mark.optimised

@@ -217,7 +217,9 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         if self.rule == "max":
-            raise NotImplementedError("MaxProduct has no law on paths to draw from; use the default method")
+            raise NotImplementedError(
+                "FractionalHMM has no law on paths to draw from under MaxProduct; use the default method"
+            )
 
         def step_back(survivors: Array, given: tuple[Branching, Array]) -> tuple[Array, Array]:
             innovation, uniform = given
