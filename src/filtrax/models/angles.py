@@ -1,7 +1,6 @@
 """Which of a user's observations are angles, and a warning where it seems that some were not declared."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from filtrax.core.angles import TURN, Angles, marks
 from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
 from filtrax.core.markov import MarkovModel, state_template, trait_of
+from filtrax.core.warning import warn_caller
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.von_mises import VonMises
 
@@ -72,11 +72,10 @@ def _crosses_the_cut(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 def _warn(model: MarkovModel, component: int, time: int) -> None:
     if component not in model._angles and _is_narrow(model, component):
         angles = tuple(sorted((*model._angles, component)))
-        warnings.warn(
+        warn_caller(
             f"component {component} of y jumps by about 2 pi at time {time}, which the observation law takes "
             f"for a huge error; if it is an angle, give {type(model).__name__} the class attribute "
-            f"angles = {angles}",
-            stacklevel=6,
+            f"angles = {angles}"
         )
 
 

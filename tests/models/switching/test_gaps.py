@@ -104,8 +104,9 @@ def test_an_eager_call_warns_of_just_the_gaps_that_are_not_exact():
     model, y = example()
     for gaps in SHORT_GAPS.values():
         fx.loglik(model, with_gaps(y, gaps))
-    with pytest.warns(UserWarning, match="gap of 4 from time 2, .* at most 3"):
+    with pytest.warns(UserWarning, match="gap of 4 from time 2, .* at most 3") as caught:
         fx.loglik(model, with_gaps(y, np.s_[2:6]))
+    assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match="gap of 7 from time 0"):
         fx.loglik(model, with_gaps(y, np.s_[:, 0]))
 

@@ -1,7 +1,6 @@
 """The switching model."""
 
 import math
-import warnings
 from typing import Any, Self
 
 import jax
@@ -14,6 +13,7 @@ from filtrax.core.arrays import log
 from filtrax.core.compiling import can_steer
 from filtrax.core.model import Model
 from filtrax.core.parameters import parameter, require_shape
+from filtrax.core.warning import warn_caller
 from filtrax.models.hmm import chain
 from filtrax.models.switching import learning
 from filtrax.models.switching.moments import Moves
@@ -136,11 +136,10 @@ class Switching(Model):
         edges = np.concatenate([[-1], np.flatnonzero(~missing[:last].any(1)), [last]])
         gaps = np.diff(edges) - 1
         if gaps.max() >= history_length(regimes):
-            warnings.warn(
+            warn_caller(
                 f"y has a gap of {gaps.max()} from time {edges[gaps.argmax()] + 1}, but a switching model of "
                 f"{regimes} regimes is exact through gaps of at most {history_length(regimes) - 1}; "
-                "results in and near it are approximate, and smoothed variances may be much too large",
-                stacklevel=4,
+                "results in and near it are approximate, and smoothed variances may be much too large"
             )
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
