@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
@@ -111,6 +112,8 @@ class LeastSquares(NamedTuple):
 
     def solve(self) -> Solution:
         """By Gram and Schmidt's method, taking the largest column first."""
+        if len(self.sizes) == 1:
+            return self._solve_scalar()
         least = _least_pivot(self.factor) ** 2
         weights = jnp.append(ratio(1, self.sizes), 0)
         rest, basis, lengths = _orthogonalise(self.factor, weights, least, self.spill)
@@ -126,8 +129,6 @@ class LeastSquares(NamedTuple):
         identity = jnp.eye(size, size + 1, dtype=rest.dtype)
         squares = with_value(squares[-1] + spilt, squares[-1])
         found = Solution(basis, resolved, identity, stop_gradient(blur), log_det, squares, doubtful)
-        if size == 1:
-            return found
 
         # Where the prior is flat, the limit of a round one lies square to the unresolved directions.
         own = identity * self.units[:, None]
@@ -136,6 +137,27 @@ class LeastSquares(NamedTuple):
         lengths = jnp.where(lengths > 0, lengths, 1)
         return found._replace(
             shortest=mixed[:-1] / jnp.sqrt(lengths), log_det=log_det + jnp.log(lengths).sum()
+        )
+
+    def _solve_scalar(self) -> Solution:
+        """The same in closed form, which a local level compiles far sooner."""
+        root, error = self.factor[0]
+        information = with_value(root**2 + self.spill[0, 0], root**2)
+        cross = with_value(root * error + self.spill[0, 1], root * error)
+        squares = with_value(error**2 + self.spill[1, 1], error**2)
+        resolved = information > _least_pivot(root) ** 2 * self.sizes
+        doubtful = ~resolved & (information > _rounding(root) ** 2 * self.sizes)
+        information = jnp.where(resolved, information, self.units**2)
+        estimate = jnp.where(resolved, -cross / information, 0)
+        std = jax.lax.rsqrt(information)
+        return Solution(
+            jnp.where(np.array([[False], [True]]), np.array([0, 1], std.dtype), jnp.append(std, estimate)),
+            resolved,
+            np.eye(1, 2, dtype=std.dtype),
+            stop_gradient(_rounding(root) * std * jnp.sqrt(self.sizes)),
+            jnp.log(information / self.units**2)[0],
+            with_value(squares + cross * estimate, jnp.where(resolved, 0, squares))[0],
+            doubtful[0],
         )
 
 
@@ -181,4 +203,4 @@ def _orthogonalise(
         return (columns - outer(column, shares), mix - outer(recipe, shares), lengths), None
 
     start = columns, jnp.eye(count, dtype=columns.dtype), jnp.zeros_like(weights)
-    return (project(start, None) if count == 2 else control.scan(project, start, length=count - 1))[0]
+    return control.scan(project, start, length=count - 1)[0]
