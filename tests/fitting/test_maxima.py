@@ -151,3 +151,16 @@ def test_a_wall_where_the_filter_fails_is_named():
     fixed = ["transition", "process_cov", "observation", "initial_mean", "initial_cov"]
     with pytest.warns(fx.FitWarning, match="the filter fails just beyond"):
         fx.fit(model, y, fixed=fixed, method=fx.Grid(np.linspace(-12, 12, 80)))
+
+
+@pytest.mark.slow
+def test_a_search_along_a_knife_edge_ends():
+    """The first value's variance shrinks without bound, until no step is short enough to gain."""
+    rng = np.random.default_rng(0)
+    y = 3.0 * (np.cumsum(rng.random(200) < 0.08) % 2) + rng.normal(size=200)
+    pairs = np.ones((2, 2))
+    means = np.array([[0, y.min() / 2], [1, y.max() / 2]])
+    covs = np.tile([[1, 0.3], [0.3, 1]], (2, 2, 1, 1))
+    model = fx.Switching([0.5, 0.5], STICKY, means, covs[0], 0.5 * pairs, 0.1 * pairs, [means] * 2, covs)
+    with pytest.warns(fx.FitWarning, match="stalled.*singular by now: initial_cov"):
+        fx.fit(model, y, max_steps=1000)

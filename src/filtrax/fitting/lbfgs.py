@@ -110,7 +110,8 @@ class LBFGS(ByGradient):
         slope = _dot(state.gradient, search.direction)
         resolution = goal.resolution(state.loss)
         finite = xp.isfinite(loss) & xp.isfinite(gradient).all()
-        lower = finite & (loss <= state.loss + _SUFFICIENT_DECREASE * search.length * slope)
+        # Strictly, or on a knife's edge a step too short to change anything would pass, again and again.
+        lower = finite & (loss < state.loss + _SUFFICIENT_DECREASE * search.length * slope)
         flatter = _dot(gradient, search.direction) >= _CURVATURE * slope
         accepted = lower & (flatter | (search.length >= 0.9 * search.long))
         retry = _narrowed(search, lower, loss - state.loss, slope)

@@ -83,10 +83,14 @@ def rows(fit: Estimate) -> list[Row]:
 def why_stopped(fit: Estimate) -> str:
     _require_one(fit)
     stop = Stop(int(fit._stop))
-    text = _STOPS[stop].format(steps=int(fit.steps))
+    singular = [] if stop == Stop.CONVERGED else _singular_covariances(fit)
+    # Beside a singular covariance the differences are rounding, and the gradient is not to blame.
+    text = _STOPS[Stop.STALLED if singular and stop == Stop.WRONG_GRADIENT else stop].format(
+        steps=int(fit.steps)
+    )
     if stop == Stop.CONVERGED and fit._problem.traits.noisy:
         text += ", to within its Monte Carlo error"
-    if stop != Stop.CONVERGED and (singular := _singular_covariances(fit)):
+    if singular:
         text += f"; singular by now: {', '.join(singular)}"
     return text
 
