@@ -75,7 +75,8 @@ def test_the_default_grid_grows_and_a_chosen_one_does_not():
 
 
 @pytest.mark.parametrize(
-    ("double", "tolerance"), [(True, 1e-7), pytest.param(False, 2e-3, marks=pytest.mark.slow)]
+    ("double", "tolerance"),
+    [(True, 1e-7), pytest.param(False, 2e-3, marks=[pytest.mark.slow, pytest.mark.oldest])],
 )
 def test_unscented_is_exact_on_a_linear_model_seen_without_noise(double, tolerance):
     def loglik(parameters, offset, y, method):

@@ -102,7 +102,13 @@ def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n
 
     def eliminate(rest: Array, i: Any) -> tuple[Array, tuple[Array, Array]]:
         pivot = xp.where(rest[i, i] <= negligible[i], 0, rest[i, i])
-        column = ratio(xp.where(xp.arange(size) >= i, rest[i], 0), pivot)
+        row = xp.where(xp.arange(size) >= i, rest[i], 0)
+        if xp is jnp and cov.dtype == jnp.float32:
+            # JAX 0.10 differentiates a quotient through the divisor's inverse square, which would overflow.
+            unit = jax.lax.stop_gradient(pivot)
+            column = ratio(row, unit) / ratio(pivot, unit, 1)
+        else:
+            column = ratio(row, pivot)
         return rest - outer(column, rest[i]), (column, pivot)
 
     _, (columns, pivots) = over_rows(eliminate, cov, size, xp=xp)

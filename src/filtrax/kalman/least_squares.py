@@ -153,7 +153,7 @@ class LeastSquares(NamedTuple):
         return Solution(
             jnp.where(np.array([[False], [True]]), np.array([0, 1], std.dtype), jnp.append(std, estimate)),
             resolved,
-            np.eye(1, 2, dtype=std.dtype),
+            jnp.eye(1, 2, dtype=std.dtype),
             stop_gradient(_rounding(root) * std * jnp.sqrt(self.sizes)),
             jnp.log(information / self.units**2)[0],
             with_value(squares + cross * estimate, jnp.where(resolved, 0, squares))[0],
