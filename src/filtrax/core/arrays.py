@@ -105,7 +105,7 @@ def kahan_sum(total: Array, term: Array, lost: Array | None) -> tuple[Array, Arr
         return total + term, None
     term += lost
     result = total + term
-    return result, jax.lax.stop_gradient(term - (result - total))
+    return result, term - (result - total)
 
 
 def is_faint(weights: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:

@@ -47,7 +47,8 @@ class LabelledParticles(Categorical):
         return self.particles.log_tails(x)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        points, weights = self.particles.points, self.particles.weights
+        points = self.particles.points
+        weights = self.particles.weights
         chosen = draw_label(weights, jax.random.uniform(key, shape + weights.shape[:-1], weights.dtype))
         points = jnp.broadcast_to(points, shape + points.shape)
         return jnp.take_along_axis(points, chosen[..., None], -1)[..., 0].astype(jnp.int32)

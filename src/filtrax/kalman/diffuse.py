@@ -108,7 +108,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
         # Times infinity, what rounding leaves in a state that was seen exactly would be infinite.
         residue = jnp.abs(effect) <= _ROUNDINGS * epsilon(effect) * jnp.abs(before)
         residue |= (linalg.diagonal(updated.cov) == 0)[:, None] & (effect != before)
-        lost = None if lost is None else jnp.where(residue, 0, lost)
+        lost = None if lost is None else stop_gradient(jnp.where(residue, 0, lost))
         unknowns = Unknowns(with_value(effect, jnp.where(residue, 0, effect)), regression, lost)
         return updated._replace(diffuse=unknowns), innovations._replace(diffuse=rows)
 

@@ -108,7 +108,7 @@ class LeastSquares(NamedTuple):
         spill = self.spill + jnp.where(outer(places, places) == len(factor) ** 2, 0, outer(rest, rest))
         spill = with_value(spill, jnp.zeros_like(spill))
         sizes = self.sizes + stop_gradient(sizes) ** 2
-        return self._replace(factor=factor, spill=spill, sizes=sizes, lost=lost), rest[-1]
+        return self._replace(factor=factor, spill=spill, sizes=sizes, lost=stop_gradient(lost)), rest[-1]
 
     def solve(self) -> Solution:
         """By Gram and Schmidt's method, taking the largest column first."""

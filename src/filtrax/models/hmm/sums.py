@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from filtrax.core.arrays import kahan_sum
 from filtrax.core.linalg import matmul
 from filtrax.core.recursion import StepData
 
@@ -47,5 +48,4 @@ def added(term: Array, total: Array) -> Array:
     """A running sum, in `total[0]`; given a second row, Kahan's, since float32 would round its terms away."""
     if len(total) == 1:
         return total + term
-    term -= total[1]
-    return jnp.stack([total[0] + term, (total[0] + term - total[0]) - term])
+    return jnp.stack(kahan_sum(total[0], term, total[1]))  # type: ignore[arg-type]
