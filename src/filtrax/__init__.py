@@ -8,6 +8,7 @@ from warnings import warn as _warn
 from filtrax import distributions, emissions, fractional
 from filtrax.core import compiling as _compiling
 from filtrax.core.capacity import Exact
+from filtrax.core.observations import fitted, impute
 from filtrax.core.parameters import parameter
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
 from filtrax.core.status import FilterError, Status
@@ -28,10 +29,11 @@ from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
-from filtrax.models.hmm import HMM, ContinuousTimeHMM, running_statistics
-from filtrax.models.linear import Kalman, LinearGaussian
+from filtrax.models.hmm import HMM, ContinuousTimeHMM, MarkovAutoregression, running_statistics
+from filtrax.models.linear import ContinuousLinear, Kalman, LinearGaussian
 from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
+from filtrax.models.parametrised import Parametrised
 from filtrax.models.rational import Rational
 from filtrax.models.state_space import StateSpace
 from filtrax.models.switching import Switching
@@ -62,6 +64,7 @@ __all__ = [
     "EM",
     "HMM",
     "LBFGS",
+    "ContinuousLinear",
     "ContinuousTimeHMM",
     "Deterministic",
     "Exact",
@@ -76,9 +79,11 @@ __all__ = [
     "Grid",
     "Kalman",
     "LinearGaussian",
+    "MarkovAutoregression",
     "MaxProduct",
     "Multiplicative",
     "OnlineEM",
+    "Parametrised",
     "Particle",
     "PlugIn",
     "Rational",
@@ -94,8 +99,10 @@ __all__ = [
     "emissions",
     "filter",
     "fit",
+    "fitted",
     "forecast",
     "fractional",
+    "impute",
     "init",
     "load",
     "loglik",

@@ -5,9 +5,11 @@ from filtrax.models.hmm.emissions import (
     Categorical,
     Emission,
     Gaussian,
+    Independent,
     MultivariateGaussian,
     Poisson,
     StudentT,
+    VectorAutoregressive,
 )
 
 __all__ = [
@@ -15,7 +17,9 @@ __all__ = [
     "Categorical",
     "Emission",
     "Gaussian",
+    "Independent",
     "MultivariateGaussian",
     "Poisson",
     "StudentT",
+    "VectorAutoregressive",
 ]

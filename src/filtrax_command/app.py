@@ -22,9 +22,19 @@ FAMILIES = (
     "multiplicative",
     "stochastic_volatility",
     "continuous_time_hmm",
+    "continuous_linear",
+    "markov_autoregression",
 )
 """Those that have a guess."""
-EMISSIONS = ("gaussian", "autoregressive", "multivariate_gaussian", "categorical", "poisson", "student_t")
+EMISSIONS = (
+    "gaussian",
+    "autoregressive",
+    "multivariate_gaussian",
+    "categorical",
+    "poisson",
+    "student_t",
+    "vector_autoregressive",
+)
 EXAMPLES = "elnino", "nile"
 
 # JAX 0.10 compiles a loop into one kernel only if it is tiny; later versions do so by default.
@@ -48,6 +58,12 @@ NoCache = Annotated[
 Ahead = Annotated[int, _option("Also forecast this many steps.")]
 Columns = Annotated[
     list[str] | None, _option("The data's column, if there are several. Repeat it for vectors.", _TABLE)
+]
+Inputs = Annotated[
+    list[str] | None,
+    _option(
+        "A column of covariates. Repeat it for more. To forecast, end the table with their next rows.", _TABLE
+    ),
 ]
 Time = Annotated[str | None, _option("The time column, if it is not obvious; or 'none'.", _TABLE)]
 Ids = Annotated[
@@ -105,7 +121,12 @@ def fit(
     no_cache: NoCache = False,
     states: Annotated[int | None, _option("The number of states; an hmm has 2 by default.", _FIT)] = None,
     emission: Annotated[str | None, _option(f"For an hmm: {', '.join(EMISSIONS)}.", _FIT)] = None,
-    lags: Annotated[int | None, _option("For an hmm: make it autoregressive, of this order.", _FIT)] = None,
+    lags: Annotated[
+        int | None, _option("For an hmm or a markov_autoregression: the autoregression's order.", _FIT)
+    ] = None,
+    shared: Annotated[
+        list[str] | None, _option("A parameter that all states have in common, such as scale.", _FIT)
+    ] = None,
     k: Annotated[int | None, _option("For the multiplicative model: the noise's shape.", _FIT, "--k")] = None,
     dynamics: Annotated[str | None, _option("For the deterministic model: logistic or cosine.", _FIT)] = None,
     using: Annotated[str | None, _option("'lbfgs' (the default) or 'em'.", _FIT)] = None,
@@ -118,6 +139,7 @@ def fit(
     demean: Annotated[bool, _option("Subtract the mean.", _TABLE, "--demean")] = False,
     anomaly: Annotated[bool, _option("Subtract each calendar month's mean.", _TABLE, "--anomaly")] = False,
     column: Columns = None,
+    inputs: Inputs = None,
     time: Time = None,
     series: Ids = None,
     gaps: Gaps = None,
@@ -134,6 +156,7 @@ def fit(
     _require_files(data)
     layout = _given(
         column=column,
+        inputs=inputs or None,
         time=time,
         series=series,
         gaps=gaps,
@@ -153,7 +176,9 @@ def fit(
         "data": {"path": str(data), "transform": transforms, **layout},
         "model": {
             "family": model,
-            "guess": _given(states=states, emission=emission, lags=lags, k=k, dynamics=dynamics),
+            "guess": _given(
+                states=states, emission=emission, lags=lags, shared=shared or None, k=k, dynamics=dynamics
+            ),
         },
         "fit": _given(using=using, starts=starts, seed=seed, fixed=fixed),
         "output": {"forecast": forecast},
@@ -173,6 +198,7 @@ def apply(
     as_json: AsJson = False,
     no_cache: NoCache = False,
     column: Columns = None,
+    inputs: Inputs = None,
     time: Time = None,
     series: Ids = None,
     gaps: Gaps = None,
@@ -184,7 +210,15 @@ def apply(
 ) -> None:
     """Estimate a table's states under a saved model, reading and transforming it as the fitted data was."""
     _require_files(model, data)
-    table = _given(time=time, series=series, gaps=gaps, dates=dates, decimal=decimal, missing=missing)
+    table = _given(
+        inputs=inputs or None,
+        time=time,
+        series=series,
+        gaps=gaps,
+        dates=dates,
+        decimal=decimal,
+        missing=missing,
+    )
     file = _given(column=column or None, encoding=encoding, sheet=sheet)
     _carry_out(
         "apply", as_json, no_cache, model, data, out, {"forecast": forecast, "smooth": smooth}, table, file

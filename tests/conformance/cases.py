@@ -8,7 +8,7 @@ import numpy as np
 
 import filtrax as fx
 from filtrax import emissions
-from tests.methods.examples import Counts, Pendulum
+from tests.methods.examples import Counts, Dosed, Outbreak, Pendulum, Tied
 from tests.models.switching.examples import random_switching
 
 LAWS = ("filtered", "smoothed", "state")
@@ -25,11 +25,19 @@ class Case(NamedTuple):
     differentiable: tuple[str, ...] = LAWS
     settings: tuple[tuple[str, int], ...] = ()
     """Constants of the source to change, so that a short series takes a long one's route."""
+    inputs: object = None
+    times: object = None
 
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 GAPS = np.random.default_rng(0).exponential(size=1500)
-RANDOM = ("finite differences", "hessian", "gradient of laws", "smooth", "float32 values")
+U = np.random.default_rng(1).normal(size=(1500, 2))
+TIMES = GAPS.cumsum()
+SLOPES = [[[0.0], [0.7]], [[-0.4], [0.0]]]
+BOTH = {"emission": U, "transition": U[:, 0]}
+# A gap's law is then no ratio of two likelihoods: they are approximate, or drop the evidence that follows it.
+INEXACT = ("impute",)
+RANDOM = (*INEXACT, "finite differences", "hessian", "gradient of laws", "smooth", "float32 values")
 ONLY_LOGLIK = ("finite differences", "hessian", "gradient of laws", "float32")
 # A variant of another case is here for the transforms alone.
 VARIANT = ("single series",)
@@ -78,22 +86,30 @@ CASES = {
     "local-level": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0)),
     "hmm-gaussian": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1]))),
     "hmm-sparse": Case(lambda: fx.HMM(None, SPARSE, emissions.Gaussian([-1, 0.5, 2], 0.7))),
-    "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1]))),
+    "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1])), lacks=INEXACT),
     "hmm-multivariate": Case(lambda: fx.HMM(None, TWO, emissions.MultivariateGaussian([[-1, 0], [1, 1]], [[[1, 0.5], [0.5, 1]], [[2, -0.3], [-0.3, 0.5]]]))),
     "hmm-categorical": Case(lambda: fx.HMM(None, TWO, emissions.Categorical([[0.7, 0.3, 0], [0.1, 0.3, 0.6]]))),
-    "hmm-poisson-max-product": Case(lambda: fx.HMM(None, TWO, emissions.Poisson([1.3, 9])), fx.MaxProduct),
+    "hmm-poisson-max-product": Case(lambda: fx.HMM(None, TWO, emissions.Poisson([1.3, 9])), fx.MaxProduct, INEXACT),
     "continuous-student-t": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.StudentT([4, 60], [-1, 1], [0.5, 1]), GAPS)),
     "volatility-grid": Case(lambda: fx.StochasticVolatility(0.5, 0.9, 0.4, 0.5), lambda: fx.Grid(80)),
     "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM, differentiable=("filtered", "state")),
-    "own-unscented": Case(lambda: Pendulum(1.0, 0.2)),
+    "own-unscented": Case(lambda: Pendulum(1.0, 0.2), lacks=INEXACT),
     "own-extended": Case(lambda: Pendulum(1.0, 0.2), fx.Extended, VARIANT),
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
     "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
     "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8, differentiable=()),
     "fractional-linear": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0)),
     "fractional-linear-plug-in": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0), fx.PlugIn, VARIANT, laws=LAWS[:2], differentiable=LAWS[:2]),
-    "fractional-hmm": Case(lambda: fx.FractionalHMM(None, TWO, [-1, 1.5], 0.8, 0.3), lambda: fx.Exact(16, 0.1)),
+    "fractional-hmm": Case(lambda: fx.FractionalHMM(None, TWO, [-1, 1.5], 0.8, 0.3), lambda: fx.Exact(16, 0.1), INEXACT),
     "deterministic": Case(lambda: fx.Deterministic("cosine", [0.7, 0.8, 0.9], [0.1, 0.5], 0.3, -0.2)),
     "deterministic-white": Case(lambda: fx.Deterministic("cosine", [0.7, 0.8, 0.9], [0.1, 0.5], 0.3), lacks=VARIANT),
+    "parametrised-stationary": Case(lambda: Tied([0.5, 0.2], 0.7, [0.3, -0.6]), inputs=U),
+    "continuous-linear": Case(lambda: fx.ContinuousLinear([[-0.2, 1], [-1, -0.5]], [0.1, 0.4], [1, 0.3], 0.3, drift_input=[[0.2, 0], [0, 0.5]], stationary=True), inputs=U, times=TIMES),
+    "hmm-independent-driven": Case(lambda: fx.HMM(None, TWO, emissions.Independent([emissions.Gaussian([-1, 1], 0.8, slopes=[[0.5, -0.2]]), emissions.Poisson([1.3, 5], slopes=0.3 * np.eye(2))]), transition_slopes=SLOPES), inputs=BOTH),
+    "continuous-vector-autoregressive": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.VectorAutoregressive([[-1, 0], [1, 1]], [[[[0.5, 0.2], [-0.1, 0.3]]]], [[[1, 0.5], [0.5, 1]], [[2, -0.3], [-0.3, 0.5]]])), lacks=INEXACT, times=TIMES),
+    "markov-autoregression": Case(lambda: fx.MarkovAutoregression(None, TWO, [-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1], slopes=[[0.5, -0.2]], transition_slopes=SLOPES), lacks=INEXACT, inputs=BOTH),
+    "own-labels": Case(lambda: Outbreak(1.5, 0.6), inputs=U[:, 0]),
+    "own-timed-grid": Case(lambda: Dosed(0.5, 0.4), lambda: fx.Grid(np.linspace(-9, 9, 90)), ("transforms",), inputs=U[:, 0], times=TIMES + 0.3 * np.arange(1500)),
+    "volatility-leverage": Case(lambda: fx.StochasticVolatility(0.5, 0.8, 0.4, 0.5, rho=-0.5, df=6.0), lambda: fx.Grid(50), (*INEXACT, "transforms")),
 }
 # fmt: on

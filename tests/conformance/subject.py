@@ -56,16 +56,34 @@ class Subject:
         self.case = CASES[name]
         self.model = self.case.model()
         self.method = self.case.method()
-        self.long = np.asarray(fx.simulate(self.model, jax.random.key(1), LONG)[1], float)
+        self.given = {"inputs": self.case.inputs, "times": self.case.times}
+        self.long = np.asarray(fx.simulate(self.model, jax.random.key(1), LONG, **self.given)[1], float)
         self.y = self.long[:LENGTH]
         self.other = self.long[-LENGTH:]
         self._known = {}
         self._bind_verbs()
 
     def _bind_verbs(self):
-        for verb in ("filter", "smooth", "loglik", "forecast", "residuals"):
-            setattr(self, verb, functools.partial(getattr(fx, verb), method=self.method))
+        for verb in (
+            "filter",
+            "smooth",
+            "loglik",
+            "forecast",
+            "residuals",
+            "fitted",
+            "impute",
+            "viterbi",
+            "sample_paths",
+        ):
+            setattr(self, verb, functools.partial(getattr(fx, verb), method=self.method, **self.given))
         self.gradient = eqx.filter_jit(eqx.filter_grad(self.loglik))
+
+    def rows(self, times):
+        """What `step` is given beside `y`, at these times."""
+        return jax.tree.map(lambda leaf: leaf[times], {"inputs": self.case.inputs, "time": self.case.times})
+
+    def init(self, model):
+        return fx.init(model, method=self.method, **self.rows(0))
 
     def under(self, method):
         other = copy.copy(self)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import filtrax as fx
+from filtrax.core.binding import as_panel
 from filtrax.core.model import recursion_for
 from filtrax.core.protocols import Decoder, PathSampler
 from filtrax.fitting.bijector import origin_of
@@ -86,8 +87,8 @@ def test_step_equals_filter(subject):
     whole = subject.filter(subject.model, y)
     state = fx.init(subject.model, method=subject.method)
     rows = []
-    for y_t in y:
-        state, row = fx.step(subject.model, state, y_t)
+    for t, y_t in enumerate(y):
+        state, row = fx.step(subject.model, state, y_t, **subject.rows(t))
         rows.append((row.filtered, row.predicted, row.step_loglik))
     filtered, predicted, steps = jax.tree.map(lambda *parts: np.stack(parts), *rows)
     subject.close(moments(filtered) + moments(predicted), moments(whole.filtered) + moments(whole.predicted))
@@ -131,12 +132,12 @@ def test_padding_leaves_the_gradient_alone(subject):
 def test_an_eager_call_is_padded_and_nothing_shows_it(subject):
     """Traced, a call has its true length. The transforms' checks compare the laws in the same way."""
     key = jax.random.key(3)
-    recursion = recursion_for(subject.model, subject.method)
+    recursion = recursion_for(as_panel(subject.model, subject.y, **subject.given)[0], subject.method)
     verbs = [functools.partial(subject.residuals, key=key)] * ("residuals" not in subject.case.lacks)
     if isinstance(recursion, Decoder):
-        verbs.append(functools.partial(fx.viterbi, method=subject.method))
+        verbs.append(subject.viterbi)
     if isinstance(recursion, PathSampler):
-        verbs.append(functools.partial(fx.sample_paths, key=key, count=3, method=subject.method))
+        verbs.append(functools.partial(subject.sample_paths, key=key, count=3))
     for verb in verbs:
         traced = interpreted(verb, subject.model, subject.y)
         for y in (subject.y, with_gaps(subject.y, [0, 4, -1])):
@@ -147,7 +148,8 @@ def test_an_eager_call_is_padded_and_nothing_shows_it(subject):
 def test_an_eager_fit_has_the_gradient_of_the_true_length(subject):
     def evaluated(model, y):
         free = FreeEntries.of(free_masks(model, None, ()))
-        problem = Problem.of(model, jnp.asarray(y)[None], free, subject.method, jnp.asarray(1e-8))
+        _, panel, inputs = as_panel(model, y, **subject.given)
+        problem = Problem.of(model, panel, free, subject.method, jnp.asarray(1e-8), inputs)
         objective = Objective(problem, model, problem.first_route(model))
         return objective(origin_of(model, problem))[:2], problem.y.shape[1]
 
@@ -168,17 +170,39 @@ def test_forecast_is_filtering_without_evidence(subject):
     assert len(ahead.to_frame()) == 3
 
 
+@checks("fitted")
+def test_fitted_is_the_law_that_scores_each_step(subject):
+    y = with_gaps(subject.y, [4])
+    steps = np.asarray(subject.filter(subject.model, y).step_loglik)
+    subject.close(np.asarray(subject.fitted(subject.model, y).log_prob(subject.y))[7:], steps[7:], 100)
+
+
+@checks("impute")
+def test_a_gap_has_the_density_that_filling_it_adds(subject):
+    gaps = with_gaps(subject.y, [4, 5, 9])
+    law = subject.impute(subject.model, gaps)
+    for t in (4, 5, 9):
+        filled = gaps.copy()
+        filled[t] = subject.y[t]
+        added = subject.loglik(subject.model, filled) - subject.loglik(subject.model, gaps)
+        subject.close(law.log_prob(subject.y)[t], added, 100)
+    present = ~np.isnan(gaps)
+    close((np.asarray(law.mean)[present], np.asarray(law.var)[present]), (gaps[present], 0.0), 0)
+
+
 @checks("float32")
 def test_float32(subject):
     expected = subject.filter(subject.model, subject.y)
     with jax.enable_x64(False):
         model = subject.case.model()
         method = subject.case.method()
-        result = fx.filter(model, subject.y, method=method)
+        result = fx.filter(model, subject.y, method=method, **subject.given)
         assert result.loglik.dtype == result.filtered.mean.dtype == np.float32
         actual = np.asarray(result.loglik), np.asarray(result.filtered.mean)
         if "gradient" not in subject.case.lacks:
-            gradient = eqx.filter_grad(lambda model: fx.loglik(model, subject.y, method=method))
+            gradient = eqx.filter_grad(
+                lambda model: fx.loglik(model, subject.y, method=method, **subject.given)
+            )
             assert all_finite(interpreted(gradient, model)(model))
     if "float32 values" not in subject.case.lacks:
         close(actual, (expected.loglik, expected.filtered.mean), 1e-3)

@@ -104,9 +104,10 @@ def test_jacfwd(subject):
 @everywhere
 def test_scan_over_step(subject):
     def stream(model, y):
-        state, rows = jax.lax.scan(
-            functools.partial(fx.step, model), fx.init(model, method=subject.method), y
-        )
+        def step(state, given):
+            return fx.step(model, state, given[0], **given[1])
+
+        state, rows = jax.lax.scan(step, subject.init(model), (y, subject.rows(slice(LENGTH))))
         return state.loglik, rows.filtered.mean, rows.filtered.var
 
     run = interpreted(stream, subject.model, subject.y)
@@ -194,7 +195,7 @@ def test_the_other_verbs_and_the_laws_trace_under_strict_promotion(subject):
     def everything(y):
         ahead = subject.forecast(subject.model, y[:ORIGIN], LENGTH - ORIGIN)
         levels = [law.quantile([0.1, 0.9]) for law in (ahead.state, ahead.observation)]
-        _, row = fx.step(subject.model, fx.init(subject.model, method=subject.method), y[0])
+        _, row = fx.step(subject.model, subject.init(subject.model), y[0], **subject.rows(0))
         return levels, ahead.observation.log_prob(y[ORIGIN:]), row.filtered.std
 
     with strict_promotion():

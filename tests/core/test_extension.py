@@ -9,6 +9,7 @@ from scipy import stats
 
 import filtrax as fx
 from filtrax.core.inference import Plan, infer, infer_final, likelihood
+from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.recursion import Evidence, Forward, Recursion
 from filtrax.core.runner import Runner
@@ -21,12 +22,16 @@ class Smoothing(Recursion):
     """Exponential smoothing of `y` less its input. A missing `y` leaves the level to decay."""
 
     weight: jax.Array
+    inputs: jax.Array | None = None
+
+    def schedule(self):
+        return self.inputs
 
     def start(self):
         return jnp.zeros(())
 
     def prepare(self, data):
-        return data.y - (0 if data.inputs is None else data.inputs)
+        return data.y - (0 if data.coefficients is None else data.coefficients)
 
     def update(self, level, y):
         loglik = jnp.where(jnp.isnan(y), 0, Normal(level, 1.0).log_prob(jnp.nan_to_num(y)))
@@ -44,7 +49,7 @@ class Smoothed(Model):
     observation_shape = ()
 
     def recursion(self):
-        return Smoothing(self.weight)
+        return Smoothing(self.weight, self._series_inputs and self._series_inputs.u[""])
 
     def sample(self, key, steps):
         raise NotImplementedError
@@ -62,9 +67,9 @@ def test_each_series_of_a_batch_has_its_own_inputs_and_length(padded):
     ys, inputs = np.random.default_rng(0).normal(size=(2, 3, padded))
     lengths = np.array([padded, padded - 5, 4], np.int32)
     ys[np.arange(padded) >= lengths[:, None]] = np.nan
-    plan = Plan.of(Smoothed(0.3), None)
 
-    def run(series):
+    def run(series, u):
+        plan = Plan.of(Smoothed(0.3)._with_inputs(Inputs({"": u})), None)
         final = infer_final(plan, series, lambda _, final: final).value
         return (
             infer(plan, series, lambda _, forward: forward.filtered).value,
@@ -73,7 +78,7 @@ def test_each_series_of_a_batch_has_its_own_inputs_and_length(padded):
         )
 
     beyond = np.pad(inputs, [(0, 0), (0, 2)])
-    levels, finals, logliks = jax.jit(jax.vmap(run))(Series(ys, beyond, lengths))
+    levels, finals, logliks = jax.jit(jax.vmap(run))(Series(ys, lengths), beyond)
     for row, length in enumerate(lengths):
         expected, loglik = by_hand(0.3, (ys - inputs)[row, :length])
         close((np.asarray(levels)[row, :length], finals[row], logliks[row]), (expected, expected[-1], loglik))
@@ -82,7 +87,7 @@ def test_each_series_of_a_batch_has_its_own_inputs_and_length(padded):
 def test_a_fault_in_the_padding_is_ignored():
     plan = Plan.of(fx.LinearGaussian(1, 1, 1, 1, 0, 1), fx.Grid(np.linspace(-9, 9, 60)))
     y = jnp.array([0.5, -0.5] + [np.nan] * 30)
-    status = eqx.filter_jit(lambda length: infer(plan, Series(y, None, length), lambda *_: None).status)
+    status = eqx.filter_jit(lambda length: infer(plan, Series(y, length), lambda *_: None).status)
     assert status(jnp.int32(2)).ok and not status(jnp.int32(32)).ok
 
 

@@ -44,4 +44,31 @@ MODELS = {
     "fractional_linear": lambda: fx.FractionalLinear.noise(2, THIRD),
     "fractional_hmm": lambda: fx.FractionalHMM(None, TWO, [0, 1], 1, THIRD),
     "deterministic": lambda: fx.Deterministic("logistic", [3, 3.2], [THIRD], 1, 0.1, [[1], [2]]),
+    "stationary": lambda: fx.LinearGaussian(
+        np.diag([1, THIRD]),
+        [1, 2],
+        [1, 1],
+        1,
+        observation_input=[1, 2],
+        diffuse=[True, False],
+        stationary=True,
+    ),
+    "continuous_linear": lambda: fx.ContinuousLinear(
+        -THIRD, 1, 1, 2, drift_input=3, stationary=True, held="observation"
+    ),
+    "markov_autoregression": lambda: fx.MarkovAutoregression(
+        None, TWO, [0, 1], [[THIRD]], 1, slopes=[[2]], transition_slopes=PAIRS[..., None]
+    ),
+    "hmm_independent": lambda: fx.HMM(
+        None,
+        TWO,
+        emissions.Independent([emissions.Gaussian([0, 1], 1, slopes=TWO), emissions.Poisson([1, THIRD])]),
+        transition_slopes=PAIRS[..., None],
+    ),
+    "hmm_vector_autoregressive": lambda: fx.ContinuousTimeHMM(
+        None, [[-1, 1], [2, -2]], emissions.VectorAutoregressive(TWO, [[TWO]], [np.eye(2)])
+    ),
+    "leverage": lambda: fx.StochasticVolatility(0, 0.9, THIRD, 1, rho=-0.5, df=5),
+    "fractional_mean": lambda: fx.FractionalLinear.noise(2, THIRD, 7),
+    "multiplicative_timed": lambda: fx.Multiplicative(1, THIRD),
 }

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import filtrax as fx
-from filtrax.distributions import Custom, MultivariateNormal, Normal, Poisson
+from filtrax.distributions import Binomial, Custom, MultivariateNormal, Normal, Poisson
 
 
 class Counts(fx.StateSpace):
@@ -67,3 +67,56 @@ class Growth(fx.StateSpace):
 
     def observation_law(self, x, t):
         return Normal(x**2 / 20, 1.0)
+
+
+class Tied(fx.Parametrised):
+    """An autoregression of order two, in as much noise as drives it, with a regression."""
+
+    phi: jax.Array = fx.parameter("stationary")
+    var: jax.Array = fx.parameter("positive")
+    slopes: jax.Array = fx.parameter()
+
+    def build(self):
+        transition = jnp.stack([self.phi, jnp.eye(2, dtype=self.phi.dtype)[0]])
+        noise = jnp.stack([self.var, jnp.zeros_like(self.var)])
+        return fx.LinearGaussian(
+            transition, noise, [1, 0], self.var, observation_input=self.slopes, stationary=True
+        )
+
+
+class Outbreak(fx.StateSpace):
+    """How many of twelve people are infected, of whom some are reported. The input raises contact."""
+
+    contact: jax.Array = fx.parameter("positive")
+    reporting: jax.Array = fx.parameter("unit")
+
+    def initial_law(self):
+        return Binomial(12, 0.3)
+
+    def transition_law(self, x, t, u):
+        return Binomial(12, -jnp.expm1(-self.contact * jnp.exp(u / 4) * (x + 1) / 12))
+
+    def observation_law(self, x, t):
+        return Binomial(x, self.reporting)
+
+
+class Dosed(fx.StateSpace):
+    """An Ornstein-Uhlenbeck process that is drawn towards its input."""
+
+    pull: jax.Array = fx.parameter("positive")
+    noise: jax.Array = fx.parameter("positive")
+
+    def initial_law(self, u):
+        return Normal(u, 1.0)
+
+    def transition_law(self, x, t, u, dt):
+        kept = jnp.exp(-self.pull * dt)
+        return Normal(u + kept * (x - u), 1 - kept**2)
+
+    def observation_law(self, x, t):
+        return Normal(x, self.noise**2)
+
+    def linear(self):
+        return fx.ContinuousLinear(
+            -self.pull, 2 * self.pull, 1, self.noise**2, drift_input=self.pull, stationary=True
+        )

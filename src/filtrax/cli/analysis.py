@@ -16,16 +16,17 @@ from filtrax.cli import figures, models
 from filtrax.cli.config import Config, Data, Output
 from filtrax.cli.report import Report
 from filtrax.cli.studies import read_study
+from filtrax.core.binding import as_panel
 from filtrax.core.model import Method, Model
+from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import entries
-from filtrax.core.series import as_panel
 from filtrax.io import bundled, specs, storage
 from filtrax.io.dataset import Dataset, Series, transformed
 from filtrax.io.schema import Section
 from filtrax.io.tables import calendars, read_dataset
 
 # The encoding and the sheet belong to one file. The other options say what a table means.
-_LASTING_OPTIONS = {"time", "series", "gaps", "dates", "decimal", "missing"}
+_LASTING_OPTIONS = {"inputs", "time", "series", "gaps", "dates", "decimal", "missing"}
 
 
 class Preparation(Section):
@@ -51,14 +52,16 @@ def run(config: Config, home: Path, report: Report) -> None:
     else:
         dataset = simulated(config)
         preparation = Preparation()
-    model = models.starting_model(models.with_intervals(config.model, dataset), dataset.values)
-    models.require_horizon(model, dataset, config.output.forecast)
+    inputs = None if dataset.series[0].inputs is None else [one.inputs for one in dataset.series]
+    spec = models.with_times(config.model, dataset, config.output.forecast)
+    model = models.starting_model(spec, dataset.values, inputs)
+    models.require_rows_ahead(model, dataset, config.output.forecast)
     name = next(name for name, one in specs.FAMILIES.items() if one is family)
     _refuse_other_family(report.directory / "model.json", name)
     if config.online:
         learn_online(config, model, method, dataset, report)
     if config.fit:
-        fit = models.fitted(model, dataset.values, config.fit, method)
+        fit = models.fitted(model, dataset.values, config.fit, method, **models.beside_each(model, dataset))
         model = fit.model
         report.fit(fit)
     record = preparation.model_dump() | {"family": name, "method": config.method}
@@ -125,15 +128,16 @@ def estimate_states(
     model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
 ) -> None:
     verb = fx.smooth if output.smooth else fx.filter
-    results = []
-    # Padded to one length, the series share one compilation.
-    for padded, one in zip(np.asarray(as_panel(model, dataset.values)), dataset.series, strict=True):
-        results.append(
-            jax.tree.map(
-                lambda leaf, one=one: np.asarray(leaf)[: len(one.y)] if leaf.ndim else leaf,
-                verb(model, padded, method=method),
-            )
-        )
+    if models.beside_each(model, dataset):
+        results = [
+            to_host(verb(model, one.y, method=method, **models.beside(model, one))) for one in dataset.series
+        ]
+    else:  # padded to one length, the series share one compilation
+        panel = np.asarray(as_panel(model, dataset.values)[1])
+        results = [
+            _cut(verb(model, padded, method=method), len(one.y))
+            for padded, one in zip(panel, dataset.series, strict=True)
+        ]
     if "loglik" not in report.figures:
         report.figures["loglik"] = sum(float(result.loglik) for result in results)
         report.say(f"log-likelihood {report.figures['loglik']:.4f}")
@@ -150,14 +154,33 @@ def estimate_states(
     if not output.forecast and (stale := report.directory / "forecast.csv").exists():
         warnings.warn(f"{stale} is from an earlier run, and does not belong to these states", stacklevel=2)
     if output.forecast:
-        aheads = [fx.forecast(model, y, output.forecast, method=method) for y in dataset.values]
-        indices = [calendars.following(one.times, output.forecast) for one in dataset.series]
+        dataset, aheads, indices = _forecasts(model, method, dataset, output.forecast)
         table = _stacked(
             dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
         )
         report.table("forecast", table)
         report.show("forecast", table.filter(regex="^series$|^observation"))
         report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
+
+
+def _cut(result: Any, length: int) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:length] if leaf.ndim else leaf, result)
+
+
+def _forecasts(
+    model: Model, method: Method | None, dataset: Dataset, steps: int
+) -> tuple[Dataset, list[fx.Forecast], list[pd.Index]]:
+    """The data that they start from, the forecasts, and their times."""
+    known = []
+    aheads = []
+    indices = []
+    for one in dataset.series:
+        given = models.beside(model, one)
+        end = models.known_length(one) if given else len(one.y)
+        known.append(one._replace(y=one.y[:end], times=one.times[:end]))
+        aheads.append(fx.forecast(model, one.y[:end], steps, method=method, **given))
+        indices.append(one.times[end : end + steps] if given else calendars.following(one.times, steps))
+    return dataset._replace(series=known), aheads, indices
 
 
 def learn_online(
@@ -168,7 +191,7 @@ def learn_online(
         raise ValueError(f"[online] learns from one stream, but the data has {len(dataset.series)} series")
     learner = fx.OnlineEM(**config.online.model_dump(exclude_none=True))
     state = learner.init(model, config.fit.fixed if config.fit else None, method=method)
-    _, path = learner.update(state, dataset.series[0].y)
+    _, path = learner.update(state, dataset.series[0].y, **models.beside(model, dataset.series[0]))
     paths = pd.DataFrame(entries(path.model, 1), dataset.series[0].times)
     truth = entries(models.true_model(config)) if config.simulate else {}
     report.show("online", paths.iloc[-1].to_frame("online EM, at the end"))

@@ -68,9 +68,9 @@ def apply(
         kept["method"] = before.method
     if kept:
         report.say(f"As in the fit: {', '.join(f'{name} {value!r}' for name, value in kept.items())}.")
+    loaded = models.without_intervals(loaded)
     dataset, _ = analysis.load(models.with_gaps_for(type(loaded), source), Path(), report, before.centres)
-    loaded = models.at_times_of(loaded, dataset)
-    models.require_horizon(loaded, dataset, output.forecast)
+    models.require_rows_ahead(loaded, dataset, output.forecast)
     analysis.estimate_states(loaded, specs.build_method(before.method), dataset, data.name, output, report)
     return report
 

@@ -7,9 +7,13 @@ import numpy as np
 
 import filtrax as fx
 from filtrax.cli.config import Config, Data, Fit
+from filtrax.core.intake import as_times
 from filtrax.core.model import Method, Model
+from filtrax.core.parameters import replace
 from filtrax.io import specs
-from filtrax.io.dataset import Dataset
+from filtrax.io.dataset import Dataset, Series
+
+_CONTINUOUS = fx.ContinuousTimeHMM, fx.ContinuousLinear
 
 
 def true_model(config: Config, **changes: Any) -> Model:
@@ -20,17 +24,17 @@ def true_model(config: Config, **changes: Any) -> Model:
     return specs.build_model(config.model | changes)
 
 
-def starting_model(spec: dict[str, Any], y: Any) -> Model:
+def starting_model(spec: dict[str, Any], y: Any, inputs: Any = None) -> Model:
     if "guess" not in spec:
         return specs.build_model(spec)
     if extra := set(spec) - {"family", "guess"}:
         raise ValueError(f"model has both guess and {', '.join(sorted(extra))}; give a guess or parameters")
     if not isinstance(spec["guess"], dict):
         raise ValueError(f"model.guess is {spec['guess']!r}, but it must be a table of options, or {{}}")
-    return specs.guess_model(spec.get("family", ""), y, spec["guess"])
+    return specs.guess_model(spec.get("family", ""), y, spec["guess"], inputs=inputs)
 
 
-def fitted(model: Model, y: Any, settings: Fit, method: Method | None) -> fx.FitResult:
+def fitted(model: Model, y: Any, settings: Fit, method: Method | None, **given: Any) -> fx.FitResult:
     return fx.fit(
         model,
         y,
@@ -41,44 +45,67 @@ def fitted(model: Model, y: Any, settings: Fit, method: Method | None) -> fx.Fit
         method=method,
         max_steps=settings.max_steps,
         tolerance=settings.tolerance,
+        **given,
     )
 
 
 def with_gaps_for(family: Any, data: Data) -> Data:
-    """A chain in continuous time takes its rows as they come, unless told otherwise."""
-    if family is fx.ContinuousTimeHMM and "gaps" not in data.model_fields_set:
+    """A model in continuous time takes its rows as they come, unless told otherwise."""
+    if family in _CONTINUOUS and "gaps" not in data.model_fields_set:
         return data.model_copy(update={"gaps": "close"})
     return data
 
 
-def require_horizon(model: Model, dataset: Dataset, ahead: int) -> None:
+def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
     if ahead and model.horizon is not None and max(map(len, dataset.values)) + ahead > model.horizon:
         raise ValueError(
             f"this model holds intervals or parameters for only {model.horizon} times, "
             "so it cannot forecast past them; leave out the forecast"
         )
+    for one in dataset.series:
+        if ahead and (given := beside(model, one)) and len(one.y) < known_length(one) + ahead:
+            raise ValueError(
+                f"this model cannot forecast without its {' and '.join(given)} ahead; end "
+                f"{'the table' if one.name is None else f'series {one.name!r}'} with {ahead} rows that give them "
+                "and leave the value blank"
+            )
 
 
-def with_intervals(spec: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
-    """A guess at a chain in continuous time reads its intervals from the data."""
-    if specs.lookup(
-        specs.FAMILIES, spec.get("family"), "model.family"
-    ) is not fx.ContinuousTimeHMM or not isinstance(spec.get("guess"), dict):
-        return spec
-    return spec | {"guess": {"intervals": _intervals(dataset)} | spec["guess"]}
+def known_length(series: Series) -> int:
+    """Up to the last observation."""
+    return int(np.flatnonzero(~np.isnan(series.y).reshape(len(series.y), -1).all(1)).max(initial=0)) + 1
 
 
-def at_times_of(model: Model, dataset: Dataset) -> Model:
-    if not isinstance(model, fx.ContinuousTimeHMM):
-        return model
-    return fx.ContinuousTimeHMM(model.initial, model.generator, model.emission, _intervals(dataset))
-
-
-def _intervals(dataset: Dataset) -> np.ndarray:
-    """In days, if the times are dates."""
-    if len(dataset.series) > 1:
+def beside(model: Model, series: Series) -> dict[str, Any]:
+    """A verb's `inputs` and `times` for this series."""
+    needs = model._input_needs
+    if series.inputs is None and needs.requires_inputs:
+        raise ValueError("this model needs inputs; name their columns with the inputs option")
+    if series.inputs is not None and len(needs.slots) > 1:
         raise ValueError(
-            "a chain in continuous time holds one series' intervals, so it takes only one series"
+            "this model takes two sets of inputs, and a table gives only one; use it from Python"
         )
-    steps = np.diff(np.asarray(dataset.series[0].times))
-    return steps / np.timedelta64(1, "D") if steps.dtype.kind == "m" else steps
+    given = {"inputs": series.inputs, "times": series.times if needs.requires_times else None}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def beside_each(model: Model, dataset: Dataset) -> dict[str, list[Any]]:
+    rows = [beside(model, one) for one in dataset.series]
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def with_times(spec: dict[str, Any], dataset: Dataset, ahead: int) -> dict[str, Any]:
+    """A guess at a model in continuous time reads its times from the data."""
+    family = specs.lookup(specs.FAMILIES, spec.get("family"), "model.family")
+    if family not in _CONTINUOUS or not isinstance(spec.get("guess"), dict) or "intervals" in spec["guess"]:
+        return spec
+    if family is fx.ContinuousTimeHMM and len(dataset.series) == 1 and not ahead:
+        # The saved chain can then be used on the same series without its times.
+        return spec | {
+            "guess": spec["guess"] | {"intervals": np.diff(as_times(dataset.series[0].times, "times"))}
+        }
+    return spec | {"guess": spec["guess"] | {"times": [one.times for one in dataset.series]}}
+
+
+def without_intervals(model: Model) -> Model:
+    return replace(model, intervals=None) if isinstance(model, fx.ContinuousTimeHMM) else model

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from filtrax.core.arrays import is_concrete
+from filtrax.core.arrays import is_concrete, take
 from filtrax.core.compiling import jit
 from filtrax.core.inference import Plan, likelihood
-from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.inputs import Inputs
+from filtrax.core.model import Method, Model, for_series, recursion_for
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.recursion import Recursion
 from filtrax.core.scan import Series
@@ -57,22 +58,25 @@ def larger_capacities(model: Model, method: Method | None) -> list[Exact]:
     return [Exact(capacity, method.tolerance) for capacity in model.capacities]
 
 
-def needs_more_capacity(model: Model, panel: Series, method: Any, candidate: Exact) -> bool:
+def needs_more_capacity(
+    model: Model, panel: Series, method: Any, candidate: Exact, inputs: Inputs | None = None
+) -> bool:
     """Whether `method`, an `Exact` or none, has nearly used up its capacity, and `candidate` has more."""
-    current: Any = recursion_for(model, method)
-    if _belief_size(recursion_for(model, candidate)) <= _belief_size(current):
+    first = for_series(model, take(inputs, 0))
+    current: Any = recursion_for(first, method)
+    if _belief_size(recursion_for(first, candidate)) <= _belief_size(current):
         return False
     strict = Exact(None if method is None else method.capacity, _MARGIN * current.tolerance)
-    return Fault.CAPACITY in np.asarray(_faults(model, panel, strict))
+    return Fault.CAPACITY in np.asarray(_faults(model, panel, strict, inputs))
 
 
 def finer_methods(model: Model, method: Method | None) -> Sequence[Method]:
     return model._finer_methods() if method is None else method._finer()
 
 
-def is_cramped(model: Model, panel: Series, method: Method | None) -> bool:
+def is_cramped(model: Model, panel: Series, method: Method | None, inputs: Inputs | None) -> bool:
     """Whether the filter fails for want of room or of resolution."""
-    return bool(np.isin(_faults(model, panel, method), _CRAMPED).any())
+    return bool(np.isin(_faults(model, panel, method, inputs), _CRAMPED).any())
 
 
 def _belief_size(recursion: Recursion) -> int:
@@ -80,9 +84,14 @@ def _belief_size(recursion: Recursion) -> int:
 
 
 @jit
-def _faults(model: Model, panel: Series, method: Method | None) -> Int[Array, " series"]:
-    plan = Plan.of(model, method)
-    return jax.lax.map(lambda y: likelihood(plan, panel._replace(y=y)).status.code, panel.y)
+def _faults(
+    model: Model, panel: Series, method: Method | None, inputs: Inputs | None
+) -> Int[Array, " series"]:
+    def fault(series: tuple[Array, Inputs | None]) -> Int[Array, ""]:
+        plan = Plan.of(for_series(model, series[1]), method)
+        return likelihood(plan, panel._replace(y=series[0])).status.code
+
+    return jax.lax.map(fault, (panel.y, inputs))
 
 
 def with_enough_capacity(

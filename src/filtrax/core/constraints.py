@@ -13,11 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import ratio, sqrt
+from filtrax.core.arrays import namespace, ratio, sqrt
+from filtrax.core.derivatives import with_value
 
 # Under a transform only gross violations are refused, so finite differences can step off the set.
 _SLACK = 1e-2
 _SUM_TOLERANCE = 1e-6
+_LINE = -np.inf, np.inf
 
 
 class Anchor(NamedTuple):
@@ -132,6 +134,91 @@ class Correlation(Constraint):
 
     def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.tanh(jnp.arctanh(anchor.value) + step)
+
+
+class Interval(Constraint):
+    """Strictly between two bounds, of which one may be infinite."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low = low
+        self.high = high
+
+    @classmethod
+    def of(cls, bounds: Any) -> Constraint:
+        try:
+            low, high = (float(far if end is None else end) for end, far in zip(bounds, _LINE, strict=True))
+        except (TypeError, ValueError):
+            low, high = _LINE[::-1]
+        if not low < high:
+            raise ValueError(f"bounds is {bounds!r}, but it must be two numbers, the lower first")
+        return Real() if (low, high) == _LINE else cls(low, high)
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        rule = f"it must lie strictly between {self.low:g} and {self.high:g}"
+        require((value > self.low) & (value < self.high), name, value, rule)
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return ((value > self.low) & (value < self.high)).all()
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        if np.isinf(self.low) or np.isinf(self.high):
+            edge = self.high if np.isinf(self.low) else self.low
+            moved = edge + (anchor.value - edge) * jnp.exp(step)
+        else:
+            odds = jnp.log(anchor.value - self.low) - jnp.log(self.high - anchor.value) + step
+            width = self.high - self.low
+            below = self.low + width * jax.nn.sigmoid(odds)
+            moved = jnp.where(odds < 0, below, self.high - width * jax.nn.sigmoid(-odds))
+        return with_value(moved, _inside(jax.lax.stop_gradient(moved), self.low, self.high))
+
+
+def _inside(value: Float[Array, "*shape"], low: float, high: float) -> Float[Array, "*shape"]:
+    """A fit that runs to a bound must not round onto it."""
+    limits = np.finfo(value.dtype)
+    inset = (max(abs(end) * limits.eps, limits.tiny) if np.isfinite(end) else 0 for end in (low, high))
+    return jnp.clip(value, low + float(next(inset)), high - float(next(inset)))
+
+
+class Stationary(Constraint):
+    """The coefficients of a stable autoregression, along the last axis. A scalar is of order one.
+
+    It moves by its partial autocorrelations (Barndorff-Nielsen and Schou, 1973). With some coefficients held
+    those do not serve, so the rest move freely and a fit steps back from the edge.
+    """
+
+    entrywise = False
+
+    def check(self, name: str, value: np.ndarray) -> None:
+        super().check(name, value)
+        with np.errstate(all="ignore"):
+            stable = (np.abs(_partial_autocorrelations(np.atleast_1d(value))) < 1).all()
+        if not stable:
+            raise ValueError(
+                f"{name} is {value.tolist()}, but it must be a stable autoregression's coefficients"
+            )
+
+    def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
+        return (jnp.abs(_partial_autocorrelations(jnp.atleast_1d(value))) < 1).all()
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        value, free, steps = jnp.atleast_1d(anchor.value, anchor.free, step)
+        partial = jnp.tanh(jnp.arctanh(_partial_autocorrelations(value)) + steps)
+        moved = partial[..., :0]
+        for order in range(value.shape[-1]):
+            last = partial[..., order, None]
+            moved = jnp.concatenate([moved - last * moved[..., ::-1], last], -1)
+        return jnp.where(free.all(-1, keepdims=True), moved, value + 0.3 * steps).reshape(step.shape)
+
+
+def _partial_autocorrelations(coefficients: Any) -> Any:
+    """The Durbin-Levinson recursion, run backwards."""
+    found = [coefficients[..., :0]]
+    while coefficients.shape[-1]:
+        last = coefficients[..., -1:]
+        found.insert(0, last)
+        rest = coefficients[..., :-1]
+        coefficients = (rest + last * rest[..., ::-1]) / (1 - last**2)
+    return namespace(coefficients).concatenate(found, -1)
 
 
 class Probabilities(Constraint):
@@ -303,6 +390,8 @@ BY_NAME: dict[str, Constraint] = {
     "positive": Positive(),
     "scale": Scale(),
     "correlation": Correlation(),
+    "unit": Interval(0, 1),
+    "stationary": Stationary(),
     "memory": Correlation(
         "; difference the data first, which lowers its memory by one (or sum it, to raise it)"
     ),

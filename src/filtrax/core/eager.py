@@ -29,7 +29,9 @@ def padded_series(
     ):
         return Series(y)
     length = y.shape[axis]
-    size = padded_size(length) if model.horizon is None else min(padded_size(length), model.horizon)
+    inputs = model._series_inputs
+    limits = padded_size(length), model.horizon, None if inputs is None else inputs.size
+    size = min(limit for limit in limits if limit is not None)
     series = Series(padded(np.asarray(y), size, axis), length=np.int32(length))  # type: ignore[arg-type]
     # A program takes NumPy's arrays more quickly than `device_put` does.
     return on_device(series, like=y) if y.committed else series

@@ -9,6 +9,7 @@ from filtrax.core.protocols import Checked, CheckedLaws, Forecaster, Residuals
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
 from filtrax.core.scores import normal_scores
 from filtrax.core.status import first_of
+from filtrax.core.time_loops import scan_times
 
 
 def laws_ahead(
@@ -41,8 +42,20 @@ def predictions(
     return control.scan(step, belief, ahead)[1]
 
 
+def one_step_laws(recursion: Recursion, forward: Forward) -> Distribution:
+    """The law of each observation given those before it."""
+    if not isinstance(recursion, Residuals):
+        return jax.vmap(recursion.observation_law)(forward.predicted, forward.data)
+
+    # Its records may hold too little, so it filters again.
+    def step(belief: Belief, data: StepData) -> tuple[Belief, Distribution]:
+        filtered, _ = recursion.update(belief, recursion.prepare(data))
+        return recursion.predict(filtered, data), recursion.observation_law(belief, data)
+
+    return scan_times(forward.data, step, recursion.start(), forward.data)[1]
+
+
 def quantile_residuals(recursion: Recursion, forward: Forward, key: PRNGKeyArray) -> Float[Array, "time ..."]:
     if isinstance(recursion, Residuals):
         return recursion.residuals(forward)
-    laws = jax.vmap(recursion.observation_law)(forward.predicted, forward.data)
-    return normal_scores(laws, forward.data.y, key)
+    return normal_scores(one_step_laws(recursion, forward), forward.data.y, key)

@@ -33,13 +33,16 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, method: Method | None) -> Self:
+        model = model._built_model
         recursion = recursion_for(model, method)
         return cls(model, recursion, model.runner() if method is None else method.runner(model))
 
     def start_status(self) -> Status:
         invalid = flag(~admissible(self.model), Fault.INVALID_PARAMETERS)
         advice = (*self.recursion.traits.advice, (Fault.INVALID_DATA, f"it must be {self.model.support}"))
-        return Status.at(first_of(invalid, self.recursion.start_fault()), 0, advice)
+        status = Status.at(first_of(invalid, self.recursion.start_fault()), 0, advice)
+        inputs = self.model._series_inputs
+        return status if inputs is None or inputs.status is None else status.then(inputs.status)
 
     def data_status(self, y: Float[Array, "time ..."], start: Array | int = 0, length: Any = None) -> Status:
         """The first observation that the model does not take, among the first `length`."""

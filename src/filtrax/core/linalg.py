@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control
 from filtrax.core.arrays import epsilon, namespace, ratio, sqrt
@@ -135,6 +135,15 @@ def solve_psd(cov: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array
     lower, pivots = ldl(cov)
     scaled = ratio(solve_unit_lower(lower, rhs), pivots[:, None])
     return solve_unit_lower(lower.T[::-1, ::-1], scaled[::-1])[::-1]
+
+
+def regression_on(
+    cov: Float[Array, "n n"], known: Bool[Array, " n"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """Each entry's weights on the `known` ones, and the covariance that is left."""
+    seen = jnp.where(known[:, None], cov, 0)
+    weights = solve_psd(jnp.where(known, seen, 0), seen).T
+    return weights, jnp.where(known | known[:, None], 0, symmetric(cov - matmul(weights, seen)))
 
 
 def triangularise(

@@ -1,6 +1,7 @@
 """Models given by three laws, which is all that the general methods need."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core import control
 from filtrax.core.angles import Angles, marks, nearest
 from filtrax.core.distribution import Distribution
+from filtrax.core.inputs import parameters_of
 from filtrax.core.model import Model
 
 Trait = TypeVar("Trait")
@@ -44,14 +46,79 @@ class MarkovModel(Model):
     def _angles(self) -> Angles:
         return ()
 
+    @property
+    def _reacts(self) -> bool:
+        """Whether a move depends on the observation that it leaves."""
+        return False
+
+    def _move_after(self, x: Array, y: Array) -> Any:
+        """If so, the law of the next state given this one and `y`, which may be missing."""
+        raise NotImplementedError
+
     def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Where a grid should lie: by default, twice as wide as some short simulations."""
         keys = jax.random.split(jax.random.key(0), _PILOT_PATHS)
         steps = min(_PILOT_STEPS, self.horizon or _PILOT_STEPS)
-        states = jax.lax.stop_gradient(jax.vmap(lambda key: sample_by_laws(self, key, steps)[0])(keys))
+        model = self
+        rows = None
+        if (inputs := self._series_inputs) is not None and inputs.pilot is not None:
+            model = self._with_inputs(inputs.pilot)
+        elif inputs is not None:  # any row may drive the state far
+            steps = min(inputs.size, self.horizon or inputs.size)
+            rows = inputs.rows
+        states = jax.lax.stop_gradient(jax.vmap(lambda key: sample_by_laws(model, key, steps)[0])(keys))
+        if rows is not None:
+            states = jnp.where(jnp.arange(steps) < rows, states, states[:, :1])
         low = states.min()
         high = states.max()
         return low - (high - low) / 2, high + (high - low) / 2
+
+
+def first_law(model: MarkovModel) -> Any:
+    return with_row(model.initial_law, model, 0)()
+
+
+def move_law(model: MarkovModel, x: Array, t: Array, y: Array | None = None) -> Any:
+    """The law of `x[t + 1]` given `x[t]`, and given `y[t]` if that is passed."""
+    if y is not None and model._reacts:
+        return model._move_after(x, y)
+    return _called(model.transition_law, model, x, t)
+
+
+def seen_law(model: MarkovModel, x: Array, t: Array) -> Any:
+    return _called(model.observation_law, model, x, t)
+
+
+def with_row(function: Callable[..., Any], model: Model, t: Array | int) -> Callable[..., Any]:
+    """`function`, with its parameters `u` and `dt`, if it has them, set to those of time `t`."""
+    if model._series_inputs is None:
+        return function
+    row = model._series_inputs.at(t)
+    wanted = parameters_of(function)
+    given = {"u": row.u.get(""), "dt": row.dt}
+    return functools.partial(
+        function, **{name: value for name, value in given.items() if name in wanted and value is not None}
+    )
+
+
+def _called(law_of: Callable[..., Any], model: Model, x: Array, t: Array) -> Any:
+    if model._series_inputs is None:
+        return law_of(x, t)
+    names = list(parameters_of(law_of))
+    given = with_row(law_of, model, t)
+    if {"u", "dt"}.isdisjoint(names[2:3]):
+        return given(x, t)
+    return given(x, t=t) if "t" in names else given(x)
+
+
+def intervals_of(model: Model, held: Float[Array, "*gaps"] | None) -> Float[Array, "*time"]:
+    """The time from each observation to the next: the series' own, or else those that the model holds."""
+    if model._series_inputs is not None and model._series_inputs.dt is not None:
+        return model._series_inputs.dt
+    if held is None:
+        raise ValueError(f"this {type(model).__name__} is in continuous time; pass times=")
+    # The step out of the last time leads nowhere; a long one keeps every probability off zero.
+    return jnp.append(held, held.max(initial=0)) if held.ndim else held
 
 
 def has_laws(model: Model) -> bool:
@@ -59,20 +126,18 @@ def has_laws(model: Model) -> bool:
 
 
 def state_template(model: MarkovModel) -> jax.ShapeDtypeStruct:
-    return jax.eval_shape(lambda: model.initial_law().sample(jax.random.key(0)))
+    return jax.eval_shape(lambda: first_law(model).sample(jax.random.key(0)))
 
 
 def sample_by_laws(model: MarkovModel, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
     def advance(x: Array, given: tuple[Array, PRNGKeyArray]) -> tuple[Array, Array]:
         t, key = given
-        return jnp.asarray(model.transition_law(x, t).sample(key), x.dtype), x
+        return jnp.asarray(move_law(model, x, t).sample(key), x.dtype), x
 
     first, moves, looks = jax.random.split(key, 3)
     times = jnp.arange(steps, dtype=jnp.int32)
-    _, states = control.scan(
-        advance, model.initial_law().sample(first), (times, jax.random.split(moves, steps))
-    )
-    y = sample_each(model.observation_law, looks, states, times)
+    _, states = control.scan(advance, first_law(model).sample(first), (times, jax.random.split(moves, steps)))
+    y = sample_each(functools.partial(seen_law, model), looks, states, times)
     return states, nearest(y, 0, marks(model._angles, y.shape[1:]))
 
 
@@ -115,7 +180,7 @@ class Undescribed(Distribution):
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise NotImplementedError(
-            f"residuals and the observations' forecast need observation_law to give {self.wanted}"
+            f"residuals, fitted, impute and the observations' forecast need observation_law to give {self.wanted}"
         )
 
     mean = var = property(_refuse)  # type: ignore[assignment]

@@ -1,7 +1,7 @@
 """A model states a probability law; a method turns a model into a recursion, and names its runner."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,13 +10,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
-from filtrax.core.parameters import Parametric
+from filtrax.core.inputs import Inputs, Needs, Scales
+from filtrax.core.parameters import Parametric, replace
 from filtrax.core.protocols import StatisticsFilter
 from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.runner import Runner
 
 
 class Model(Parametric):
+    _series_inputs: Inputs | None = eqx.field(default=None, init=False, repr=False)
+    """Set only in the copy that a verb makes for one series."""
+
     @property
     def confounded(self) -> tuple[str, ...]:
         """Fields that the data identifies only together. `fit` holds the first unless `fixed` names one."""
@@ -62,6 +66,39 @@ class Model(Parametric):
         return self
 
     @property
+    def _built_model(self) -> "Model":
+        """The model that this one stands for."""
+        return self
+
+    @property
+    def _input_needs(self) -> Needs:
+        return Needs()
+
+    def _with_inputs(self, inputs: Inputs) -> Self:
+        """The model for one series, which reads `_series_inputs` as it would fields that vary in time."""
+        return replace(self, _series_inputs=inputs)
+
+    def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
+        """This model, just moved from `anchor` as though its inputs were standardised, in their own units."""
+        return self
+
+    def _another_start_given(self, y: Array, inputs: Inputs, key: PRNGKeyArray) -> Self:
+        """`another_start`, for series with these inputs."""
+        return self.another_start(y, key)
+
+    @property
+    def _impute_on_host(self) -> Callable[[Any], Distribution] | None:
+        """For a model whose `impute` has no program of fixed shape, the function that takes the verb's call."""
+        return None
+
+    def _summary_lines(self, scales: Scales | None) -> list[str]:
+        """What a fit's summary says besides the parameters."""
+        return []
+
+    def _review_fields(self, length: int, free: Sequence[str] = ()) -> None:
+        """Warn of a field that seems to be data, if it runs out before `length` or is among the `free`."""
+
+    @property
     def _starts_allow_padding(self) -> bool:
         """Whether `another_start` is known to ignore missing rows at the end."""
         return True
@@ -83,6 +120,8 @@ class Origin(NamedTuple):
     model: Any
     level: Float[Array, "..."]
     """A typical observation."""
+    centre: Any = None
+    """A typical row of the inputs."""
 
 
 class ClosedFormEM(eqx.Module):
@@ -144,7 +183,13 @@ class Method(eqx.Module):
         return self
 
 
+def for_series(model: Model, inputs: Inputs | None) -> Model:
+    model = model._built_model
+    return model if inputs is None else model._with_inputs(inputs)
+
+
 def recursion_for(model: Model, method: Method | None) -> Recursion:
+    model = model._built_model
     model.check_shapes()
     if method is None:
         return model.recursion()

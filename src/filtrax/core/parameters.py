@@ -11,22 +11,50 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from filtrax.core.arrays import as_float, is_concrete
-from filtrax.core.constraints import BY_NAME, Constraint, entry_name
+from filtrax.core.constraints import BY_NAME, Constraint, Interval, entry_name
 from filtrax.core.promotion import StandardPromotion
 
 _MOST_PRINTED_ENTRIES = 36
 
 
-def parameter(constraint: str = "real", *, trainable: bool = True, default: Any = dataclasses.MISSING) -> Any:
+def parameter(
+    constraint: str = "real",
+    *,
+    trainable: bool = True,
+    default: Any = dataclasses.MISSING,
+    bounds: tuple[float | None, float | None] | None = None,
+) -> Any:
     """Declare a field of a model or emission: the set it lives in, and whether `fit` may move it.
 
-    The sets are "real", "positive", "scale" (positive, and kept above the variance floor),
-    "correlation" (between -1 and 1), "non_negative", "probabilities", "covariance" and "generator".
     A float field with no declaration is real and trainable.
+
+    Args:
+        constraint: "real", "positive", "non_negative", "scale" (positive, and kept above the variance floor),
+            "unit" (between 0 and 1), "correlation" (between -1 and 1), "stationary" (the coefficients of a
+            stable autoregression), "probabilities", "covariance" or "generator".
+        trainable: False for a constant, or for data that the model holds.
+        default: Its value if the constructor is given none.
+        bounds: `(low, high)` in place of a constraint, for an open interval. Either may be `None`.
+
+    Example:
+        >>> class Decay(fx.Parametrised):
+        ...     half_life: jax.Array = fx.parameter(bounds=(1, 100))
+        ...     def build(self):
+        ...         return fx.LinearGaussian(0.5 ** (1 / self.half_life), 1, 1, 1, stationary=True)
     """
     if constraint not in BY_NAME:
         raise ValueError(f"constraint is {constraint!r}, but it must be one of {', '.join(BY_NAME)}")
-    return eqx.field(default=default, metadata={"constraint": BY_NAME[constraint], "trainable": trainable})
+    if bounds is not None and constraint != "real":
+        raise ValueError(f"bounds takes the place of a constraint, but constraint is {constraint!r}")
+    chosen = BY_NAME[constraint] if bounds is None else Interval.of(bounds)
+    return eqx.field(default=default, metadata={"constraint": chosen, "trainable": trainable})
+
+
+def optional_parameter(constraint: str = "real") -> Any:
+    """One that is absent by default and given only by name, so that a subclass may add required fields."""
+    return eqx.field(
+        default=None, kw_only=True, metadata={"constraint": BY_NAME[constraint], "trainable": True}
+    )
 
 
 class _Printed:
@@ -52,6 +80,7 @@ class Parametric(StandardPromotion):
         for name in declared:
             if is_concrete(value := getattr(self, name)):
                 self.constraint_of(name).check(name, np.asarray(value))
+        self._check_together()
 
     def __repr__(self) -> str:
         def in_full(node: Any) -> Any:
@@ -62,6 +91,9 @@ class Parametric(StandardPromotion):
 
     def check_shapes(self) -> None:
         """Raise `ValueError` if the fields' shapes do not fit together."""
+
+    def _check_together(self) -> None:
+        """Raise `ValueError` if fields that are known, and each in its set, do not make a model."""
 
     def constraint_of(self, name: str) -> Constraint:
         return self.__dataclass_fields__[name].metadata.get("constraint", BY_NAME["real"])
@@ -87,14 +119,9 @@ class Parametric(StandardPromotion):
 
 def replace(module: Any, **fields: Any) -> Any:
     """`module` with some fields changed, unchecked."""
-    names = tuple(fields)
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in names], module, list(fields.values()), is_leaf=_is_none
-    )
-
-
-def _is_none(value: Any) -> bool:
-    return value is None
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
 
 
 class Leaf(NamedTuple):
@@ -155,6 +182,7 @@ def check_values(module: Parametric) -> None:
     for leaf in leaves(module):
         if eqx.is_inexact_array(leaf.value) and is_concrete(leaf.value):
             leaf.constraint.check(leaf.name, np.asarray(leaf.value))
+    module._check_together()
 
 
 def require_shape(name: str, value: Array, *allowed: tuple[int | str, ...], why: str = "") -> None:

@@ -40,6 +40,12 @@ class Decoder(eqx.Module):
         """The likeliest path."""
 
 
+class Imputer(eqx.Module):
+    @abc.abstractmethod
+    def impute(self, forward: Forward) -> Distribution | Checked:
+        """The law of each observation given all the data. Only its missing entries are read."""
+
+
 class Adjoint(eqx.Module):
     """The likelihood's gradient from a backward pass, in place of differentiating the scan."""
 

@@ -55,8 +55,6 @@ class StepData(NamedTuple):
     """The previous `lags` observations, latest first; NaN before the data."""
     coefficients: PyTree
     """This time's slice of the recursion's schedule."""
-    inputs: PyTree = None
-    """This time's slice of the series' own inputs."""
     remaining: Int[Array, "..."] | None = None
     """In a padded series, how many real times there are from this one on."""
 

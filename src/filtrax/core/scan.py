@@ -25,11 +25,6 @@ class Series(NamedTuple):
     """One series, with time leading."""
 
     y: Float[Array, "time ..."]
-    inputs: PyTree = None
-    """What else is known at each time, such as covariates or the time to the next observation.
-
-    It may go on past `y`, as a forecast needs.
-    """
     length: Int[Array, ""] | int | None = None
     """If given, the rows of `y` from here on are padding, and NaN."""
     route: Route = Route.BOTH
@@ -62,7 +57,7 @@ class Cursor(NamedTuple):
             joined = jnp.concatenate([earlier[::-1], y])
             past = jnp.stack([joined[lags - lag : lags - lag + len(y)] for lag in range(1, lags + 1)], 1)
         remaining = None if series.length is None else series.length - times
-        return StepData(times, y, past, coefficients, take(series.inputs, slice(len(y))), remaining)
+        return StepData(times, y, past, coefficients, remaining)
 
 
 def step_data(recursion: Recursion, series: Series) -> StepData:
@@ -76,12 +71,10 @@ def steps_ahead(recursion: Recursion, series: Series, steps: int) -> StepData:
     y = series.y
     end = jnp.asarray(len(y) if series.length is None else series.length, jnp.int32)
     past = y[jnp.maximum(end - 1 - jnp.arange(recursion.traits.lags, dtype=jnp.int32), 0)]
-    inputs, coefficients = jax.tree.map(
-        lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, end, steps), (series.inputs, recursion.schedule())
+    coefficients = jax.tree.map(
+        lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, end, steps), recursion.schedule()
     )
-    return Cursor(end, past).data(
-        Series(jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype), inputs), coefficients
-    )
+    return Cursor(end, past).data(Series(jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype)), coefficients)
 
 
 def scan_forward(recursion: Recursion, belief: Belief, data: StepData, for_gradient: bool = False) -> Forward:
@@ -133,21 +126,20 @@ def scan_blocks(
 
     def step(state: tuple[Cursor, Carry], block: PyTree) -> tuple[tuple[Cursor, Carry], PyTree]:
         cursor, carry = state
-        values, inputs, coefficients = block
+        values, coefficients = block
         if not even:  # padding `y` would copy it
             values = y.at[cursor.time + jnp.arange(size, dtype=jnp.int32)].get(mode="fill")
-        given = cursor, Series(values, inputs, length), coefficients
+        given = cursor, Series(values, length), coefficients
         if series.length is not None:
             # A block that is all padding has no real row to stand in for the others, so it borrows one.
-            opening = take((y, series.inputs, schedule), slice(size))
-            given = select(cursor.time < series.length, given, (first, Series(*opening[:2], 0), opening[2]))
+            opening = take((y, schedule), slice(size))
+            given = select(cursor.time < series.length, given, (first, Series(opening[0], 0), opening[1]))
         carry, outputs = function(carry, Cursor.data(*given))
         return (cursor.after(values), carry), outputs
 
     if len(y) * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _MOST_STORED:
         step = jax.checkpoint(step, prevent_cse=False)
-    inputs = take(series.inputs, slice(len(y)))
-    blocks = split_blocks((y if even else None, inputs, schedule), count, size, "edge")
+    blocks = split_blocks((y if even else None, schedule), count, size, "edge")
     (_, carry), outputs = control.scan(step, (first, carry), blocks, length=count)
     return carry, join_blocks(outputs, len(y))
 

@@ -17,11 +17,11 @@ def normal_scores(law: Distribution, y: Float[Array, "*shape"], key: PRNGKeyArra
 
 
 def scores_from_tails(below: Float[Array, "*shape"], above: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    score = _normal_quantile(jnp.where(below < above, below, above))
+    score = normal_quantile(jnp.where(below < above, below, above))
     return jnp.where(below < above, score, -score)
 
 
-def _normal_quantile(log_level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def normal_quantile(log_level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The normal quantile of a level given by its logarithm, which may be too small to exponentiate."""
     edge = -30.0
     near = ndtri(jnp.exp(jnp.maximum(log_level, edge)))

@@ -1,6 +1,5 @@
 """Observations on their way in: conversion, shape checks and padding."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import as_float, cast, float_type, is_concrete, namespace, to_numpy, via_host
 from filtrax.core.model import Model
+from filtrax.core.warning import warn_caller
 
 ENABLE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before building the model'
 
@@ -29,7 +29,7 @@ def require_horizon(model: Model, length: int) -> None:
 def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]:
     """One series, shaped as the model's observations are. An axis of length one may come or go."""
     require_model(model)
-    series = _as_data(y, name)
+    series = as_data(y, name)
     shape = model.observation_shape
     if series.ndim == 0 or series.size == 0:
         raise ValueError(f"{name} has shape {series.shape}, but it must hold at least one time")
@@ -43,18 +43,17 @@ def as_series(model: Model, y: Any, name: str = "y") -> Float[Array, "time ..."]
     return series if series.shape[1:] == shape else via_host(lambda xp, y: y.reshape(len(y), *shape), series)
 
 
-def as_panel(model: Model, y: Any) -> Float[Array, "series time ..."]:
-    """One series or a list of them, padded with NaN to a common length."""
-    require_model(model)
-    if not is_list_of_series(y, model.observation_shape):
-        return via_host(lambda xp, y: y[None], as_series(model, y))
-    many = [as_series(model, one, f"y[{i}]") for i, one in enumerate(y)]
+def stacked_series(model: Model, many: list[Any], places: list[str]) -> Float[Array, "series time ..."]:
+    """The series, padded with NaN to a common length."""
+    many = [as_series(model, one, f"y{place}") for one, place in zip(many, places, strict=True)]
+    if len(many) == 1:
+        return via_host(lambda xp, y: y[None], many[0])
     longest = max(map(len, many))
-    rest = [(0, 0)] * len(model.observation_shape)
+    rest = [(0, 0)] * (many[0].ndim - 1)
     if model.horizon is not None and any(len(one) < longest for one in many):
         raise ValueError(
             "the series differ in length, but the model has one schedule of times or inputs for all; "
-            "if they really share it, pad them with NaN"
+            "give each its own by inputs= or times=, or if they really share it, pad them with NaN"
         )
     # On the host, padding does not compile once for each length.
     xp: Any = np if is_concrete(many) else jnp
@@ -71,14 +70,17 @@ def is_list_of_series(y: Any, observation_shape: tuple[int, ...]) -> bool:
     return len(shape) > len(observation_shape)
 
 
+def is_several(y: Any) -> bool:
+    """With no model to ask, lists are rows, unless ragged or longer than they are many."""
+    if not isinstance(y, list | tuple) or len(y) == 0:
+        return False
+    lengths = {len(one) for one in y if isinstance(one, list | tuple)}
+    return getattr(y[0], "ndim", 0) > 0 or len(lengths) > 1 or max(lengths, default=0) > len(y)
+
+
 def for_guessing(y: Any) -> list[Float[Array, "time ..."]]:
-    """The series that `from_data` was given. Lists are rows, unless ragged or longer than they are many."""
-    listed = isinstance(y, list | tuple) and len(y) > 0
-    lengths = {len(one) for one in y if isinstance(one, list | tuple)} if listed else set()
-    several = listed and (
-        getattr(y[0], "ndim", 0) > 0 or len(lengths) > 1 or max(lengths, default=0) > len(y)
-    )
-    many = [as_float(one, "y") for one in (y if several else [y])]
+    """The series that `from_data` was given."""
+    many = [as_float(one, "y") for one in (y if is_several(y) else [y])]
     if any(one.ndim not in (1, 2) or one.shape[1:] != many[0].shape[1:] for one in many):
         shapes = ", ".join(str(one.shape) for one in many[:3])
         raise ValueError(f"y has shape {shapes}, but a series must be (time,) or (time, components)")
@@ -136,7 +138,7 @@ def typical_variance(y: Float[Array, "time ..."]) -> Float[Array, "..."]:
     return typical
 
 
-def _as_data(y: Any, name: str) -> Float[Array, "..."]:
+def as_data(y: Any, name: str) -> Float[Array, "..."]:
     if isinstance(y, jax.Array) or not is_concrete(y):
         return as_float(y, name)
     exact = to_numpy(y, name)
@@ -146,5 +148,5 @@ def _as_data(y: Any, name: str) -> Float[Array, "..."]:
         spread = np.fmax.reduce(exact) - np.fmin.reduce(exact)
         if np.any((spread > 0) & (rounding > 1e-3 * spread)):
             message = f"float32 rounds away much of the variation in {name}: centre it, or {ENABLE_FLOAT64}"
-            warnings.warn(message, stacklevel=4)
+            warn_caller(message)
     return data

@@ -26,6 +26,8 @@ class Fault(enum.IntEnum):
     CAPACITY = 8
     DETOUR = 9
     """A request for the general route, which an eager call grants. No result carries it."""
+    INVALID_INPUTS = 10
+    INVALID_TIMES = 11
 
 
 _CAUSES = {
@@ -37,6 +39,8 @@ _CAUSES = {
     Fault.CAPACITY: "the filter had to drop more mass than its tolerance allows",
     Fault.PAST_HORIZON: "the model's time-varying fields have run out",
     Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
+    Fault.INVALID_INPUTS: "an input that the result depends on is not finite, or a label is no state",
+    Fault.INVALID_TIMES: "the time is not finite, or is out of order",
 }
 
 Advice = tuple[tuple[Fault, str], ...]

@@ -1,92 +1,135 @@
 """The verbs on whole series, written once for every model.
 
-Each is a thin eager shell, which converts input and raises on failure, around a jitted body.
+Each is a jitted body inside the shell of `shell.py`.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import spoilage
-from filtrax.core.arrays import cast, float_type, is_concrete
+from filtrax.core.arrays import cast, float_type
 from filtrax.core.batching import in_turn_on_cpu
-from filtrax.core.capacity import Exact, with_enough_capacity
-from filtrax.core.compiling import can_steer, jit
-from filtrax.core.constraints import require
-from filtrax.core.eager import first_route, padded_series
+from filtrax.core.binding import bound_to_simulate
+from filtrax.core.compiling import jit
 from filtrax.core.forecasting import laws_ahead, quantile_residuals
 from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
-from filtrax.core.padding import trimmed
-from filtrax.core.parameters import admissible, check_values, require_count
-from filtrax.core.protocols import Checked, Decoder, Marginalising, PathSampler, Smoother
-from filtrax.core.recursion import Forward, Recursion, StepData
+from filtrax.core.parameters import admissible, require_count
+from filtrax.core.protocols import Decoder, PathSampler, Smoother
+from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
-from filtrax.core.routes import Route, with_detour
-from filtrax.core.scan import Series, steps_ahead, without_padding
-from filtrax.core.series import as_series, in_common_precision, require_horizon, require_model
-from filtrax.core.status import Fault, FilterError, Status, flag
+from filtrax.core.scan import Series, steps_ahead
+from filtrax.core.screening import Reach
+from filtrax.core.series import require_horizon, require_model
+from filtrax.core.shell import (
+    Call,
+    checked,
+    filter_fields,
+    read_backward,
+    require_key,
+    require_protocol,
+    run_verb,
+)
+from filtrax.core.status import Fault, Status, flag
 
-Out = TypeVar("Out")
 
-_OFFERS: dict[type, str] = {
-    Smoother: "smoother",
-    Decoder: "likeliest path",
-    PathSampler: "law on paths to draw from",
-}
-
-
-def simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
-    """Draw `(states, observations)` for `steps` times."""
+def simulate(
+    model: Model, key: PRNGKeyArray, steps: int, *, inputs: Any = None, times: Any = None
+) -> tuple[Array, Array]:
+    """Draw `(states, observations)` for `steps` times. `inputs` and `times` are as for `filter`."""
     require_model(model)
     steps = require_count("steps", steps)
-    require_horizon(model, steps)
-    return checked(*_simulate(cast(model, float_type(model)), require_key(key), steps), model)
+    built = model._built_model
+    built = bound_to_simulate(cast(built, float_type(built)), steps, inputs, times)
+    require_horizon(built, steps)
+    built._review_fields(steps)
+    return checked(*_simulate(built, require_key(key), steps), model)
 
 
-def loglik(model: Model, y: Any, *, method: Method | None = None) -> Float[Array, ""]:
-    """The log density of `y`: `-inf` if it is impossible; under a transform, NaN on any other failure."""
-    return run_verb(_loglik, model, y, method, time_axis=None, tolerated=Fault.IMPOSSIBLE)
+def loglik(
+    model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
+) -> Float[Array, ""]:
+    """The log density of `y`: `-inf` if it is impossible; under a transform, NaN on any other failure.
+
+    The arguments are as for `filter`.
+    """
+    call = Call(model, y, inputs, times, method)
+    return run_verb(_loglik, call, reach=Reach.EVIDENCE, time_axis=None, tolerated=Fault.IMPOSSIBLE)
 
 
-def filter(model: Model, y: Any, *, method: Method | None = None) -> FilterResult:
-    """The law of each state given the observations up to its time."""
-    return run_verb(_filter, model, y, method)
+def filter(
+    model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
+) -> FilterResult:
+    """The law of each state given the observations up to its time.
+
+    Args:
+        model: Any model.
+        y: Observations, shaped `(time, ...)`. NaN marks those that are missing.
+        inputs: Covariates, for a model that takes them: an array or frame with time leading, or a dict of
+            them. Row `t` acts on `y[t]` and on the move from `t` to `t + 1`. Rows past `y` are not used.
+        times: When each observation was made, for a model in continuous time. Dates count in days.
+        method: How to filter, if not by the model's default.
+
+    Example:
+        >>> fx.filter(fx.LinearGaussian.local_level(1.0, 1.0), [1.0, 4.0]).filtered.mean.round(1)
+        Array([1., 3.], dtype=float32)
+    """
+    return run_verb(_filter, Call(model, y, inputs, times, method))
 
 
-def smooth(model: Model, y: Any, *, method: Method | None = None) -> SmoothResult:
+def smooth(
+    model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
+) -> SmoothResult:
     """What `filter` gives, and the law of each state given all the observations."""
-    return run_verb(_smooth, model, y, method)
+    return run_verb(_smooth, Call(model, y, inputs, times, method))
 
 
-def forecast(model: Model, y: Any, steps: int, *, method: Method | None = None) -> Forecast:
-    """The laws of the state and the observation 1 to `steps` times after the end of `y`."""
+def forecast(
+    model: Model, y: Any, steps: int, *, inputs: Any = None, times: Any = None, method: Method | None = None
+) -> Forecast:
+    """The laws of the state and the observation 1 to `steps` times after the end of `y`.
+
+    `inputs` and `times` are as for `filter`, with `len(y) + steps` rows.
+    """
     steps = require_count("steps", steps)
-    return run_verb(_forecast, model, y, method, steps, ahead=steps, time_axis=None)
+    return run_verb(_forecast, Call(model, y, inputs, times, method), steps, ahead=steps, time_axis=None)
 
 
-def viterbi(model: Model, y: Any, *, method: Method | None = None) -> Array:
+def viterbi(
+    model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
+) -> Array:
     """The likeliest path of states. Under a transform, a failure fills it with NaN, or -1 for labels."""
-    return run_verb(_viterbi, model, y, method)
+    return run_verb(_viterbi, Call(model, y, inputs, times, method))
 
 
 def sample_paths(
-    model: Model, y: Any, key: PRNGKeyArray, count: int, *, method: Method | None = None
+    model: Model,
+    y: Any,
+    key: PRNGKeyArray,
+    count: int,
+    *,
+    inputs: Any = None,
+    times: Any = None,
+    method: Method | None = None,
 ) -> Array:
     """Draws of the whole path of states given `y`, shaped `(count, time, ...)`."""
-    return run_verb(
-        _sample_paths, model, y, method, require_key(key), require_count("count", count), time_axis=1
-    )
+    call = Call(model, y, inputs, times, method)
+    return run_verb(_sample_paths, call, require_key(key), require_count("count", count), time_axis=1)
 
 
 def residuals(
-    model: Model, y: Any, *, key: PRNGKeyArray | None = None, method: Method | None = None
+    model: Model,
+    y: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    method: Method | None = None,
 ) -> Float[Array, "time ..."]:
     """One-step quantile residuals: independent and standard normal under the model.
 
@@ -95,104 +138,7 @@ def residuals(
     """
     # An arbitrary seed: key(0) may well have simulated the data.
     key = jax.random.key(0x5C07E5) if key is None else require_key(key)
-    return run_verb(_residuals, model, y, method, key)
-
-
-def require_key(key: Any) -> PRNGKeyArray:
-    dtype = getattr(key, "dtype", None)
-    shape = getattr(key, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
-    if not typed and not (dtype == np.uint32 and shape == (2,)):
-        raise ValueError(f"key is {key!r}, but it must be one random key, such as jax.random.key(0)")
-    return key
-
-
-def checked(result: Out, status: Status, model: Model, y: Array | None = None, name: str = "y") -> Out:
-    """`result`, unless the call is eager and failed: then raise, as precisely as the values allow."""
-    if not is_concrete(status) or int(status.code) == Fault.NONE:
-        return result
-    try:
-        if int(status.code) == Fault.INVALID_PARAMETERS:
-            check_values(model)
-        if y is not None and is_concrete(y):
-            require(~np.asarray(model.rejects(y)), name, np.asarray(y), f"it must be {model.support}")
-    except ValueError as error:
-        raise FilterError(str(error), status, result) from None
-    raise FilterError(status.message, status, result)
-
-
-def filter_fields(recursion: Recursion, forward: Forward) -> dict[str, Any]:
-    """The fields of a `FilterResult` that come straight from a forward pass."""
-    loglik, _, dropped = forward.evidence
-    if isinstance(recursion, Marginalising):
-        predicted, filtered, change = recursion.marginals(forward)
-        loglik += change
-    else:
-        predicted, filtered = map(jax.vmap(recursion.state_law), (forward.predicted, forward.filtered))
-    return {
-        "filtered": filtered,
-        "predicted": predicted,
-        "step_loglik": loglik,
-        "truncation_error": jnp.zeros((), loglik.dtype) if dropped is None else dropped.max(),
-    }
-
-
-def require_protocol(protocol: type, plan: Plan, method: Method | None) -> None:
-    if isinstance(plan.recursion, protocol):
-        return
-    model = plan.model
-    others = [
-        f"method={one.__name__}(...)"
-        for one in Method.__subclasses__()
-        if protocol in one._offers and one.suits(model)
-    ]
-    with contextlib.suppress(ValueError):  # there may be no default
-        if method is not None and isinstance(model.recursion(), protocol):
-            others.insert(0, "the default method")
-    smooths = isinstance(plan.recursion, Smoother)
-    others.append("smooth for each state's own law" if smooths else "filter for each state given its past")
-    how = "" if method is None or isinstance(method, Exact) else f" under {type(method).__name__}"
-    raise NotImplementedError(
-        f"{type(model).__name__} has no {_OFFERS[protocol]}{how}; use {', or '.join(others)}"
-    )
-
-
-def read_backward(result: Any, data: StepData) -> tuple[Any, Status, Array | float]:
-    """What a backward pass gave, its status, and the most mass that it dropped."""
-    value, fault, dropped = Checked.of(result)
-    fault, dropped = without_padding((fault, dropped), data)
-    status = Status.at(jnp.int32(Fault.NONE), 0) if fault is None else Status.first_in(fault)
-    return value, status, 0.0 if dropped is None else dropped.max()
-
-
-def run_verb(
-    body: Any,
-    model: Model,
-    y: Any,
-    method: Method | None,
-    *arguments: Any,
-    ahead: int = 0,
-    time_axis: int | None = 0,
-    tolerated: Fault = Fault.NONE,
-) -> Any:
-    """Every verb's shell. `ahead` is how far it looks past `y`; `time_axis`, where its results have time."""
-    model, y = in_common_precision(model, as_series(model, y))
-    require_horizon(model, len(y) + ahead)
-    series = Series(y)
-    route = Route.BOTH
-    if can_steer((model, y, method, arguments)):
-        series = padded_series(model, y, method, arguments)
-        route = first_route(model, np.asarray(y), method)
-
-    def run(method: Method | None) -> tuple[Any, Status]:
-        return with_detour(lambda route: body(model, series._replace(route=route), method, *arguments), route)
-
-    result, status = with_enough_capacity(run, model, y, method)
-    if series.length is not None and time_axis is not None:
-        result = trimmed(result, len(y), time_axis)
-    if is_concrete(status) and int(status.code) == tolerated:
-        return result
-    return checked(result, status, model, y)
+    return run_verb(_residuals, Call(model, y, inputs, times, method), key, reach=Reach.EVIDENCE)
 
 
 def _void_unless(ok: Array, values: Array) -> Array:
@@ -204,6 +150,8 @@ def _void_unless(ok: Array, values: Array) -> Array:
 def _simulate(model: Model, key: PRNGKeyArray, steps: int) -> tuple[tuple[Array, Array], Status]:
     model.check_shapes()
     status = Status.at(flag(~admissible(model), Fault.INVALID_PARAMETERS), 0)
+    if model._series_inputs is not None and model._series_inputs.status is not None:
+        status = status.then(model._series_inputs.status)
     x, y = model.sample(key, steps)
     finite = jnp.isfinite(x).reshape(steps, -1).all(1) & jnp.isfinite(y).reshape(steps, -1).all(1)
     overflow = Status.first_in(flag(~finite, Fault.NOT_FINITE))

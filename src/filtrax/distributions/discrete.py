@@ -1,9 +1,18 @@
 """What laws on the whole numbers share."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from filtrax.core.arrays import namespace
 from filtrax.core.distribution import Distribution
+
+
+def is_no_count(x: Any) -> Any:
+    """False for NaN, which is missing. NumPy's for NumPy's."""
+    return (x < 0) | (x > namespace(x).floor(x)) | (x == np.inf)
 
 
 class Discrete(Distribution):

@@ -10,6 +10,7 @@ from filtrax.core.arrays import as_float, log, logsumexp
 from filtrax.core.distribution import Distribution, as_leaf, compiled
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
+from filtrax.distributions.independent import Independent
 from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
 from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
 
@@ -28,7 +29,7 @@ class Mixture(Distribution):
 
     @property
     def _is_vector(self) -> bool:
-        return isinstance(self.components, MultivariateNormal)
+        return isinstance(self.components, MultivariateNormal | Independent)
 
     @property
     def _axis(self) -> int:
@@ -58,7 +59,7 @@ class Mixture(Distribution):
     @property
     @compiled
     def cov(self) -> Float[Array, "*batch n n"]:
-        if not isinstance(self.components, MultivariateNormal):
+        if not isinstance(self.components, MultivariateNormal | Independent):
             raise AttributeError("a scalar law has var, not cov")
         return self._average(self.components.cov + linalg.outer(self._offsets, self._offsets))
 
@@ -81,16 +82,20 @@ class Mixture(Distribution):
         )
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        below, above = self.components.log_tails(as_float(x, "x")[..., None])
-        return logsumexp(log(self.weights) + below), logsumexp(log(self.weights) + above)
+        below, above = self.components.log_tails(jnp.expand_dims(as_float(x, "x"), self._axis))
+        weights = log(self.weights)[..., None] if self._is_vector else log(self.weights)
+        return logsumexp(weights + below, self._axis), logsumexp(weights + above, self._axis)
 
     def score_tails(self, x: Float[Array, "..."], uniform: Float[Array, "..."]) -> tuple[Array, Array]:
         x = jnp.expand_dims(x, self._axis)
         uniform = jnp.expand_dims(uniform, self._axis)
         log_weights = log(self.weights)
-        if isinstance(self.components, MultivariateNormal):
+        if isinstance(self.components, MultivariateNormal | Independent):
             # Each component of the vector reweights the parts for those after it.
-            densities = normal_log_prob(*self.components.innovations(x))
+            if isinstance(self.components, Independent):
+                densities = self.components._log_probs(x)
+            else:
+                densities = normal_log_prob(*self.components.innovations(x))
             earlier = jnp.concatenate([jnp.zeros_like(densities[..., :1]), densities[..., :-1]], -1)
             log_weights = jax.nn.log_softmax(log_weights[..., None] + earlier.cumsum(-1), -2)
         below, above = self.components.score_tails(x, uniform)
@@ -100,6 +105,9 @@ class Mixture(Distribution):
         if isinstance(self.components, MultivariateNormal):
             marginals = self.components.marginals()
             return jax.vmap(lambda one: Mixture(self.weights, one)._quantile(q), -1, -1)(marginals)
+        if isinstance(self.components, Independent):
+            each = jax.vmap(lambda one: Mixture(self.weights, one)._quantile(q), self.weights.ndim, -1)
+            return self.components._joined(each)
         # The mixture's quantile lies between those of its parts.
         parts = jax.lax.stop_gradient(self.components)._quantile(jax.lax.stop_gradient(q))
         low = jnp.where(self.weights > 0, parts, jnp.inf).min(-1)

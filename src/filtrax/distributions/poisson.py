@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import as_leaf
-from filtrax.distributions.discrete import Discrete
+from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import bisect_quantile
 from filtrax.distributions.normal import LOG_2PI
 
@@ -32,15 +32,7 @@ class Poisson(Discrete):
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         count = as_float(x, "x")
-        # In this form no large terms cancel: the deviance from the count itself, and Stirling's remainder.
-        size = jnp.maximum(count, 1)
-        rate = jnp.where(self.rate == 0, 1, self.rate)
-        excess = (rate - size) / size
-        near = jnp.abs(excess) < 0.5
-        logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate / size))
-        mass = jnp.where(count == 0, -self.rate, size * (logarithm - excess) - _stirling_remainder(size))
-        impossible = (count < 0) | (count > jnp.floor(count)) | ((self.rate == 0) & (count > 0))
-        return jnp.where(impossible, -jnp.inf, mass)
+        return jnp.where(is_no_count(count), -jnp.inf, log_poisson(count, self.rate))
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         x = as_float(x, "x")
@@ -55,9 +47,24 @@ class Poisson(Discrete):
         return jnp.where(q == 1, jnp.where(self.rate > 0, jnp.inf, 0), found)
 
 
+def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The log mass, for a count that need not be whole. Other laws are built from it.
+
+    No large terms cancel: it is the deviance from the count itself, and Stirling's remainder.
+    """
+    size = jnp.where(count <= 0, 1, count)
+    positive = jnp.where(rate == 0, 1, rate)
+    excess = (positive - size) / size
+    near = jnp.abs(excess) < 0.5
+    logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(positive / size))
+    mass = jnp.where(count == 0, -rate, size * (logarithm - excess) - _stirling_remainder(size))
+    return jnp.where((rate == 0) & (count > 0), -jnp.inf, mass)
+
+
 def _stirling_remainder(n: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log(n!) - n log(n) + n`."""
-    series = (jnp.log(n) + LOG_2PI) / 2 + (
-        1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * n**2)) / n**2) / n**2
-    ) / n
-    return jnp.where(n > 20, series, gammaln(n + 1) - n * jnp.log(n) + n)
+    large = jnp.where(n > 20, n, 20)
+    terms = 1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * large**2)) / large**2) / large**2
+    return jnp.where(
+        n > 20, (jnp.log(large) + LOG_2PI) / 2 + terms / large, gammaln(n + 1) - n * jnp.log(n) + n
+    )

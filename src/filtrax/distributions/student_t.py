@@ -5,15 +5,20 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.core.scores import normal_quantile
 from filtrax.distributions.inversion import continuous_quantile
 from filtrax.distributions.normal import LOG_2PI
 
 _MANY_DEGREES = 40.0
+_NODES = 32
+# An integral ends where the log density has fallen by this much.
+_MOST_FALL = 36.0
 
 
 class StudentT(Distribution):
@@ -60,6 +65,27 @@ class StudentT(Distribution):
         # A tail is at most `(1 + z**2 / df) ** (-df / 2) / 2`.
         reach = self.scale * jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(2 * jnp.minimum(q, 1 - q))))
         return continuous_quantile(self, q, self.loc - reach, self.loc + reach)
+
+
+def normal_score(t: Float[Array, ""], df: Float[Array, ""]) -> Float[Array, ""]:
+    """The normal quantile of the standard law's distribution function, differentiable in `df` too.
+
+    `betainc` is not. With `r ** 2 = df / 2 * log1p(t ** 2 / df)` the tail is the integral of a Gaussian times a
+    smooth factor, which Gauss and Legendre's rule takes to a rounding.
+    """
+    size = jnp.where(t < 0, -t, t)
+    square = size**2 / df
+    small = square < 1e-6
+    start = size * jnp.sqrt(
+        jnp.where(small, 1 - square / 2, jnp.log1p(square) / jnp.where(small, 1, square)) / 2
+    )
+    width = _MOST_FALL / (jnp.sqrt(start**2 + _MOST_FALL) + start)
+    nodes, weights = (part.astype(t.dtype) for part in np.polynomial.legendre.leggauss(_NODES))
+    beyond = width * (nodes + 1) / 2
+    r = start + beyond
+    terms = weights * jnp.exp(-beyond * (start + r)) * r * jax.lax.rsqrt(-df * jnp.expm1(-2 * r**2 / df))
+    score = normal_quantile(_log_norm(df) - start**2 + jnp.log(width * terms.sum()))
+    return jnp.where(t < 0, score, -score)
 
 
 def _log_norm(df: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.parameters import require_count
-from filtrax.core.verbs import require_key
+from filtrax.core.shell import require_key
 from filtrax.experiments import checkpoint as checkpoints
 from filtrax.experiments.runner import Runner
 from filtrax.experiments.summary import Share, Summary

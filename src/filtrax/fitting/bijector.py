@@ -50,7 +50,13 @@ class Bijector:
             constraint, anchor = self.parts[i]
             values[i] = jnp.where(anchor.free, constraint.move(anchor, step), anchor.value)
         moved = jax.tree.unflatten(structure, values)
-        return moved.compensated(self.anchor, self.problem.free_entries.like(moved), self.problem.level)
+        free = self.problem.free_entries.like(moved)
+        moved = moved.compensated(self.anchor, free, self.problem.level)
+        return (
+            moved
+            if self.problem.scales is None
+            else moved._for_scales(self.anchor, free, self.problem.scales)
+        )
 
     def _flags(self, of_leaf: Callable[[Constraint, Anchor], Array]) -> Bool[Array, " coordinates"]:
         return jnp.concatenate(

@@ -63,10 +63,9 @@ class EM(Optimiser):
 
     def advance(self, problem: Problem, start: Any, state: _State, tolerance: Array) -> tuple[_State, Trial]:
         model = eqx.combine(state.proposed, start)
-        statistics, loglik, detour = problem.total(functools.partial(self._expect, problem, model))
-        maximised = model.maximise(
-            statistics, problem.free_entries.like(model), Origin(model, problem.level), problem.floor
-        )
+        origin = problem.origin(model)
+        statistics, loglik, detour = problem.total(model, functools.partial(self._expect, origin))
+        maximised = model.maximise(statistics, problem.free_entries.like(model), origin, problem.floor)
         proposed = eqx.filter(problem.free_entries.restore(model, maximised), eqx.is_array)
 
         gain = loglik - state.loglik
@@ -93,9 +92,8 @@ class EM(Optimiser):
     def estimate(self, problem: Problem, start: Model, state: _State) -> tuple[Model, Float[Array, ""]]:
         return eqx.combine(state.current, start), state.loglik
 
-    def _expect(self, problem: Problem, model: Any, series: Series) -> Outcome:
-        plan = Plan.of(model, problem.method)
-        origin = Origin(model, problem.level)
+    def _expect(self, origin: Origin, plan: Plan, series: Series) -> Outcome:
+        model: Any = plan.model
         # An approximate method defines its statistics by their filters; smoothing to the end adds nothing.
         if self.statistics == "filter" or (
             isinstance(model, ForwardOnlyEM) and not plan.recursion.traits.exact

@@ -11,13 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device
+from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device, take
+from filtrax.core.binding import as_panel
 from filtrax.core.capacity import finer_methods, is_cramped, larger_capacities, needs_more_capacity
 from filtrax.core.compiling import Packed, is_eager, jit
 from filtrax.core.derivatives import with_no_derivative
-from filtrax.core.model import Method, Model
-from filtrax.core.parameters import require_count, require_shape
-from filtrax.core.series import as_panel, in_common_precision
+from filtrax.core.inputs import Inputs
+from filtrax.core.model import Method, Model, for_series
+from filtrax.core.parameters import leaves, require_count, require_shape
+from filtrax.core.series import in_common_precision
+from filtrax.core.shell import require_key
 from filtrax.core.status import FilterError
 from filtrax.fitting import ascent, loop, summary
 from filtrax.fitting.bijector import spread
@@ -45,6 +48,8 @@ def fit(
     starts: int | Sequence[Model] = 1,
     key: PRNGKeyArray | None = None,
     *,
+    inputs: Any = None,
+    times: Any = None,
     method: Method | None = None,
     max_steps: int = 2000,
     tolerance: float = 1e-8,
@@ -61,6 +66,8 @@ def fit(
         starts: How many starts to run, `model` and random ones; or a list of further
             models to start from. The best is returned, preferring any that stayed off the floor.
         key: Draws the random starts. Without it they are the same on every call.
+        inputs: Covariates, as for `filter`. A list of series takes a list of them.
+        times: The observations' times, in the same way.
         method: The filter that computes the likelihood.
         max_steps: The most steps to take.
         tolerance: Stop when the log-likelihood has less than this to gain. Zero takes every step.
@@ -68,18 +75,27 @@ def fit(
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
     """
     optimiser = _as_optimiser(using)
-    model, y = in_common_precision(model, as_panel(model, y))
+    first, y, given = as_panel(model, y, inputs, times)
+    model, y = in_common_precision(model, y)
     optimiser.check(model)
-    key = None if key is None else verbs.require_key(key)
+    key = None if key is None else require_key(key)
     max_steps = require_count("max_steps", max_steps, 0)
     settings = _setting("tolerance", tolerance), _setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
     free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
-    if not is_eager((model, y, starts, key, limit, floor, free_entries, method)):
-        return _fit_traced(optimiser, model, y, free_entries, method, floor, starts, key, limit, max_steps)
+    free = [
+        leaf.name
+        for leaf, wholly in zip(leaves(model), free_entries.wholly, strict=True)
+        if wholly is not False
+    ]
+    (first if type(first) is type(model) else model)._review_fields(y.shape[1], free)
+    if not is_eager((model, y, given, starts, key, limit, floor, free_entries, method)):
+        return _fit_traced(
+            optimiser, model, y, given, free_entries, method, floor, starts, key, limit, max_steps
+        )
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
-        problem = Problem.of(model, y, free_entries, method, floor)
+        problem = Problem.of(model, y, free_entries, method, floor, given)
         if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
         suited = optimiser.suited_to(problem)
@@ -94,12 +110,12 @@ def fit(
 
     result, on_floor = attempt(model, method)
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
-    for candidate in larger_capacities(model, method):
+    for candidate in larger_capacities(first, method):
         if int(result._stop) in _STUCK and needs_more_capacity(
-            result.model, result._problem.panel, result._problem.method, candidate
+            result.model, result._problem.panel, result._problem.method, candidate, result._problem.inputs
         ):
             result, on_floor = attempt(result.model, candidate)
-    for finer in finer_methods(model, method) if int(result._stop) in _STUCK else ():
+    for finer in finer_methods(first, method) if int(result._stop) in _STUCK else ():
         if not _may_be_cramped(result):
             break
         before = float(result.loglik)
@@ -112,7 +128,8 @@ def fit(
 
 def _may_be_cramped(result: FitResult) -> bool:
     if int(result._stop) == Stop.BAD_START:
-        return is_cramped(result.model, result._problem.panel, result._problem.method)
+        problem = result._problem
+        return is_cramped(result.model, problem.panel, problem.method, problem.inputs)
     return int(result._stop) in (Stop.BLOCKED, Stop.BROKE_DOWN)
 
 
@@ -137,6 +154,7 @@ def _fit_traced(
     optimiser: Optimiser,
     model: Model,
     y: Array,
+    inputs: Inputs | None,
     free_entries: FreeEntries,
     method: Method | None,
     variance_floor: Array,
@@ -145,8 +163,9 @@ def _fit_traced(
     tolerance: Array,
     max_steps: int,
 ) -> FitResult:
-    model, y = with_no_derivative((model, y), None, "fit has no derivative; differentiate loglik instead")
-    problem = Problem.of(model, y, free_entries, method, variance_floor)
+    why = "fit has no derivative; differentiate loglik instead"
+    model, y, inputs = with_no_derivative((model, y, inputs), None, why)
+    problem = Problem.of(model, y, free_entries, method, variance_floor, inputs)
     endings = loop.for_each_start(
         lambda start: ascent.traced(optimiser.suited_to(problem), problem, start, tolerance, max_steps),
         stacked(model, problem, starts, key),
@@ -178,7 +197,11 @@ def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> No
     if stop == Stop.BAD_START:
         for i, series in enumerate(np.asarray(y)):
             try:
-                verbs.filter(result.model, series, method=result._problem.method)
+                verbs.filter(
+                    for_series(result.model, take(result._problem.inputs, i)),
+                    series,
+                    method=result._problem.method,
+                )
             except FilterError as error:
                 where = f" in series {i}" if len(y) > 1 else ""
                 raise FilterError(f"the fit could not begin{where}: {error}", error.status) from None

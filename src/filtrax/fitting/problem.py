@@ -1,7 +1,6 @@
 """What a fit is asked: the data, the entries that may move, and the likelihood."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import on_device
+from filtrax.core.arrays import on_device, take
+from filtrax.core.binding import placed
 from filtrax.core.compiling import can_steer, jit
 from filtrax.core.eager import first_route, padded_series
 from filtrax.core.inference import Outcome, Plan, likelihood
-from filtrax.core.model import Method, Model, recursion_for
+from filtrax.core.inputs import Inputs, Scales
+from filtrax.core.model import Method, Model, Origin, for_series, recursion_for
 from filtrax.core.recursion import Traits
 from filtrax.core.routes import Route
 from filtrax.core.scan import Series
@@ -68,16 +69,32 @@ class Problem(eqx.Module):
     floor: Float[Array, "..."]
     """The least variance of a mixture's component."""
     traits: Traits = eqx.field(static=True)
+    inputs: Inputs | None = None
+    """With the series leading."""
+    scales: Scales | None = None
 
     @classmethod
     def of(
-        cls, model: Model, y: Array, free_entries: FreeEntries, method: Method | None, variance_floor: Array
+        cls,
+        model: Model,
+        y: Array,
+        free_entries: FreeEntries,
+        method: Method | None,
+        variance_floor: Array,
+        inputs: Inputs | None = None,
     ) -> Self:
-        traits = _traits(model, method)
+        built = model._built_model
+        scales = None
+        if inputs is not None:
+            scales = placed(Scales.of(built._input_needs, inputs), like=y)
+            built = built._with_inputs(placed(take(inputs, 0), like=y))
+            inputs = placed(inputs, like=y)
+        traits = _traits(built, method)
         # A padded loop's gradient would be taken for each series apart, which is far slower than for all.
-        pads = len(y) == 1 and can_steer((model, y, free_entries, method, variance_floor))
-        panel = on_device(padded_series(model, y, method, axis=1), like=y) if pads else Series(y)
-        return cls(panel, free_entries, method, *summarise(y, traits.lags, variance_floor), traits)
+        pads = len(y) == 1 and can_steer((built, y, free_entries, method, variance_floor))
+        panel = on_device(padded_series(built, y, method, axis=1), like=y) if pads else Series(y)
+        summary = summarise(y, traits.lags, variance_floor)
+        return cls(panel, free_entries, method, *summary, traits, inputs, scales)
 
     @property
     def y(self) -> Float[Array, "series time ..."]:
@@ -87,40 +104,51 @@ class Problem(eqx.Module):
         if not can_steer((self, model)):
             return Route.BOTH
         y = np.asarray(self.y)[:, : None if self.panel.length is None else int(self.panel.length)]
-        return first_route(model, y, self.method, self.free_entries.like(model) if differentiated else None)
+        built = model._built_model
+        free = self.free_entries.like(model) if built is model else jax.tree.map(lambda _: True, built)
+        return first_route(built, y, self.method, free if differentiated else None)
+
+    def origin(self, model: Model) -> Origin:
+        return Origin(model, self.level, None if self.scales is None else self.scales.centre)
 
     def on(self, route: Route) -> Self:
         return dataclasses.replace(self, panel=self.panel._replace(route=route))
 
     def without_data(self) -> Self:
         """For a program that can then serve every series."""
-        return dataclasses.replace(self, panel=None, method=None)  # type: ignore[arg-type]
+        return dataclasses.replace(self, panel=None, method=None, inputs=None)  # type: ignore[arg-type]
 
-    def total(self, of_series: Callable[[Series], Outcome]) -> tuple[PyTree, Array, Array]:
+    def total(
+        self, model: Model, of_series: Callable[[Plan, Series], Outcome]
+    ) -> tuple[PyTree, Array, Array]:
         """The values and log-likelihoods added over the series, and whether any needs the general route."""
+        model = model._built_model
 
-        def one(y: Array) -> tuple[PyTree, Array, Array]:
-            value, loglik, status = of_series(self.panel._replace(y=y))
+        def one(y: Array, inputs: Inputs | None) -> tuple[PyTree, Array, Array]:
+            plan = Plan.of(for_series(model, inputs), self.method)
+            value, loglik, status = of_series(plan, self.panel._replace(y=y))
             return value, loglik, status.code == Fault.DETOUR
 
         if len(self.y) == 1:
-            return one(self.y[0])
+            return one(*take((self.y, self.inputs), 0))
         return jax.tree.map(
-            lambda parts: parts.any() if parts.dtype == bool else parts.sum(0), jax.vmap(one)(self.y)
+            lambda parts: parts.any() if parts.dtype == bool else parts.sum(0),
+            jax.vmap(one)(self.y, self.inputs),
         )
 
     def loglik(self, model: Model, draw: Any = None) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         if draw is None or self.method is None:
-            return self.total(functools.partial(likelihood, Plan.of(model, self.method)))[1:]
+            return self.total(model, likelihood)[1:]
         method = self.method._redrawn(draw)
 
-        def one(y: Array, index: Any) -> Array:
+        def one(y: Array, inputs: Inputs | None, index: Any) -> Array:
             # Each series has its own random numbers, or the product of their estimates would be biased.
-            return likelihood(Plan.of(model, method._redrawn(index)), self.panel._replace(y=y)).loglik
+            plan = Plan.of(for_series(model, inputs), method._redrawn(index))
+            return likelihood(plan, self.panel._replace(y=y)).loglik
 
-        count = len(self.y)
-        total = one(self.y[0], 0) if count == 1 else jax.vmap(one)(self.y, jnp.arange(count)).sum()
-        return total, jnp.zeros((), bool)
+        if len(self.y) == 1:
+            return one(*take((self.y, self.inputs), 0), 0), jnp.zeros((), bool)
+        return jax.vmap(one)(self.y, self.inputs, jnp.arange(len(self.y))).sum(), jnp.zeros((), bool)
 
 
 @jit

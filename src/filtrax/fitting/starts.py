@@ -1,5 +1,6 @@
 """The models that a fit starts from."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from filtrax.core.compiling import jit
+from filtrax.core.inputs import Inputs
 from filtrax.core.model import Model
 from filtrax.core.parameters import leaves, require_count
 from filtrax.fitting.bijector import Bijector
@@ -27,8 +29,8 @@ def each_start(
         return [model, *(_adopted(model, problem.without_data(), _alike(model, other)) for other in starts)]
     if (count := require_count("starts", starts)) == 1:
         return [model]
-    y = problem.y if model._starts_allow_padding else y
-    return [model, *(_random(model, problem.without_data(), y, key) for key in _keys(key, count - 1))]
+    data = problem.y if model._starts_allow_padding else y, problem.inputs
+    return [model, *(_random(model, problem.without_data(), *data, key) for key in _keys(key, count - 1))]
 
 
 def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: Any) -> Model:
@@ -37,7 +39,8 @@ def stacked(model: Model, problem: Problem, starts: int | Sequence[Model], key: 
     if count == 1:
         parts = [_alone(start) for start in each_start(model, problem, problem.y, starts, key)]
     else:
-        others = eqx.filter_vmap(lambda key: _random(model, problem, problem.y, key))(_keys(key, count - 1))
+        random = functools.partial(_random, model, problem, problem.y, problem.inputs)
+        others = eqx.filter_vmap(lambda key: random(key))(_keys(key, count - 1))
         parts = [_alone(model), others]
     return jax.tree.map(
         lambda *leaves: jnp.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0], *parts
@@ -77,9 +80,13 @@ def _adopted(model: Model, problem: Problem, other: Model) -> Model:
 
 
 @jit
-def _random(model: Model, problem: Problem, y: Array, key: PRNGKeyArray) -> Model:
+def _random(model: Model, problem: Problem, y: Array, inputs: Inputs | None, key: PRNGKeyArray) -> Model:
     guess_key, shake_key = jax.random.split(key)
-    guess = _adopted(model, problem, model.another_start(y, guess_key))
+    if inputs is None:
+        guess = model.another_start(y, guess_key)
+    else:
+        guess = model._another_start_given(y, inputs, guess_key)
+    guess = _adopted(model, problem, guess)
     bijector = Bijector(guess, problem)
     noise = jax.random.normal(shake_key, bijector.origin.shape, bijector.origin.dtype)
     return bijector.model(jnp.where(bijector.bounded, _BOUNDED_SPREAD * noise, _REAL_SPREAD * noise))

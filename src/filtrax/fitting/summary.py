@@ -129,7 +129,8 @@ def describe(fit: Estimate) -> str:
     if len(table) > _MOST_ROWS:
         lines.append(f"... and {len(table) - _MOST_ROWS} more; to_frame() has them all")
     used = {row.note for row in table}
-    notes = [f"{note}: {meaning}" for note, meaning in _NOTES.values() if meaning and note in used]
+    notes = fit.model._built_model._summary_lines(fit._problem.scales)
+    notes += [f"{note}: {meaning}" for note, meaning in _NOTES.values() if meaning and note in used]
     if "on the floor" in used:
         notes.append(f"the variance floor is {np.array2string(np.asarray(fit._problem.floor), precision=3)}")
     notable = _NOTABLE_SHORTFALL + float(fit.loglik_error)

@@ -15,6 +15,8 @@ class Series(NamedTuple):
     name: str | None = None
     states: np.ndarray | None = None
     """The hidden truth, if the series was simulated."""
+    inputs: np.ndarray | None = None
+    """A row for each time. Those after the last observation serve a forecast."""
 
 
 class Dataset(NamedTuple):
@@ -65,4 +67,6 @@ def _log_returns(series: Series) -> Series:
     returns = logs[1:] - pd.DataFrame(logs).ffill().to_numpy().reshape(logs.shape)[:-1]
     if spanning := int((np.isnan(logs[:-1]) & ~np.isnan(returns)).sum()):
         warnings.warn(f"{spanning} log returns span missing values, and count as one step each", stacklevel=2)
-    return series._replace(y=returns, times=series.times[1:])
+    return series._replace(
+        y=returns, times=series.times[1:], inputs=None if series.inputs is None else series.inputs[1:]
+    )

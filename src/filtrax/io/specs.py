@@ -44,6 +44,8 @@ FAMILIES: dict[str, Any] = {
     "stochastic_volatility": StochasticVolatility,
     "switching": Switching,
     "continuous_time_hmm": hmm.ContinuousTimeHMM,
+    "continuous_linear": linear.ContinuousLinear,
+    "markov_autoregression": hmm.MarkovAutoregression,
 }
 METHODS: dict[str, Any] = {
     "kalman": linear.Kalman,
@@ -122,7 +124,9 @@ def build_model(spec: Mapping[str, Any], where: str = "model") -> Model:
     return _build(FAMILIES, spec, where)
 
 
-def guess_model(family: str, y: Any, options: Mapping[str, Any], where: str = "model") -> Model:
+def guess_model(
+    family: str, y: Any, options: Mapping[str, Any], where: str = "model", inputs: Any = None
+) -> Model:
     constructor = lookup(FAMILIES, family, f"{where}.family")
     owner = getattr(constructor, "__self__", constructor)
     if not hasattr(owner, "from_data"):
@@ -132,6 +136,10 @@ def guess_model(family: str, y: Any, options: Mapping[str, Any], where: str = "m
             f"{where}.guess.{next(iter(options))} is not a known key; {family} takes no options, "
             "and linear_gaussian takes states"
         )
+    if inputs is not None:
+        if not {"inputs", "options"} & set(inspect.signature(owner.from_data).parameters):
+            raise ValueError(f"the {family} family takes no inputs")
+        options = {**options, "inputs": inputs}
     return call(owner.from_data, {**options, "y": y}, f"{where}.guess")
 
 
@@ -150,6 +158,8 @@ def _build(table: Mapping[str, Any], spec: Mapping[str, Any], where: str, tag: s
 
 def _argument(key: str, value: Any, where: str) -> Any:
     """A table is a part of the model, or evenly spaced points."""
+    if key == "parts" and isinstance(value, list):
+        return [_argument("emission", part, f"{where}[{i}]") for i, part in enumerate(value)]
     if not isinstance(value, Mapping):
         return value
     if key in _PARTS:

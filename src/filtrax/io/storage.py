@@ -96,7 +96,9 @@ def _encoded(value: Any) -> Any:
         return {"dtype": array.dtype.name, "shape": list(array.shape)} | {
             name: part.ravel().tolist() for name, part in parts.items()
         }
-    if value is None or isinstance(value, bool | int | str | tuple):
+    if isinstance(value, tuple):
+        return [_encoded(part) for part in value]
+    if value is None or isinstance(value, bool | int | str):
         return value
     names = [name for name, cls in _CLASSES.items() if type(value) is cls]
     if not names:
@@ -104,7 +106,7 @@ def _encoded(value: Any) -> Any:
             f"a {type(value).__name__} is your own code, which a file cannot hold; "
             "save its arrays with equinox.tree_serialise_leaves"
         )
-    arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
     if isinstance(value, Multiplicative):
         weights, scale, point = (arguments.pop(f"initial_{part}") for part in ("weights", "scale", "point"))
         arguments["initial"] = point if weights is None else ChiMixture(weights, scale)
@@ -115,6 +117,8 @@ def _encoded(value: Any) -> Any:
 
 
 def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decoded(part) for part in value]
     if not isinstance(value, dict):
         return value
     if "class" in value:

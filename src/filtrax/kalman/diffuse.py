@@ -202,6 +202,19 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
         law = jax.vmap(lambda columns, cov, flat: _law(solution, columns, cov, self.state_shape, flat))
         return law(means, covs, _never_resolved(solution, forward))
 
+    def observed_laws(self, forward: Forward, means: Array, covs: Array, lines: steps.Line) -> Distribution:
+        solution = forward.final.diffuse.regression.solve()
+
+        def law(line: steps.Line, columns: Array, cov: Array, filtered: Gaussian) -> Distribution:
+            var = linalg.diagonal(linalg.congruence(line.slope, filtered.cov) + line.cov)
+            sizes = matmul(jnp.abs(line.slope), jnp.abs(filtered.diffuse.effect))
+            flat = solution.flat_part(matmul(line.slope, _columns(filtered)), var, sizes)
+            columns = matmul(line.slope, columns).at[:, -1].add(line.offset)
+            cov = linalg.congruence(line.slope, cov) + line.cov
+            return _law(solution, columns, cov, self.observation_shape, flat)
+
+        return jax.vmap(law)(lines, means, covs, forward.filtered)
+
     def draw(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time n"]:
         path_key, start_key = jax.random.split(key)
         columns, deviations = self.run_backward(

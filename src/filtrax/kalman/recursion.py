@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -14,11 +15,11 @@ from filtrax.core.arrays import epsilon, quick_log, take
 from filtrax.core.control import kept_if
 from filtrax.core.derivatives import is_differentiated, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Checked, Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Checked, Decoder, Imputer, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.routes import Route
 from filtrax.core.scan import scan_forward
-from filtrax.core.status import Fault, flag
+from filtrax.core.status import Fault, first_of, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
 from filtrax.kalman import disturbances, square_root, steps
 from filtrax.kalman.steps import Gaussian, Innovation, System
@@ -29,7 +30,7 @@ _MOST_CANCELLATION = 1e3
 BackwardPass = Callable[[Forward], disturbances.Moments]
 
 
-class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
+class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Imputer):
     constant: dict[str, Array]
     varying: dict[str, Array]
     initial: Gaussian
@@ -64,7 +65,9 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         rounding: Array | float = 100 * epsilon(prior)
         if self.factored:  # but a derivative follows the covariance formulas in either form
             rounding = jnp.where(is_differentiated(self), 30 * epsilon(prior), epsilon(prior) ** 2)
-        return flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
+        swamped = flag(((noise > 0) & (rounding * prior > noise / 10)).any(), Fault.PRECISION)
+        # A stationary start that does not exist is NaN.
+        return first_of(flag(jnp.isnan(prior).any(), Fault.INVALID_PARAMETERS), swamped)
 
     def update(self, belief: Gaussian, data: StepData) -> tuple[Gaussian, Innovation]:
         return steps.update(belief, self.system(data.coefficients), data.y.ravel())
@@ -113,7 +116,26 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         return backward(forward)
 
     def smoothed_laws(self, forward: Forward, moments: disturbances.Moments) -> Checked:
-        """The laws with these moments from the covariance form, or the square-root form's if those cancel."""
+        (means, covs), fault = self._sound_moments(forward, moments)
+        return Checked(self.laws_of(forward, means, covs), fault)
+
+    def impute(self, forward: Forward) -> Checked:
+        (means, covs), fault = self._sound_moments(forward, self.moments(forward))
+        lines = jax.vmap(
+            lambda data: steps.missing_given_state(self.system(data.coefficients), data.y.ravel())
+        )
+        return Checked(self.observed_laws(forward, means, covs, lines(forward.data)), fault)
+
+    def observed_laws(self, forward: Forward, means: Array, covs: Array, lines: steps.Line) -> Distribution:
+        """As `laws_of`, for a line in each state."""
+        mean = linalg.matvec(lines.slope, means[:, None]) + lines.offset
+        cov = jax.vmap(linalg.congruence)(lines.slope, covs) + lines.cov
+        return gaussian(mean, _never_negative(cov), self.observation_shape)
+
+    def _sound_moments(
+        self, forward: Forward, moments: disturbances.Moments
+    ) -> tuple[disturbances.Moments, Array | None]:
+        """These moments from the covariance form, or the square-root form's if those cancel; and any detour."""
         constant, recorded = stop_gradient((self, forward))
 
         def factored() -> disturbances.Moments:
@@ -130,7 +152,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
             fault = flag(~sound, Fault.DETOUR)
         else:
             moments = with_value(moments, kept_if(sound.all(), kept, factored))
-        return Checked(self.laws_of(forward, moments[0], _never_negative(moments[1])), fault)
+        return (moments[0], _never_negative(moments[1])), fault
 
     def laws_of(self, forward: Forward, means: Array, covs: Float[Array, "time n n"]) -> Distribution:
         """The smoothed laws, from what `run_backward` gives."""

@@ -123,6 +123,23 @@ def observe(belief: Gaussian, system: System) -> Gaussian:
     return Gaussian(mean, cov + system.observation_cov)
 
 
+class Line(NamedTuple):
+    """`slope @ x + offset`, plus a noise."""
+
+    slope: Float[Array, "... p n"]
+    offset: Float[Array, "... p"]
+    cov: Float[Array, "... p p"]
+
+
+def missing_given_state(system: System, y: Float[Array, " p"]) -> Line:
+    """The observation given the state and its own entries that are present, whose noise then is known."""
+    present = ~jnp.isnan(y)
+    weights, cov = linalg.regression_on(system.observation_cov, present)
+    known = jnp.where(present, y, 0) - system.observation_offset
+    slope = jnp.where(present[:, None], 0, system.observation - matmul(weights, system.observation))
+    return Line(slope, system.observation_offset + matvec(weights, known), cov)
+
+
 def joint_factor(factor: Float[Array, "n n"], system: System) -> Float[Array, "p+n n+p"]:
     """`(y, x)` in terms of standard normals: those of the state, then those of the observation noise."""
     top = jnp.concatenate([matmul(system.observation, factor), system.observation_factor], 1)

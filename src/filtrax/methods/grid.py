@@ -5,6 +5,7 @@ than any power of the spacing. So a grid is either very accurate or plainly inad
 says which way: mass leaves its range, or a density is narrower than its spacing.
 """
 
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -27,17 +28,24 @@ from filtrax.core.arrays import (
 )
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, state_template, varies_with
+from filtrax.core.markov import (
+    MarkovModel,
+    first_law,
+    has_laws,
+    move_law,
+    state_template,
+    varies_with,
+)
 from filtrax.core.model import Method
 from filtrax.core.parameters import require_count, require_share, unwrapped
 from filtrax.core.paths import best_path
-from filtrax.core.protocols import Decoder, PathSampler, Smoother
+from filtrax.core.protocols import Decoder, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.gridded import Gridded, trapezoid_widths
-from filtrax.methods.observing import log_evidence, mixed_law
+from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction, with_fixed_edges
 
 # The squared weights of a Gaussian two thirds of the spacing wide sum to this; the rule then errs by 3e-4.
 _MOST_CONCENTRATION = 0.42
@@ -98,7 +106,9 @@ class Grid(Method):
     def recursion(self, model: MarkovModel) -> "GridRecursion":
         points = self._spread(model).astype(float_type(model))
         time = jnp.int32(0)
-        varying = varies_with(lambda t: model.transition_law(points[0], t).log_prob(points[1]), time)
+        varying = model._reacts or varies_with(
+            lambda t: move_law(model, points[0], t).log_prob(points[1]), time
+        )
         return GridRecursion(model, points, None if varying else _kernel(model, points, time), self.tolerance)
 
     def _spread(self, model: MarkovModel) -> Float[Array, " points"]:
@@ -113,9 +123,9 @@ class Grid(Method):
         return [Grid(count, self.tolerance) for count in counts]
 
 
-def _kernel(model: MarkovModel, points: Array, t: Array) -> tuple[Array, Array]:
+def _kernel(model: MarkovModel, points: Array, t: Array, y: Array | None = None) -> tuple[Array, Array]:
     """The probability of moving from each point to each point's cell, and the share each row gets wrong."""
-    densities = jax.vmap(lambda x: _log_densities(model.transition_law(x, t), points))(points)
+    densities = jax.vmap(lambda x: _log_densities(move_law(model, x, t, y), points))(points)
     kernel = jnp.exp(densities) * trapezoid_widths(points)
     rows = jax.lax.stop_gradient(kernel)
     mass = rows.sum(1)
@@ -142,10 +152,10 @@ def _nears_underflow(
 
 
 def _log_densities(law: Any, points: Array) -> Float[Array, " points"]:
-    return jax.vmap(law.log_prob)(points)
+    return jax.vmap(with_fixed_edges(law).log_prob)(points)
 
 
-class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
+class GridRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
     """The belief is the weights, and the mass that the step to them lost."""
 
     model: MarkovModel
@@ -171,9 +181,7 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
         return Traits(drops_mass=True, advice=advice)
 
     def start(self) -> tuple[Array, Array]:
-        weights = jnp.exp(_log_densities(self.model.initial_law(), self.points)) * trapezoid_widths(
-            self.points
-        )
+        weights = jnp.exp(_log_densities(first_law(self.model), self.points)) * trapezoid_widths(self.points)
         return ratio(weights, weights.sum()), jnp.abs(1 - weights.sum())
 
     def prepare(self, data: StepData) -> tuple[Array, Array]:
@@ -194,7 +202,7 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
         return (filtered, lost), Evidence(top + jnp.log(joint.sum()), fault, jax.lax.stop_gradient(dropped))
 
     def predict(self, belief: tuple[Array, Array], data: StepData) -> tuple[Array, Array]:
-        kernel, leaks = self._kernel_at(data.time)
+        kernel, leaks = self._kernel_at(data)
         moved = linalg.vecmat(belief[0], kernel)
         return ratio(moved, moved.sum()), (belief[0] * leaks).sum()
 
@@ -204,17 +212,22 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
     def observation_law(self, belief: tuple[Array, Array], data: StepData) -> Distribution:
         return mixed_law(self.model, self.points, belief[0], data.time)
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Gridded:
         def step_back(following: Array, record: Any) -> tuple[Array, Array]:
-            filtered, predicted, time = record
-            smoothed = filtered * linalg.matvec(self._kernel_at(time)[0], ratio(following, predicted))
+            filtered, predicted, data = record
+            smoothed = filtered * linalg.matvec(self._kernel_at(data)[0], ratio(following, predicted))
             return smoothed / smoothed.sum(), smoothed / smoothed.sum()
 
         filtered = forward.filtered[0]
         last = at_last_time(forward.data, filtered)
-        records = filtered, forward.predicted[0][1:], forward.data.time
+        records = filtered, forward.predicted[0][1:], forward.data
         weights = scan_before_last(forward.data, step_back, last, records, last)
         return jax.vmap(Gridded, (None, 0))(self.points, weights)
+
+    def impute(self, forward: Forward) -> Distribution:
+        require_no_reaction(self.model)
+        law_at = functools.partial(mixed_law, self.model, self.points)
+        return jax.vmap(law_at)(self.smooth(forward).weights, forward.data.time, forward.data.y)
 
     def viterbi(self, forward: Forward) -> Array:
         widths = jnp.log(trapezoid_widths(self.points))
@@ -222,37 +235,33 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder):
         path = best_path(
             log(self.start()[0]) - widths,
             densities,
-            lambda data: log(self._kernel_at(data.time)[0]) - widths,
+            lambda data: log(self._kernel_at(data)[0]) - widths,
             forward.data,
         )
         return self._values(path)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
         def step_back(following: Array, record: Any) -> tuple[Array, Array]:
-            filtered, time, uniform = record
-            chosen = draw_label(self._kernel_at(time)[0].T[following] * filtered, uniform)
+            filtered, data, uniform = record
+            chosen = draw_label(self._kernel_at(data)[0].T[following] * filtered, uniform)
             return chosen, chosen
 
         filtered = forward.filtered[0]
         uniform = jax.random.uniform(key, (len(filtered), count), filtered.dtype)
         last = draw_label(*at_last_time(forward.data, (filtered, uniform)))
-        records = filtered, forward.data.time, uniform
+        records = filtered, forward.data, uniform
         return self._values(scan_before_last(forward.data, step_back, last, records, last).T)
 
     def _values(self, chosen: Int[Array, "..."]) -> Array:
         return with_no_derivative(self.points[chosen], self.model, "a path on a grid has no derivative")
 
-    def _kernel_at(self, time: Array) -> tuple[Array, Array]:
-        return (
-            _kernel(self.model, self.points, time) if self.constant_kernel is None else self.constant_kernel
-        )
+    def _kernel_at(self, data: StepData) -> tuple[Array, Array]:
+        return self.constant_kernel or _kernel(self.model, self.points, data.time, data.y)
 
     def _open_ends(self, time: Array) -> Array:
         ends = self.points[jnp.array([0, -1])]
         inner = self.points[jnp.array([1, -2])]
         return (
-            jax.vmap(lambda x, beyond: self.model.transition_law(x, time).log_prob(beyond))(
-                ends, 2 * ends - inner
-            )
+            jax.vmap(lambda x, beyond: move_law(self.model, x, time).log_prob(beyond))(ends, 2 * ends - inner)
             > -jnp.inf
         )

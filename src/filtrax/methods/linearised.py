@@ -6,6 +6,7 @@ added to the noise. The smoother is Kalman's too, on the lines that the filter u
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -20,9 +21,18 @@ from filtrax.core import linalg
 from filtrax.core.angles import marks, nearest
 from filtrax.core.arrays import epsilon, float_type, ratio, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, state_template, trait_of, varies_with
+from filtrax.core.markov import (
+    MarkovModel,
+    first_law,
+    has_laws,
+    move_law,
+    seen_law,
+    state_template,
+    trait_of,
+    varies_with,
+)
 from filtrax.core.model import Method
-from filtrax.core.protocols import Checked, PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Checked, Imputer, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.distributions.normal import MultivariateNormal, Normal
 from filtrax.distributions.wrapped import wrapped
@@ -44,20 +54,23 @@ class _Linearising(eqx.Module):
         template = state_template(model)
         t = jnp.int32(0)
         x = jnp.zeros(template.shape, template.dtype)
-        laws = model.transition_law, model.observation_law
-        kinds = {trait_of(type, model.initial_law), *(trait_of(type, law, x, t) for law in laws)}
+        laws = functools.partial(move_law, model), functools.partial(seen_law, model)
+        kinds = {
+            trait_of(type, functools.partial(first_law, model)),
+            *(trait_of(type, law, x, t) for law in laws),
+        }
         return kinds <= {Normal, MultivariateNormal} and not varies_with(
             lambda x: [_moments(law(x, t))[1] for law in laws], x
         )
 
     def recursion(self, model: MarkovModel) -> "LinearisedRecursion":
-        mean, cov = _moments(model.initial_law())
+        mean, cov = _moments(first_law(model))
         start = Gaussian(mean, cov)
         factored = float_type(model) != jnp.float64
         kalman = KalmanRecursion(
             {}, {}, start, factored, state_template(model).shape, model.observation_shape
         )
-        _, noise = _moments(model.transition_law(mean.reshape(kalman.state_shape), jnp.int32(0)))
+        _, noise = _moments(move_law(model, mean.reshape(kalman.state_shape), jnp.int32(0)))
         return LinearisedRecursion(model, kalman, self, jax.lax.stop_gradient(sqrt(linalg.diagonal(noise))))
 
     @abc.abstractmethod
@@ -111,7 +124,7 @@ def _moments(law: Any) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     return law.mean.ravel(), jnp.where(mended > epsilon(cov) ** (1 / 3) * jnp.abs(given).max(), jnp.nan, cov)
 
 
-class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
+class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals, Imputer):
     model: MarkovModel
     kalman: KalmanRecursion
     method: _Linearising
@@ -149,6 +162,13 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
     def smooth(self, forward: Forward) -> Checked:
         return self.kalman.smooth(self._as_linear(forward))
 
+    def impute(self, forward: Forward) -> Checked:
+        found = self.kalman.impute(self._as_linear(forward))
+        law = jax.vmap(lambda law: wrapped(law, self.model._angles, self.kalman.observation_shape))(
+            found.value
+        )
+        return found._replace(value=law)
+
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
         return self.kalman.sample_paths(self._as_linear(forward), key, count)
 
@@ -163,13 +183,17 @@ class LinearisedRecursion(Recursion, Smoother, PathSampler, Residuals):
         y = data.y
         if predicted is not None:
             marked = marks(self.model._angles, (y.size,))
-            slope, offset, cov = self._line(self.model.observation_law, data.time, predicted, marked)
+            slope, offset, cov = self._line(
+                functools.partial(seen_law, self.model), data.time, predicted, marked
+            )
             factor = linalg.cholesky(cov)
             now.update(observation=slope, observation_offset=offset, observation_cov=cov)
             now.update(observation_factor=factor, noiseless=(linalg.diagonal(factor) == 0).any())
             y = nearest(y.ravel(), linalg.matvec(slope, predicted.mean) + offset, marked).reshape(y.shape)
         if filtered is not None:
-            slope, offset, cov = self._line(self.model.transition_law, data.time, filtered, np.array(False))
+            slope, offset, cov = self._line(
+                functools.partial(move_law, self.model), data.time, filtered, np.array(False)
+            )
             now.update(transition=slope, transition_offset=offset, process_cov=cov)
             now.update(process_factor=linalg.cholesky(cov))
         return data._replace(y=y, coefficients=now)

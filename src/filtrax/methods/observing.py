@@ -1,5 +1,8 @@
 """A model's observation law at many states at once, for the methods that weigh points."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,27 +10,60 @@ from jaxtyping import Array, Float
 
 from filtrax.core.angles import marks
 from filtrax.core.arrays import float_type
+from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, Undescribed, trait_of
+from filtrax.core.markov import MarkovModel, Undescribed, first_law, seen_law, trait_of
+from filtrax.distributions.conditioning import conditioned
 from filtrax.distributions.mixture import Mixture
+from filtrax.distributions.uniform import Uniform
 from filtrax.distributions.wrapped import wrapped, wrapped_log_prob
 
 
-def log_evidence(model: MarkovModel, states: Array, y: Array, t: Array) -> Float[Array, " states"]:
-    """The observation's log density at each of `states`; zero if it is missing."""
+def log_evidence(
+    model: MarkovModel, states: Array, y: Array, t: Array, integrated: bool = True
+) -> Float[Array, " states"]:
+    """The observation's log density at each of `states`; zero if it is missing.
+
+    They stand for a continuum if `integrated`.
+    """
     missing = jnp.isnan(y).all()
     # A NaN would reach the gradient, so a missing observation is replaced by a possible one.
-    law = model.observation_law(model.initial_law().sample(key := jax.random.key(0)), jnp.int32(0))
+    law = seen_law(model, first_law(model).sample(key := jax.random.key(0)), jnp.int32(0))
     possible = jax.lax.stop_gradient(law.sample(key)).astype(y.dtype)
     y = jnp.where(missing, possible, y)
     marked = marks(model._angles, y.shape)
-    densities = jax.vmap(lambda x: wrapped_log_prob(model.observation_law(x, t), y, marked))(states)
+
+    def density(x: Array) -> Array:
+        law = seen_law(model, x, t)
+        return wrapped_log_prob(with_fixed_edges(law) if integrated else law, y, marked)
+
+    densities = jax.vmap(density)(states)
     return jnp.where(missing, 0, densities).astype(float_type(model))
 
 
-def mixed_law(model: MarkovModel, states: Array, weights: Float[Array, " states"], t: Array) -> Distribution:
-    """The observation's law when the state is one of `states`."""
-    if not issubclass(trait_of(type, model.observation_law, states[0], t), Distribution):
+def with_fixed_edges(law: Any) -> Any:
+    """A density's derivative misses what its edges sweep over, so where they move it must raise."""
+    why = "a Uniform's moving edges have no gradient under this method; use a smooth law, or hold them"
+    return with_no_derivative(law, None, why) if isinstance(law, Uniform) else law
+
+
+def require_no_reaction(model: MarkovModel) -> None:
+    if model._reacts:
+        raise NotImplementedError(
+            "with leverage a missing observation's law depends on two states, so impute has none to give; "
+            "fitted gives its law given the past"
+        )
+
+
+def mixed_law(
+    model: MarkovModel, states: Array, weights: Float[Array, " states"], t: Array, y: Array | None = None
+) -> Distribution:
+    """The observation's law when the state is one of `states`, given any entries of `y` that are present."""
+    if not issubclass(trait_of(type, functools.partial(seen_law, model), states[0], t), Distribution):
         return Mixture(weights, Undescribed("a Distribution"))
-    laws = eqx.filter_vmap(lambda x: model.observation_law(x, t))(states)
-    return wrapped(Mixture(weights, laws), model._angles, model.observation_shape)
+
+    def law_at(x: Array) -> Distribution:
+        law = seen_law(model, x, t)
+        return law if y is None else conditioned(law, y, marks(model._angles, y.shape))
+
+    return wrapped(Mixture(weights, eqx.filter_vmap(law_at)(states)), model._angles, model.observation_shape)

@@ -5,6 +5,7 @@ consistent as Scibior and Wood do: a resampled particle keeps its parent's weigh
 weight held constant, which is one in value and remembers the parent's derivative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,18 +20,18 @@ from filtrax.core.arrays import float_type, log, ratio, reweighed, select
 from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, has_laws, sample_each, trait_of
+from filtrax.core.markov import MarkovModel, first_law, has_laws, move_law, sample_each, trait_of, with_row
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
-from filtrax.core.protocols import PathSampler, Smoother
+from filtrax.core.protocols import Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.shell import require_key
 from filtrax.core.status import Fault
 from filtrax.core.time_loops import at_last_time, scan_before_last
-from filtrax.core.verbs import require_key
 from filtrax.distributions import Categorical
 from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.weighted import Particles
-from filtrax.methods.observing import log_evidence, mixed_law
+from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction
 
 _BACKWARD_MOVES = 4
 
@@ -40,7 +41,8 @@ class Particle(Method):
 
     It resamples, systematically, when the effective sample size falls below `resample_below * count`.
     `proposal(model, x, y, t)` is the law to draw `x[t]` from, given `x[t - 1] = x` and `y[t] = y`;
-    without it, and at the first time or a missing observation, the model's own law is used.
+    without it, and at the first time or a missing observation, the model's own law is used. If it has a
+    parameter `u` or `dt`, it is handed those of that move.
     """
 
     count: int = eqx.field(static=True, converter=unwrapped)
@@ -61,6 +63,8 @@ class Particle(Method):
         return has_laws(model)
 
     def recursion(self, model: MarkovModel) -> "ParticleRecursion":
+        if model._reacts and self.proposal is not None:
+            raise ValueError("a proposal cannot be used with leverage; leave it out")
         return ParticleRecursion(model, self)
 
     def _redrawn(self, draw: Int[Array, ""]) -> Self:
@@ -77,7 +81,7 @@ class Cloud(NamedTuple):
     """The ancestors' values, kept only for a proposal."""
 
 
-class ParticleRecursion(Recursion, Smoother, PathSampler):
+class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
     model: MarkovModel
     settings: Particle
 
@@ -88,7 +92,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
 
     def start(self) -> Cloud:
         ancestors = jnp.arange(self.settings.count, dtype=jnp.int32)
-        particles, factor = _draw(lambda _: self.model.initial_law(), self._key(0, 0), ancestors)
+        particles, factor = _draw(lambda _: first_law(self.model), self._key(0, 0), ancestors)
         weights = jnp.full(len(ancestors), 1 / len(ancestors), float_type(self.model)) * factor
         return Cloud(
             particles, weights / weights.sum(), ancestors, particles if self.settings.proposal else None
@@ -123,7 +127,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
 
         parents, weights, ancestors = shortcut_if(healthy, lambda: kept, resample)
         particles, factor = _draw(
-            lambda x: self.model.transition_law(x, data.time), self._key(data.time, 2), parents
+            lambda x: move_law(self.model, x, data.time, data.y), self._key(data.time, 2), parents
         )
         weights *= factor
         # The sum is one in value; dividing by it keeps a step with no data out of the gradient.
@@ -136,10 +140,12 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
 
     def state_law(self, belief: Cloud) -> Distribution:
         particles = Particles(belief.particles.astype(belief.weights.dtype), belief.weights)
-        first = self.model.initial_law()
+        first = first_law(self.model)
         if not isinstance(first, Categorical):
             return particles
-        later = trait_of(_labels_of, self.model.transition_law, belief.particles[0], jnp.int32(0))
+        later = trait_of(
+            _labels_of, functools.partial(move_law, self.model), belief.particles[0], jnp.int32(0)
+        )
         labels = max(_labels_of(first), later)
         places = jnp.where(belief.particles < 0, labels, belief.particles)
         probs = jnp.zeros(labels, belief.weights.dtype).at[places].add(belief.weights, mode="drop")
@@ -149,9 +155,18 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
         return mixed_law(self.model, belief.particles, belief.weights, data.time)
 
     def smooth(self, forward: Forward) -> Distribution:
+        return jax.vmap(self.state_law)(self._smoothed(forward))
+
+    def impute(self, forward: Forward) -> Distribution:
+        require_no_reaction(self.model)
+        particles, weights, *_ = self._smoothed(forward)
+        law_at = functools.partial(mixed_law, self.model)
+        return jax.vmap(law_at)(particles, weights, forward.data.time, forward.data.y)
+
+    def _smoothed(self, forward: Forward) -> Cloud:
         paths = self.sample_paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
         even = jnp.full_like(forward.filtered.weights, 1 / self.settings.count)
-        return jax.vmap(self.state_law)(forward.filtered._replace(particles=paths, weights=even))
+        return forward.filtered._replace(particles=paths, weights=even)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
         """Backward sampling, by a few Metropolis moves from each path's own ancestor.
@@ -163,10 +178,10 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
 
         def step_back(following: tuple[Array, Array], record: Any) -> tuple[tuple[Array, Array], Array]:
             target, ancestor = following
-            cloud, time, key = record
+            cloud, data, key = record
 
             def fit(chosen: Array) -> Array:
-                return jax.vmap(lambda x, to: model.transition_law(x, time).log_prob(to))(
+                return jax.vmap(lambda x, to: move_law(model, x, data.time, data.y).log_prob(to))(
                     cloud.particles[chosen], target
                 )
 
@@ -183,7 +198,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
         last, last_key = at_last_time(forward.data, (clouds, keys))
         chosen = _pick(last.weights, jax.random.uniform(last_key, (count,), last.weights.dtype))
         end = last.particles[chosen]
-        records = clouds, forward.data.time, keys
+        records = clouds, forward.data, keys
         paths = scan_before_last(forward.data, step_back, (end, last.ancestors[chosen]), records, end)
         paths = paths.swapaxes(0, 1)
         return with_no_derivative(paths, forward.filtered, "the particle smoother has no derivative")
@@ -193,6 +208,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
         proposal = self.settings.proposal
         if proposal is None:
             return belief.particles, 0.0
+        proposal = with_row(proposal, frozen(self.model), data.time - 1)
         guided = (data.time > 0) & ~jnp.isnan(data.y).any()
         y = jnp.nan_to_num(data.y)
         model = frozen(self.model)
@@ -202,7 +218,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler):
             sample_each(lambda x: proposal(model, x, y, data.time), self._key(data.time, 3), parents)
         )
         draws = jnp.where(guided, draws, belief.particles)
-        wanted = jax.vmap(lambda x, to: self.model.transition_law(x, data.time - 1).log_prob(to))(
+        wanted = jax.vmap(lambda x, to: move_law(self.model, x, data.time - 1).log_prob(to))(
             belief.parents, draws
         )
         used = jax.vmap(lambda x, to: proposal(model, x, y, data.time).log_prob(to))(parents, draws)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from filtrax.core.angles import TURN, Angles, marks
 from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, state_template, trait_of
+from filtrax.core.markov import MarkovModel, first_law, seen_law, state_template, trait_of
 from filtrax.core.warning import warn_caller
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.von_mises import VonMises
@@ -34,9 +34,7 @@ def has_circular_law(model: MarkovModel) -> bool:
         return is_circular(law.components) if isinstance(law, Mixture) else isinstance(law, VonMises)
 
     state = state_template(model)
-    return trait_of(
-        is_circular, lambda: model.observation_law(jnp.zeros(state.shape, state.dtype), jnp.int32(0))
-    )
+    return trait_of(is_circular, lambda: seen_law(model, jnp.zeros(state.shape, state.dtype), jnp.int32(0)))
 
 
 def warn_of_jumps(model: MarkovModel, y: Float[np.ndarray, "time ..."]) -> None:
@@ -82,13 +80,13 @@ def _warn(model: MarkovModel, component: int, time: int) -> None:
 @jit
 def _drawn(model: MarkovModel, predicted: Distribution, time: Array) -> Array:
     state = predicted.mean.astype(state_template(model).dtype)
-    return model.observation_law(state, time).sample(jax.random.key(0))
+    return seen_law(model, state, time).sample(jax.random.key(0))
 
 
 @jit
 def _is_narrow(model: MarkovModel, component: int) -> Array:
     first, second = jax.random.split(jax.random.key(0))
-    law = model.observation_law(model.initial_law().sample(first), jnp.int32(0))
+    law = seen_law(model, first_law(model).sample(first), jnp.int32(0))
     draw = law.sample(second)
     turn = TURN * marks((component,), draw.shape)
     fall = law.log_prob(draw) - jnp.maximum(law.log_prob(draw + turn), law.log_prob(draw - turn))

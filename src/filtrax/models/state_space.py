@@ -1,7 +1,9 @@
 """A user's own model."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,28 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core.angles import Angles
+from filtrax.core.binding import takes_some
 from filtrax.core.compiling import can_steer
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, sample_by_laws, state_template
+from filtrax.core.inputs import Needs, Slot, parameters_of
+from filtrax.core.markov import (
+    MarkovModel,
+    first_law,
+    move_law,
+    sample_by_laws,
+    seen_law,
+    state_template,
+    varies_with,
+)
 from filtrax.core.model import Method
 from filtrax.core.recursion import Recursion
 from filtrax.methods.grid import Grid
 from filtrax.methods.linearised import Unscented
 from filtrax.models import angles
+from filtrax.models.covariate_fields import review_covariates
+from filtrax.models.hmm.labels import LabelRecursion, count_labels
+
+_LAWS = "initial_law", "transition_law", "observation_law"
 
 
 class StateSpace(MarkovModel):
@@ -35,8 +51,13 @@ class StateSpace(MarkovModel):
             def observation_law(self, x, t):
                 return Poisson(jnp.exp(x))
 
-    The default method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and
-    Gaussian. `Particle` suits every model.
+    A law with a parameter `u` is handed that time's row of the verb's `inputs=`. A transition with a parameter
+    `dt` is handed the time to the next observation, from `times=`. An array field is a parameter, unless it is
+    declared with `fx.parameter(trainable=False)`.
+
+    A state that starts on finitely many labels, and stays on them, is filtered exactly. Otherwise the default
+    method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and Gaussian.
+    `Particle` suits every model.
 
     A class attribute such as `angles = (0,)` lists the components of `y` that are angles, in radians.
     """
@@ -44,19 +65,35 @@ class StateSpace(MarkovModel):
     @property
     def observation_shape(self) -> tuple[int, ...]:
         def draw(x: Array) -> Array:
-            return self.observation_law(x, jnp.int32(0)).sample(jax.random.key(0))
+            return seen_law(self, x, jnp.int32(0)).sample(jax.random.key(0))
 
         return jax.eval_shape(draw, state_template(self)).shape
+
+    @property
+    def _input_needs(self) -> Needs:
+        first, moves, seen = (parameters_of(getattr(type(self), name)) for name in _LAWS)
+        takes = [{name: law[name] for name in ("u", "dt") if name in law} for law in (first, moves, seen)]
+        slots: tuple[Slot, ...] = ()
+        if any("u" in law for law in takes):
+            slots = (Slot("", None, "u" in seen, "u" in first or "u" in moves),)
+        optional = [
+            kind
+            for kind, name in (("inputs", "u"), ("times", "dt"))
+            if not any(law.get(name) for law in takes)
+        ]
+        return Needs(slots, any("dt" in law for law in takes), tuple(optional))
 
     @property
     def _angles(self) -> Angles:
         return angles.declared_angles(self) or ((0,) if angles.has_circular_law(self) else ())
 
     def check_shapes(self) -> None:
+        if takes_some(self, None, None):  # a verb checks again, once it has them
+            return
         state = state_template(self)
         key = jax.random.key(0)
         t = jnp.int32(0)
-        following = jax.eval_shape(lambda x: self.transition_law(x, t).sample(key), state)
+        following = jax.eval_shape(lambda x: move_law(self, x, t).sample(key), state)
         if following.shape != state.shape:
             raise ValueError(
                 f"transition_law draws shape {following.shape}, but initial_law draws {state.shape}"
@@ -73,18 +110,37 @@ class StateSpace(MarkovModel):
         declared = angles.declared_angles(self)
         if declared and not set(declared) <= set(range(size := math.prod(self.observation_shape))):
             raise ValueError(f"angles is {declared}, but the components of y are numbered 0 to {size - 1}")
-        for name in ("transition_law", "observation_law"):
-            law_of = getattr(self, name)
+        for name, law in (("transition_law", move_law), ("observation_law", seen_law)):
+            law_of = functools.partial(law, self)
             density = jax.eval_shape(
                 lambda x, law_of=law_of: law_of(x, t).log_prob(law_of(x, t).sample(key)), state
             )
             if density.shape:
                 raise ValueError(
                     f"{name} has a log_prob of shape {density.shape}, but it must be one number; "
-                    "for a vector use MultivariateNormal, or Custom with a summed log density"
+                    "for a vector use MultivariateNormal, Independent, or Custom with a summed log density"
+                )
+        self._refuse_early_dt(jnp.zeros(state.shape, state.dtype))
+
+    def _refuse_early_dt(self, x: Array) -> None:
+        inputs = self._series_inputs
+        if inputs is None or inputs.dt is None:
+            return
+        laws = {"initial_law": first_law, "observation_law": lambda model: seen_law(model, x, jnp.int32(0))}
+        for name, law_of in laws.items():
+
+            def draw(dt: Array, law_of: Any = law_of) -> Array:
+                return law_of(self._with_inputs(inputs._replace(dt=dt))).sample(jax.random.key(0))
+
+            if "dt" in parameters_of(getattr(self, name)) and varies_with(draw, inputs.dt):
+                raise ValueError(
+                    f"{name} depends on dt, but the time to the next observation is not known until that comes; "
+                    "pass what it needs, such as a length of exposure, in inputs="
                 )
 
     def recursion(self) -> Recursion:
+        if labels := count_labels(self):
+            return LabelRecursion.of(self, labels)
         for method in (Grid(), Unscented()):
             if method.suits(self):
                 return method.recursion(self)
@@ -96,7 +152,14 @@ class StateSpace(MarkovModel):
         return sample_by_laws(self, key, steps)
 
     def _finer_methods(self) -> Sequence[Method]:
-        return Grid()._finer() if type(self).recursion is StateSpace.recursion and Grid.suits(self) else ()
+        return (
+            Grid()._finer()
+            if type(self).recursion.__module__.startswith("filtrax.") and Grid.suits(self)
+            else ()
+        )
+
+    def _review_fields(self, length: int, free: Sequence[str] = ()) -> None:
+        review_covariates(self, length, free)
 
     def _review_series(self, y: Float[Array, "time ..."]) -> None:
         if can_steer((self, y)):

@@ -1,36 +1,70 @@
-"""The basic stochastic volatility model."""
+"""The stochastic volatility model."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from filtrax.core import control
 from filtrax.core.arrays import namespace, ratio
+from filtrax.core.model import Method
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, require_shape
+from filtrax.core.parameters import optional_parameter, parameter, require_shape
+from filtrax.core.recursion import Recursion
 from filtrax.core.series import scalar_series
 from filtrax.distributions.normal import Normal
+from filtrax.distributions.student_t import StudentT, normal_score
+from filtrax.methods.grid import Grid
 from filtrax.models.state_space import StateSpace
 
 _GRID_DEVIATIONS = 8.0
 _GUESSED_PERSISTENCE = 0.95
+_GUESSED_DF = 15.0
+# Its kernel is then made anew at each step.
+_POINTS_WITH_LEVERAGE = 128
 
 
 class StochasticVolatility(StateSpace):
     """`x' = mu + phi * (x - mu) + sigma * u` and `y = beta * exp(x / 2) * v`, from a stationary start.
 
     The data identifies only `beta * exp(mu / 2)`, so the default fit holds `mu`.
+
+    Args:
+        rho: Leverage: the correlation of `u` with `v`, so that a fall can raise the next day's volatility.
+        df: If given, `v` is Student's t with these degrees of freedom, and `rho` is the correlation of `u`
+            with its normal score. Otherwise both are standard normal.
+
+    Example:
+        >>> model = fx.StochasticVolatility(0.0, 0.9, 0.3, 1.0, rho=-0.6)
+        >>> fall, rise = (fx.forecast(model, [y], 1).state.mean[0] for y in (-2.0, 2.0))
+        >>> bool(fall > rise)
+        True
+
+    References:
+        Harvey and Shephard (1996), Estimation of an asymmetric stochastic volatility model for asset returns,
+        *Journal of Business and Economic Statistics* 14, 429-434.
     """
 
     mu: Float[Array, ""] = parameter()
     phi: Float[Array, ""] = parameter("correlation")
     sigma: Float[Array, ""] = parameter("positive")
     beta: Float[Array, ""] = parameter("positive")
+    rho: Float[Array, ""] | None = optional_parameter("correlation")
+    df: Float[Array, ""] | None = optional_parameter("positive")
 
     @classmethod
-    def from_data(cls, y: Any) -> Self:
-        """The log variance's spread is read from how far the mean square exceeds the squared mean size."""
-        return cls(*_guess(scalar_series(y, cls.__name__)))
+    def from_data(cls, y: Any, leverage: bool = False, student_t: bool = False) -> Self:
+        """The log variance's spread is read from how far the mean square exceeds the squared mean size.
+
+        `leverage` and `student_t` give the model a `rho` and a `df` to fit.
+        """
+        series = scalar_series(y, cls.__name__)
+        rho: Any = np.zeros((), series.dtype) if leverage else None
+        df: Any = np.asarray(_GUESSED_DF, series.dtype) if student_t else None
+        return cls(*_guess(series), rho=rho, df=df)
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -41,8 +75,9 @@ class StochasticVolatility(StateSpace):
         return "mu", "beta"
 
     def check_shapes(self) -> None:
-        for name in ("mu", "phi", "sigma", "beta"):
-            require_shape(name, getattr(self, name), ())
+        for name in ("mu", "phi", "sigma", "beta", "rho", "df"):
+            if (value := getattr(self, name)) is not None:
+                require_shape(name, value, ())
 
     def initial_law(self) -> Normal:
         return Normal(self.mu, self.sigma**2 / (1 - self.phi**2))
@@ -50,8 +85,40 @@ class StochasticVolatility(StateSpace):
     def transition_law(self, x: Array, t: Array) -> Normal:
         return Normal(self.mu + self.phi * (x - self.mu), self.sigma**2)
 
-    def observation_law(self, x: Array, t: Array) -> Normal:
-        return Normal(jnp.zeros_like(x), self.beta**2 * jnp.exp(x))
+    def observation_law(self, x: Array, t: Array) -> Normal | StudentT:
+        if self.df is None:
+            return Normal(jnp.zeros_like(x), self.beta**2 * jnp.exp(x))
+        return StudentT(self.df, jnp.zeros_like(x), self.beta * jnp.exp(x / 2))
+
+    def recursion(self) -> Recursion:
+        return Grid(_POINTS_WITH_LEVERAGE).recursion(self) if self._reacts else super().recursion()
+
+    def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+        if not self._reacts:
+            return super().sample(key, steps)
+
+        def advance(x: Array, keys: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
+            y = self.observation_law(x, jnp.int32(0)).sample(keys[0])
+            return self._move_after(x, y).sample(keys[1]), (x, y)
+
+        first, rest = jax.random.split(key)
+        return control.scan(advance, self.initial_law().sample(first), jax.random.split(rest, (steps, 2)))[1]
+
+    @property
+    def _reacts(self) -> bool:
+        return self.rho is not None
+
+    def _move_after(self, x: Array, y: Array) -> Normal:
+        shock = jnp.nan_to_num(y) / self.beta * jnp.exp(-x / 2)
+        score = shock if self.df is None else normal_score(shock, self.df)
+        rho = jnp.where(jnp.isnan(y), 0, self.rho)
+        mean = self.mu + self.phi * (x - self.mu) + self.sigma * rho * score
+        return Normal(mean, self.sigma**2 * (1 - rho**2))
+
+    def _finer_methods(self) -> Sequence[Method]:
+        return (
+            [Grid(2 * _POINTS_WITH_LEVERAGE), *Grid()._finer()] if self._reacts else super()._finer_methods()
+        )
 
     def state_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         law = self.initial_law()

@@ -21,6 +21,8 @@ class Layout(Section):
     """What to read from a table. Whatever is left out is found from the table, if that is unambiguous."""
 
     column: Names | None = None
+    inputs: Names | None = None
+    """The columns that hold covariates."""
     time: str | None = None
     """A column's name, or "none" to take the rows in the order given."""
     series: str | None = None
@@ -36,7 +38,9 @@ class Layout(Section):
 def read_dataset(path: Path, layout: Layout) -> Dataset:
     try:
         rows, delimiter = read_rows(path, layout.encoding, layout.sheet, layout.decimal)
-        columns, blanks = find_columns(rows, delimiter, layout.column or (), layout.missing or ())
+        columns, blanks = find_columns(
+            rows, delimiter, [*(layout.column or ()), *(layout.inputs or ())], layout.missing or ()
+        )
         return _dataset(columns, blanks, delimiter, layout)
     except ValueError as error:
         raise ValueError(
@@ -59,7 +63,9 @@ def _named(columns: list[Column], name: str) -> Column:
     return found[0]
 
 
-def _roles(columns: list[Column], layout: Layout) -> tuple[list[Column], Column | None, Column | None]:
+def _roles(
+    columns: list[Column], layout: Layout, inputs: list[Column]
+) -> tuple[list[Column], Column | None, Column | None]:
     """The values, the time and the series' names."""
 
     def without(group: list[Column], *taken: Column | None) -> list[Column]:
@@ -67,7 +73,9 @@ def _roles(columns: list[Column], layout: Layout) -> tuple[list[Column], Column 
 
     values = [_named(columns, name) for name in layout.column or ()]
     ids = _named(columns, layout.series) if layout.series and key(layout.series) != "none" else None
-    spare = without(columns, ids, *values)
+    if len(without(inputs, *values)) < len(inputs) or len({id(one) for one in inputs}) < len(inputs):
+        raise ValueError("a column is named twice among the column and inputs options")
+    spare = without(columns, ids, *values, *inputs)
     if layout.time:
         time = None if key(layout.time) == "none" else _named(columns, layout.time)
         spare = without(spare, time)
@@ -99,7 +107,8 @@ def _numbers_the_rows(column: Column) -> bool:
 
 
 def _dataset(columns: list[Column], blanks: list[int], delimiter: str, layout: Layout) -> Dataset:
-    values, time, ids = _roles(columns, layout)
+    inputs = [_named(columns, name) for name in layout.inputs or ()]
+    values, time, ids = _roles(columns, layout, inputs)
     if time is None and 0 < len(blanks) != len(values[0].cells) - 1:
         if len(columns) == 1:
             raise ValueError(
@@ -109,7 +118,10 @@ def _dataset(columns: list[Column], blanks: list[int], delimiter: str, layout: L
 
     commas = any(map(has_decimal_comma, columns))
     y = np.column_stack(
-        [read_numbers(one, delimiter, layout.decimal, layout.missing or (), commas) for one in values]
+        [
+            read_numbers(one, delimiter, layout.decimal, layout.missing or (), commas)
+            for one in values + inputs
+        ]
     )
     index = None if time is None else times.read_times(time, delimiter, layout.decimal, layout.dates)
     if ids is not None and "" in ids.cells:
@@ -119,10 +131,13 @@ def _dataset(columns: list[Column], blanks: list[int], delimiter: str, layout: L
         if ids is None
         else pd.Series(np.arange(len(y))).groupby(list(ids.cells), sort=False).indices
     )
-    series = [
-        _series(y if len(values) > 1 else y[:, 0], index, time, rows, name, layout)
-        for name, rows in groups.items()
-    ]
+    series = []
+    for name, rows in groups.items():
+        one = _series(y, index, time, rows, name, layout)
+        seen, given = np.split(one.y, [len(values)], 1)
+        series.append(
+            one._replace(y=seen if len(values) > 1 else seen[:, 0], inputs=given if inputs else None)
+        )
     if index is not None and ids is not None:  # so that the order of the rows changes nothing
         series.sort(key=lambda one: (len(str(one.name)) * str(one.name).isdigit(), one.name))
     return Dataset(series, [one.name or "y" for one in values])

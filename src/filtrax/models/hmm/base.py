@@ -6,20 +6,24 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from filtrax.core import linalg
 from filtrax.core.constraints import share_out
+from filtrax.core.inputs import Inputs, Needs, Scales
 from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ForwardOnlyEM, Origin
 from filtrax.core.parameters import replace, require_shape
-from filtrax.core.recursion import Forward
-from filtrax.core.series import is_observed
+from filtrax.core.recursion import Forward, StepData
 from filtrax.distributions import Categorical
-from filtrax.models.hmm import chain
+from filtrax.models.hmm import chain, covariates
 from filtrax.models.hmm.emissions import Emission
+from filtrax.models.hmm.emissions.regime_forecast import Regimes
+from filtrax.models.hmm.emissions.regression import Regressive
 from filtrax.models.hmm.forward_backward import ForwardBackward, LogRecursion
+from filtrax.models.hmm.gaps import Lagged, impute_lagged
 from filtrax.models.hmm.max_product import MaxProductRecursion
-from filtrax.models.hmm.recursion import ChainRecursion
+from filtrax.models.hmm.recursion import ChainRecursion, Now, has_evidence
 from filtrax.models.hmm.runner import Scaled
 from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter, Statistics
 
@@ -72,24 +76,25 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         initial = (
             chain.stationary(self.dynamics()) if self.initial is None else chain.normalised(self.initial)
         )
-        return LogRecursion(initial, self.transitions(), self.emission)
+        return LogRecursion(initial, self.transitions(), self.emission, self._regressors, self._labels)
 
     def runner(self) -> Scaled:
         return Scaled()
 
     def max_product(self) -> MaxProductRecursion:
-        exact = self.recursion()
-        return MaxProductRecursion(exact.initial, exact.transition, exact.emission)
+        return self.recursion().as_kind(MaxProductRecursion)
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
         recursion = self.recursion()
         chain_key, emission_key = jax.random.split(key)
         states = chain.sample_chain(recursion.initial, recursion.transition, chain_key, steps)
-        return states, self.emission.sample_series(emission_key, states)
+        if recursion.u is None:
+            return states, self.emission.sample_series(emission_key, states)
+        return states, self.emission._drawn_series(emission_key, states, recursion.u)
 
     @property
     def has_laws(self) -> bool:
-        return self.emission.lags == 0
+        return self.emission.lags == 0 and self._labels is None
 
     def initial_law(self) -> Categorical:
         return Categorical(self.recursion().initial)
@@ -98,7 +103,8 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         return Categorical(self.transition_at(t)[x])
 
     def observation_law(self, x: Array, t: Array) -> Any:
-        return self.emission.law_in(x)
+        u = self._regressors
+        return self.emission._at(None if u is None else u[t % len(u)]).law_in(x)
 
     def transition_at(self, t: Array) -> Float[Array, "k k"]:
         matrices = self.transitions()
@@ -112,12 +118,55 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
 
     @property
+    def _input_needs(self) -> Needs:
+        return covariates.needs(self.emission._columns, None, self.states, self.emission.lags)
+
+    @property
+    def _regressors(self) -> Float[Array, "time inputs"] | None:
+        if self._series_inputs is None and self.emission._columns:
+            raise ValueError(
+                f"this {type(self).__name__} needs inputs for its emission; pass them as inputs="
+            )
+        return self._series_inputs and self._series_inputs.u.get("emission")
+
+    @property
+    def _labels(self) -> Int[Array, " time"] | None:
+        return self._series_inputs and self._series_inputs.labels
+
+    def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
+        if not self.emission._columns:
+            return self
+        sizes = scales.centre["emission"], scales.spread["emission"]
+        return replace(self, emission=self.emission._for_scales(anchor.emission, free.emission, *sizes))
+
+    def _another_start_given(self, y: Array, inputs: Inputs, key: PRNGKeyArray) -> Self:
+        u = inputs.u.get("emission")
+        rows, u = jax.tree.map(lambda part: jax.lax.collapse(part[:, : y.shape[1]], 0, 2), (y, u))
+        return replace(self, emission=self.emission._another_start(rows, u, self.states, key))
+
+    @property
+    def _impute_on_host(self) -> Any:
+        return impute_lagged if isinstance(self.emission, Regressive) and self.emission.lags else None
+
+    def _as_lagged(self) -> Lagged:
+        emission: Any = self.emission
+        recursion = self.recursion()
+        lines = emission._lines(self.states)
+        width = 1 + emission.lags * lines.shape[1]
+        intercepts = lines[None, ..., 0]
+        if recursion.u is not None:
+            intercepts += linalg.matvec(lines[..., width:], recursion.u[:, None, None])
+        cov = jnp.broadcast_to(emission._covariances(), (self.states, *lines.shape[1:2] * 2))
+        regimes = Regimes(intercepts, lines[..., 1:width], cov, jnp.zeros_like(intercepts[:1]))
+        return Lagged(recursion.initial, recursion.transition, regimes, recursion.labels)
+
+    @property
     def _starts_allow_padding(self) -> bool:
         return type(self.emission).another_start.__module__.startswith("filtrax.")
 
     def expect(self, recursion: ForwardBackward, forward: Forward, origin: Origin) -> Statistics:
         smoothed, jumps, sums = recursion.posterior(forward, self._increments(origin))
-        return Statistics(jnp.where(is_observed(forward.data.y).any(), smoothed[0], 0), jumps, sums)
+        return Statistics(jnp.where(jax.vmap(has_evidence)(forward.data).any(), smoothed[0], 0), jumps, sums)
 
     def statistics_filter(
         self, recursion: ChainRecursion, origin: Origin, online: bool = False
@@ -139,8 +188,12 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         return model
 
     def _increments(self, origin: Origin) -> Any:
-        return eqx.Partial(type(self.emission).increments, self.emission, origin=_of_emission(origin))
+        return eqx.Partial(_increments, self.emission, _of_emission(origin))
+
+
+def _increments(emission: Emission, origin: Origin, data: StepData) -> Any:
+    return emission._increments(data.y, data.past, Now.of(data).u, origin)
 
 
 def _of_emission(origin: Origin) -> Origin:
-    return origin._replace(model=origin.model.emission)
+    return Origin(origin.model.emission, origin.level, (origin.centre or {}).get("emission"))

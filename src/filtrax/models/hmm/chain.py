@@ -63,6 +63,12 @@ def stationary(transition: Float[Array, "k k"]) -> Float[Array, " k"]:
     return jnp.where(recurrent.any(), law, jnp.nan)
 
 
+def durations_in_words(leaving: Float[np.ndarray, " k"]) -> str:
+    """From each state's chance, or rate, of being left."""
+    with np.errstate(divide="ignore"):
+        return "expected duration of each state: " + ", ".join(f"{one:.4g}" for one in 1 / np.abs(leaving))
+
+
 def sample_chain(
     initial: Float[Array, " k"], transition: Float[Array, "*time k k"], key: PRNGKeyArray, steps: int
 ) -> Int[Array, " steps"]:

@@ -5,13 +5,17 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import as_float, namespace
 from filtrax.core.control import shortcut_if
+from filtrax.core.guessing import guessing_data
+from filtrax.core.inputs import Inputs, Needs, Scales
+from filtrax.core.markov import intervals_of
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, require_shape
+from filtrax.core.parameters import parameter, replace, require_shape
 from filtrax.models.hmm import chain
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.emissions import Emission
@@ -22,18 +26,26 @@ _MOST_SQUARINGS = 40
 
 
 class ContinuousTimeHMM(HiddenChain):
-    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, observed after each of `intervals`.
+    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, seen at the `times` that each verb is given.
 
-    `intervals[t]` is the time between observations `t` and `t + 1`, as from `numpy.diff(times)`.
-    The generator's rows sum to zero. `initial=None` is the stationary law.
+    Args:
+        initial: The law of the first state; `None` is the stationary law.
+        generator: Its rows sum to zero.
+        emission: As for `HMM`.
+        intervals: In place of `times`, the time from each observation to the next, for every series alike.
+
+    Example:
+        >>> model = fx.ContinuousTimeHMM([1, 0], [[-1, 1], [0, 0]], fx.emissions.Gaussian([0, 1], 1))
+        >>> fx.forecast(model, [0.0], 1, times=[0.0, 2.0]).state.probs.round(3)
+        Array([[0.135, 0.865]], dtype=float32)
     """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
     generator: Float[Array, "k k"] = parameter("generator")
     emission: Emission = eqx.field(kw_only=True)
-    intervals: Float[Array, " time-1"] = parameter("non_negative", trainable=False)
+    intervals: Float[Array, " time-1"] | None = parameter("non_negative", trainable=False)
 
-    def __init__(self, initial: Any, generator: Any, emission: Emission, intervals: Any) -> None:
+    def __init__(self, initial: Any, generator: Any, emission: Emission, intervals: Any = None) -> None:
         self.initial = initial
         self.generator = as_float(generator, "generator")
         self.emission = emission
@@ -42,24 +54,40 @@ class ContinuousTimeHMM(HiddenChain):
             chain.require_one_stationary_law("generator", self.generator)
 
     @classmethod
-    def from_data(cls, y: Any, intervals: Any, states: int = 2, emission: Any = None, **options: Any) -> Self:
+    def from_data(
+        cls,
+        y: Any,
+        intervals: Any = None,
+        states: int = 2,
+        emission: Any = None,
+        *,
+        times: Any = None,
+        **options: Any,
+    ) -> Self:
         """The guess of `HMM.from_data`, with its moves spread over the mean interval."""
+        if (intervals is None) == (times is None):
+            raise ValueError("give one of times and intervals")
         guess = HMM.from_data(y, states, emission, **options)
-        intervals = as_float(intervals, "intervals")
-        return cls(None, _generator(guess.transition, intervals), guess.emission, intervals)
+        if guess.transition_slopes is not None:
+            raise ValueError(
+                "inputs has the key 'transition', but a ContinuousTimeHMM's rates take no inputs"
+            )
+        intervals = None if intervals is None else as_float(intervals, "intervals")
+        typical = guessing_data(y, times=times).interval if intervals is None else intervals
+        return cls(None, _generator(guess.transition, typical), guess.emission, intervals)
 
     @property
     def states(self) -> int:
         return self.generator.shape[-1]
 
     @property
-    def horizon(self) -> int:
-        return len(self.intervals) + 1
+    def horizon(self) -> int | None:
+        return None if self.intervals is None else len(self.intervals) + 1
 
     def check_shapes(self) -> None:
         why = ": a row and a column for each state"
         require_shape("generator", self.generator, (self.generator.shape[-1:] or (1,)) * 2, why=why)
-        if self.intervals.ndim != 1:
+        if self.intervals is not None and self.intervals.ndim != 1:
             raise ValueError(f"intervals has shape {self.intervals.shape}, but it must be a vector")
         super().check_shapes()
 
@@ -68,12 +96,23 @@ class ContinuousTimeHMM(HiddenChain):
         return jnp.where(jnp.eye(len(self.generator), dtype=bool) | (self.generator == 0), 0, self.generator)
 
     def transitions(self) -> Float[Array, "time k k"]:
-        # The step out of the last time leads nowhere; a long one keeps every probability off zero.
-        intervals = jnp.append(self.intervals, self.intervals.max(initial=0))
-        return jax.vmap(exponential, (None, 0))(self.dynamics(), intervals)
+        return jax.vmap(exponential, (None, 0))(self.dynamics(), intervals_of(self, self.intervals))
 
     def transition_at(self, t: Array) -> Float[Array, "k k"]:
-        return exponential(self.dynamics(), self.intervals[t])
+        intervals = intervals_of(self, self.intervals)
+        return exponential(self.dynamics(), intervals[t % len(intervals)])
+
+    @property
+    def _input_needs(self) -> Needs:
+        return super()._input_needs._replace(
+            timed=True, optional=() if self.intervals is None else ("times",)
+        )
+
+    def _with_inputs(self, inputs: Inputs) -> Self:
+        return replace(self, intervals=self.intervals if inputs.dt is None else None, _series_inputs=inputs)
+
+    def _summary_lines(self, scales: Scales | None) -> list[str]:
+        return [chain.durations_in_words(np.diag(self.generator))]
 
     def with_dynamics_fitted(self, first: Array | None, jumps: Float[Array, "k k"], free: Any) -> Self:
         if free.generator is not False:

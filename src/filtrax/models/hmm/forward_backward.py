@@ -19,10 +19,9 @@ from filtrax.core.linalg import vecmat
 from filtrax.core.protocols import Adjoint, PathSampler
 from filtrax.core.recursion import Evidence, Forward, StepData
 from filtrax.core.scan import without_padding
-from filtrax.core.series import precedes_data
 from filtrax.core.time_loops import scan_times, true_length, with_real_rows
 from filtrax.distributions.categorical import draw_label
-from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms
+from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms, leads_to_evidence
 from filtrax.models.hmm.sums import added, summed_outers, weighted_sums
 
 _MOST_SEPARATE_STATES = 8
@@ -33,16 +32,16 @@ _MOST_KERNEL_STATES_ON_OLD_JAX = 2
 
 class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
     def posterior(
-        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+        self, forward: Forward, increments: Callable[[StepData], PyTree] | None = None
     ) -> tuple[Array, Array, PyTree]:
         """The smoothed probabilities, the expected jumps up to the last observation, and the sums of
-        `increments(y, past)` weighted by each state's probability."""
+        `increments(data)` weighted by each state's probability."""
 
         def terms(following: Array, record: Any) -> tuple[Array, PyTree]:
             filtered, data, counts = record
-            pairs = self.kernel(filtered, data.coefficients) * following
+            pairs = self.kernel(filtered, data) * following
             smoothed = pairs.sum(1) / pairs.sum()
-            parts = None if increments is None else increments(data.y, data.past)
+            parts = None if increments is None else increments(data)
             return smoothed, (
                 jnp.where(counts, pairs, 0),
                 jax.tree.map(lambda part: (part.T * smoothed).T, parts),
@@ -53,7 +52,7 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
             return (smoothed, jax.tree.map(added, new, state[1])), smoothed
 
         last = self.probs(forward.final)
-        records = forward.filtered, forward.data, precedes_data(forward.data.y)
+        records = forward.filtered, forward.data, leads_to_evidence(forward.data)
         shapes = jax.eval_shape(terms, last, take(records, 0))[1]
         zeros = jax.tree.map(
             lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
@@ -68,9 +67,9 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
     def messages(self, forward: Forward) -> tuple[Array, Array]:
         """The smoothed probabilities, and the expected uses of each entry of `transition`."""
         smoothed, jumps, _ = self.posterior(forward)
-        if self.transition.ndim == 3:
-            kernels = jax.vmap(self.kernel)(forward.filtered, forward.data.coefficients)
-            following = jnp.where(precedes_data(forward.data.y)[:, None], jnp.roll(smoothed, -1, 0), 0)
+        if self.varies:
+            kernels = jax.vmap(self.kernel)(forward.filtered, forward.data)
+            following = jnp.where(leads_to_evidence(forward.data)[:, None], jnp.roll(smoothed, -1, 0), 0)
             jumps = without_padding(kernels * following[:, None], forward.data)
         return smoothed, jumps
 
@@ -81,29 +80,29 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
             return (weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum()
 
         smoothed, jumps = messages
-        chain = expected(smoothed[0], log(self.initial)) + expected(
-            jumps, log(self.transition_at(data.coefficients))
-        )
-        return chain + expected(smoothed, jax.vmap(self.log_densities)(with_real_rows(data)))
+        data = with_real_rows(data)
+        transition = jax.vmap(self.transition_at)(data) if self.varies else self.transition
+        chain = expected(smoothed[0], log(self.initial)) + expected(jumps, log(transition))
+        return chain + expected(smoothed, jax.vmap(self.log_densities)(data))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         def step_back(following: Array, record: Any) -> tuple[Array, Array]:
-            filtered, now, uniform = record
-            states = draw_label(self.kernel(filtered, now).T[following], uniform)
+            filtered, data, uniform = record
+            states = draw_label(self.kernel(filtered, data).T[following], uniform)
             return states, states
 
         uniform = jax.random.uniform(key, (len(forward.filtered) + 1, count), self.initial.dtype)
         beyond = draw_label(self.probs(forward.final), uniform[true_length(forward.data)])
-        records = forward.filtered, forward.data.coefficients, uniform[:-1]
+        records = forward.filtered, forward.data, uniform[:-1]
         return scan_times(forward.data, step_back, beyond, records, reverse=True)[1].T
 
 
 class LogRecursion(InLogarithms, ForwardBackward):
     def predict(self, belief: Array, data: StepData) -> Array:
-        return logsumexp(belief[:, None] + log(self.transition_at(data.coefficients)), 0)
+        return logsumexp(belief[:, None] + log(self.transition_at(data)), 0)
 
-    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
-        joint = filtered[:, None] + log(self.transition_at(now))
+    def kernel(self, filtered: Array, data: StepData) -> Float[Array, "k k"]:
+        joint = filtered[:, None] + log(self.transition_at(data))
         total = logsumexp(joint, 0)
         return jnp.exp(joint - jnp.where(jnp.isneginf(total), 0, total))
 
@@ -128,7 +127,7 @@ class ScaledRecursion(ForwardBackward):
         return joint / total, total
 
     def predict(self, belief: Array, data: StepData) -> Array:
-        return _moved(belief, self.transition_at(data.coefficients))
+        return _moved(belief, self.transition_at(data))
 
     def evidence(self, total: Array, prepared: tuple[Array, Array]) -> Evidence:
         return Evidence(quick_log(total) + prepared[1])
@@ -136,8 +135,8 @@ class ScaledRecursion(ForwardBackward):
     def probs(self, belief: Array) -> Float[Array, "... k"]:
         return belief
 
-    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
-        joint = filtered[:, None] * self.transition_at(now)
+    def kernel(self, filtered: Array, data: StepData) -> Float[Array, "k k"]:
+        joint = filtered[:, None] * self.transition_at(data)
         return joint / joint.sum(0)
 
     def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
@@ -145,12 +144,12 @@ class ScaledRecursion(ForwardBackward):
         return (super().posterior if few else self.posterior)(forward)[0]
 
     def posterior(
-        self, forward: Forward, increments: Callable[[Array, Array], PyTree] | None = None
+        self, forward: Forward, increments: Callable[[StepData], PyTree] | None = None
     ) -> tuple[Array, Array, PyTree]:
         # Summing inside the loop is quickest only while XLA can still compile that loop whole.
         on_old_jax = _MOST_KERNEL_STATES_ON_OLD_JAX if increments is None else 0
         most = _MOST_KERNEL_STATES if COMPILES_WHOLE_LOOPS else on_old_jax
-        if len(self.initial) <= most or self.transition.ndim == 3:
+        if len(self.initial) <= most or self.varies:
             return super().posterior(forward, increments)
         smoothed, jumps = self._without_kernels(forward)
         sums = (
@@ -170,7 +169,7 @@ class ScaledRecursion(ForwardBackward):
         records = forward.filtered, forward.predicted
         gains = scan_times(forward.data, step_back, jnp.ones_like(forward.final), records, reverse=True)[1]
         undrift = ratio(1, (gains * forward.predicted).sum(1))
-        counts = jnp.where(precedes_data(forward.data.y)[:-1], undrift[1:], 0)
+        counts = jnp.where(leads_to_evidence(forward.data)[:-1], undrift[1:], 0)
         jumps = self.transition * summed_outers(counts[:, None] * forward.filtered[:-1], gains[1:])
         return gains * forward.predicted * undrift[:, None], jumps
 

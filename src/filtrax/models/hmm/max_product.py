@@ -20,23 +20,23 @@ class MaxProductRecursion(InLogarithms):
         return Traits(lags=self.emission.lags, exact=False)
 
     def predict(self, belief: Array, data: StepData) -> Array:
-        best = self._moves(belief, data.coefficients).max(0)
+        best = self._moves(belief, data).max(0)
         return best - logsumexp(best)
 
-    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+    def kernel(self, filtered: Array, data: StepData) -> Float[Array, "k k"]:
         """Each way into a state, relative to the best one."""
-        moves = self._moves(filtered, now)
+        moves = self._moves(filtered, data)
         best = moves.max(0)
         return jnp.exp(moves - jnp.where(jnp.isneginf(best), 0, best))
 
     def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
-        def step_back(following: Array, record: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        def step_back(following: Array, record: tuple[Array, StepData]) -> tuple[Array, Array]:
             best = (self.kernel(*record) * following).max(1)
             return best / best.sum(), best / best.sum()
 
         data = forward.data
         last = self.probs(at_last_time(data, forward.filtered))
-        return scan_before_last(data, step_back, last, (forward.filtered, data.coefficients), last)
+        return scan_before_last(data, step_back, last, (forward.filtered, data), last)
 
-    def _moves(self, belief: Array, now: Array | None) -> Float[Array, "k k"]:
-        return belief[:, None] + log(self.transition_at(now))
+    def _moves(self, belief: Array, data: StepData) -> Float[Array, "k k"]:
+        return belief[:, None] + log(self.transition_at(data))

@@ -4,44 +4,96 @@ Everything that looks back goes through one kernel, `P(x[t] = i | x[t + 1] = j, 
 """
 
 import abc
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from filtrax.core.arrays import log, logsumexp, relative
 from filtrax.core.distribution import Distribution
 from filtrax.core.forecasting import predictions
 from filtrax.core.paths import best_path
-from filtrax.core.protocols import Decoder, Forecaster, Smoother
+from filtrax.core.protocols import Checked, Decoder, Forecaster, Imputer, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.series import precedes_data
 from filtrax.distributions.categorical import Categorical
+from filtrax.distributions.conditioning import conditioned
+from filtrax.distributions.mixture import Mixture
+from filtrax.models.hmm.covariates import known_states
 from filtrax.models.hmm.emissions.base import Emission
 
+Kind = TypeVar("Kind", bound="ChainRecursion")
 
-class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
+
+class Now(NamedTuple):
+    """What varies in time, of what can."""
+
+    transition: Float[Array, "*time k k"] | None = None
+    u: Float[Array, "*time inputs"] | None = None
+    label: Int[Array, "*time"] | None = None
+
+    @classmethod
+    def of(cls, data: StepData) -> "Now":
+        return data.coefficients or cls()
+
+
+def has_evidence(data: StepData) -> Bool[Array, "..."]:
+    """At one time, whether anything is observed or the state is known."""
+    label = Now.of(data).label
+    observed = ~jnp.isnan(data.y).all()
+    return observed if label is None else observed | (label >= 0)
+
+
+def leads_to_evidence(data: StepData) -> Bool[Array, " time"]:
+    """The times with evidence still to come: the only transitions that the data speaks of."""
+    return precedes_data(jnp.where(jax.vmap(has_evidence)(data), 0.0, jnp.nan))
+
+
+class ChainRecursion(Recursion, Smoother, Decoder, Forecaster, Imputer):
     initial: Float[Array, " k"]
     transition: Float[Array, "*time k k"]
     emission: Emission
+    u: Float[Array, "time inputs"] | None = None
+    labels: Int[Array, " time"] | None = None
 
     @property
     def traits(self) -> Traits:
         return Traits(lags=self.emission.lags, nan_persists=True)
 
-    def schedule(self) -> PyTree:
-        return self.transition if self.transition.ndim == 3 else None
+    @property
+    def varies(self) -> bool:
+        """Whether the transition does."""
+        return self.transition.ndim == 3
 
-    def transition_at(self, now: Array | None) -> Float[Array, "k k"]:
-        return self.transition if now is None else now
+    def as_kind(self, kind: type[Kind]) -> Kind:
+        return kind(self.initial, self.transition, self.emission, self.u, self.labels)
+
+    def schedule(self) -> PyTree:
+        now = Now(self.transition if self.transition.ndim == 3 else None, self.u, self.labels)
+        return now if jax.tree.leaves(now) else None
+
+    def transition_at(self, data: StepData) -> Float[Array, "k k"]:
+        varying = Now.of(data).transition
+        return self.transition if varying is None else varying
 
     def log_densities(self, data: StepData) -> Float[Array, " k"]:
-        return jnp.broadcast_to(self.emission.evidence(data.y, data.past), self.initial.shape)
+        _, u, label = Now.of(data)
+        logs = jnp.broadcast_to(self.emission._at(u).evidence(data.y, data.past), self.initial.shape)
+        return known_states(logs, label)
+
+    def law_given(self, probs: Float[Array, " k"], data: StepData, y: Array | None = None) -> Distribution:
+        """The observation's law when the state has these probabilities, given any entries of `y`."""
+        law = self.emission._at(Now.of(data).u).given(data.past).mixed(probs)
+        if y is None or not y.ndim or not isinstance(law, Mixture):
+            return law
+        return Mixture(law.weights, jax.vmap(conditioned, (0, None))(law.components, y))
 
     @abc.abstractmethod
     def probs(self, belief: Array) -> Float[Array, "... k"]: ...
 
     @abc.abstractmethod
-    def kernel(self, filtered: Array, now: Array | None) -> Float[Array, "k k"]:
+    def kernel(self, filtered: Array, data: StepData) -> Float[Array, "k k"]:
         """The backward kernel; its columns sum to one, or to zero for a state out of reach."""
 
     @abc.abstractmethod
@@ -51,14 +103,21 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
         return Categorical(self.probs(belief))
 
     def observation_law(self, belief: Array, data: StepData) -> Distribution:
-        return self.emission.given(data.past).mixed(self.probs(belief))
+        return self.law_given(self.probs(belief), data)
 
-    def forecast(self, belief: Array, ahead: StepData) -> tuple[Distribution, Distribution]:
-        state, observation, _ = predictions(self, belief, ahead)
-        if self.emission.lags:
-            transitions = jax.vmap(lambda data: self.transition_at(data.coefficients))(ahead)
-            observation = self.emission.forecast(self.probs(belief), transitions, ahead.past[0])
-        return state, observation
+    def forecast(self, belief: Array, ahead: StepData) -> Checked:
+        state, observation, faults = predictions(self, belief, ahead)
+        if self.traits.lags:
+            transitions = jax.vmap(self.transition_at)(ahead)
+            observation = self.emission._forecast(
+                self.probs(belief), transitions, ahead.past[0], Now.of(ahead).u
+            )
+        return Checked((state, observation), faults)
+
+    def impute(self, forward: Forward) -> Distribution:
+        if self.traits.lags:
+            raise NotImplementedError(f"{type(self.emission).__name__} has lags, so it has no law for a gap")
+        return jax.vmap(self.law_given)(self.smoothed_probs(forward), forward.data, forward.data.y)
 
     def smooth(self, forward: Forward) -> Distribution:
         return Categorical(self.smoothed_probs(forward))
@@ -68,7 +127,7 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster):
         return best_path(
             log(self.initial),
             densities,
-            lambda data: log(self.transition_at(data.coefficients)),
+            lambda data: log(self.transition_at(data)),
             forward.data,
         )
 

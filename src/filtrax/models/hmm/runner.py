@@ -20,12 +20,12 @@ class Scaled(Runner):
     def shortcut(self, recursion: LogRecursion, series: Series) -> tuple[Bool[Array, ""], ScaledRecursion]:
         least = _least_probability(series.y.dtype)
         # The initial law has no such bound, so the first step is checked on the data.
-        first = Series(series.y[:1], series.inputs)
+        first = Series(series.y[:1])
         densities, _ = recursion.prepare(take(step_data(recursion, first), 0))
         applies = (recursion.transition.min() >= least) & (
             (recursion.initial * jnp.exp(densities)).sum() >= least
         )
-        return applies, ScaledRecursion(recursion.initial, recursion.transition, recursion.emission)
+        return applies, recursion.as_kind(ScaledRecursion)
 
     @staticmethod
     def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
@@ -35,7 +35,11 @@ class Scaled(Runner):
         self, recursion: Any, ys: Float[Array, "batch time ..."]
     ) -> Float[Array, " batch"] | None:
         # float32 has too little range for unscaled densities.
-        if len(ys) < across_series.LEAST_SERIES or recursion.transition.ndim == 3 or ys.dtype != jnp.float64:
+        if (
+            len(ys) < across_series.LEAST_SERIES
+            or recursion.schedule() is not None
+            or ys.dtype != jnp.float64
+        ):
             return None
         return shortcut_if(
             recursion.transition.min() > 0,

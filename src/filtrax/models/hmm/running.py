@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from filtrax.core.compiling import jit
 from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Method
-from filtrax.core.recursion import Forward
+from filtrax.core.recursion import Forward, StepData
 from filtrax.core.scan import Series
+from filtrax.core.shell import Call, run_verb
 from filtrax.core.status import Status
-from filtrax.core.verbs import run_verb
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.recursion import ChainRecursion
 from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter
@@ -38,24 +38,26 @@ def running_statistics(
     of: Callable[[Array], Array] | None = None,
     *,
     smoothed: bool = False,
+    inputs: Any = None,
+    times: Any = None,
     method: Method | None = None,
 ) -> RunningStatistics:
     """A hidden chain's totals at each time, given the data so far or, if `smoothed`, all of it.
 
     `of` maps one observation to the array to be summed; by default it is the observation itself.
     """
-    if not isinstance(model, HiddenChain):
+    if not isinstance(getattr(model, "_built_model", None), HiddenChain):
         raise ValueError(f"model is a {type(model).__name__}, but running_statistics needs an HMM")
-    return run_verb(_running_statistics, model, y, method, of, smoothed)
+    return run_verb(_running_statistics, Call(model, y, inputs, times, method), of, smoothed)
 
 
 @jit
 def _running_statistics(
     model: HiddenChain, series: Series, method: Method | None, of: Any, smoothed: bool
 ) -> tuple[RunningStatistics, Status]:
-    def increments(y: Array, past: Array) -> Array:
-        present = ~jnp.isnan(y).any()
-        y = jnp.where(present, y, model.emission.stand_in())
+    def increments(data: StepData) -> Array:
+        present = ~jnp.isnan(data.y).any()
+        y = jnp.where(present, data.y, model.emission.stand_in())
         return jnp.where(present, y if of is None else of(y), 0).astype(y.dtype)[None]
 
     def with_totals(chain: ChainRecursion) -> ChainStatisticsFilter:

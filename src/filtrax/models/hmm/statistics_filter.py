@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import select
+from filtrax.core.arrays import select, take
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import StatisticsFilter
 from filtrax.core.recursion import Evidence, StepData, Traits
-from filtrax.models.hmm.recursion import ChainRecursion
+from filtrax.models.hmm.recursion import ChainRecursion, has_evidence
 
 _LEAST_ONLINE_VISITS = 5
 _BANKING_STEPS = 512
@@ -56,8 +56,8 @@ class ChainAndTotals(NamedTuple):
 
 class ChainStatisticsFilter(StatisticsFilter):
     chain: ChainRecursion
-    increments: Callable[[Array, Array], PyTree]
-    """`(y, past)` to what one step adds in each state. A state axis of length one stands for all."""
+    increments: Callable[[StepData], PyTree]
+    """What one step adds in each state. A state axis of length one stands for all."""
     observation_shape: tuple[int, ...] = eqx.field(static=True)
     entrywise: bool = eqx.field(static=True)
     """Whether the increments are counts, of which max-product takes each one's own maximum."""
@@ -82,9 +82,9 @@ class ChainStatisticsFilter(StatisticsFilter):
 
     def prepare(self, data: StepData) -> tuple[Any, Array, Array]:
         size = len(self.chain.initial)
-        parts = [jnp.ones(1, data.y.dtype), *jax.tree.leaves(self.increments(data.y, data.past))]
+        parts = [jnp.ones(1, data.y.dtype), *jax.tree.leaves(self.increments(data))]
         flat = [jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, -1) for part in parts]
-        return self.chain.prepare(data), jnp.concatenate(flat, 1), ~jnp.isnan(data.y).all()
+        return self.chain.prepare(data), jnp.concatenate(flat, 1), has_evidence(data)
 
     def update(
         self, belief: ChainAndTotals, prepared: tuple[Any, Array, Array]
@@ -95,7 +95,7 @@ class ChainStatisticsFilter(StatisticsFilter):
         return belief._replace(latest=select(observed, self.means(belief), belief.latest)), total
 
     def predict(self, belief: ChainAndTotals, data: StepData) -> ChainAndTotals:
-        kernel = self.chain.kernel(belief.chain, data.coefficients)
+        kernel = self.chain.kernel(belief.chain, data)
         first, jumps, sums = (self._summed if self.traits.exact else self._maximised)(kernel, belief.totals)
         jumps += kernel.T[:, :, None] * jnp.eye(len(kernel), dtype=kernel.dtype)[:, None]
         sums += kernel.T[:, :, None] * belief.pending
@@ -147,7 +147,9 @@ class ChainStatisticsFilter(StatisticsFilter):
 
     def _template(self) -> PyTree:
         y = jnp.zeros((1 + self.traits.lags, *self.observation_shape), self.chain.initial.dtype)
-        return jax.eval_shape(lambda: self.increments(y[0], y[1:]))
+        return jax.eval_shape(
+            lambda: self.increments(StepData(jnp.int32(0), y[0], y[1:], take(self.schedule(), 0)))
+        )
 
     def _summed(self, kernel: Float[Array, "k k"], totals: Totals) -> Totals:
         return jax.tree.map(

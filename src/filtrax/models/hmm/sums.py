@@ -1,6 +1,7 @@
 """Sums over a long series that stay accurate in float32."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,38 +10,32 @@ from jaxtyping import Array, Float, PyTree
 from filtrax.core.arrays import kahan_sum
 from filtrax.core.linalg import matmul
 from filtrax.core.recursion import StepData
+from filtrax.core.scan import split_blocks
 
 _SUMMED_AT_ONCE = 1024
 
 
 def weighted_sums(
-    increments: Callable[[Array, Array], PyTree], data: StepData, weights: Float[Array, "time k"]
+    increments: Callable[[StepData], PyTree], data: StepData, weights: Float[Array, "time k"]
 ) -> PyTree:
-    def total(y: Array, past: Array, weights: Array) -> PyTree:
-        return jax.tree.map(lambda part: (part.T * weights.T).sum(-1).T, jax.vmap(increments)(y, past))
+    def total(weights: Array, data: StepData) -> PyTree:
+        return jax.tree.map(lambda part: (part.T * weights.T).sum(-1).T, jax.vmap(increments)(data))
 
-    return _summed_by_blocks(total, (data.y, data.past, weights), (jnp.nan, jnp.nan, 0))
+    return _summed_by_blocks(total, weights, data)
 
 
 def summed_outers(a: Float[Array, "time k"], b: Float[Array, "time k"]) -> Float[Array, "k k"]:
     if a.dtype == jnp.float64 or len(a) <= _SUMMED_AT_ONCE:
         return matmul(a.T, b)
-    return _summed_by_blocks(lambda a, b: matmul(a.T, b), (a, b), (0, 0))
+    return _summed_by_blocks(lambda a, b: matmul(a.T, b), a, b)
 
 
-def _summed_by_blocks(
-    total: Callable[..., PyTree], series: tuple[Array, ...], fillers: tuple[float, ...]
-) -> PyTree:
-    """`total(*series)`. Blocks bound the memory, and keep float32 from rounding late terms away."""
-    length = len(series[0])
-    blocks = -(-length // _SUMMED_AT_ONCE)
-    size = -(-length // blocks)
-
-    def in_blocks(values: Array, filler: float) -> Array:
-        padding = [(0, blocks * size - length)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, padding, constant_values=filler).reshape(blocks, size, *values.shape[1:])
-
-    sums = jax.lax.map(lambda block: total(*block), tuple(map(in_blocks, series, fillers)))
+def _summed_by_blocks(total: Callable[[Array, Any], PyTree], weights: Array, rows: PyTree) -> PyTree:
+    """`total(weights, rows)`. Blocks bound the memory, and keep float32 from rounding late terms away."""
+    count = -(-len(weights) // _SUMMED_AT_ONCE)
+    size = -(-len(weights) // count)
+    blocks = split_blocks(weights, count, size, "constant"), split_blocks(rows, count, size, "edge")
+    sums = jax.lax.map(lambda block: total(*block), blocks)
     return jax.tree.map(lambda part: part.sum(0), sums)
 
 

@@ -1,5 +1,7 @@
-"""The linear Gaussian model and Kalman's filter."""
+"""The linear Gaussian models and Kalman's filter."""
 
-from filtrax.models.linear.model import Kalman, LinearGaussian
+from filtrax.models.linear.continuous import ContinuousLinear
+from filtrax.models.linear.method import Kalman
+from filtrax.models.linear.model import LinearGaussian
 
-__all__ = ["Kalman", "LinearGaussian"]
+__all__ = ["ContinuousLinear", "Kalman", "LinearGaussian"]

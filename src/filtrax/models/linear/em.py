@@ -7,6 +7,7 @@ singular covariances and a diffuse start need no cases of their own.
 from typing import Any, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
@@ -25,8 +26,11 @@ from filtrax.kalman.steps import Gaussian, System
 class LinearModel(Protocol):
     """What EM reads of the model, besides the fields that `_REGRESSIONS` names."""
 
-    inputs: Float[Array, "time k"] | None
     time_varying: tuple[str, ...]
+    stationary: bool
+
+    @property
+    def _covariates(self) -> Float[Array, "time k"]: ...
 
     def matrix(self, name: str) -> Float[Array, "..."]: ...
 
@@ -61,12 +65,8 @@ def expect(model: LinearModel, recursion: KalmanRecursion, forward: Forward) -> 
         means, covs = backward(forward)
         means = [mean[..., None] for mean in means]
     y = forward.data.y
-    inputs = (
-        jnp.zeros((len(y), 0), y.dtype)
-        if model.inputs is None
-        else model.inputs.reshape(len(model.inputs), -1)
-    )
-    inputs = jnp.concatenate([inputs, inputs[-1:]])[: len(y)]
+    inputs = model._covariates
+    inputs = inputs[np.minimum(np.arange(len(y)), len(inputs) - 1)]
     known = jnp.concatenate([jnp.ones((len(y), 1), y.dtype), inputs], 1)
     terms = means[0].shape[-1]
     regressors = jnp.concatenate([means[0], jnp.pad(known[..., None], ((0, 0), (0, 0), (terms - 1, 0)))], 1)
@@ -108,12 +108,22 @@ def _noise(
 
 
 def maximise(model: LinearModel, statistics: dict[str, Moments], free: Any) -> Any:
+    dynamics = "process_cov", *_REGRESSIONS["process_cov"]
+    if model.stationary and (moving := [name for name in dynamics if _is_free(model, free, name)]):
+        raise ValueError(
+            f"EM has no closed form for {', '.join(moving)} under a stationary start; "
+            "list them in fixed, or fit with LBFGS()"
+        )
     fields: dict[str, Array] = {}
     for cov_name, names in _REGRESSIONS.items():
         fields |= _regress(model, cov_name, names, statistics[cov_name], free)
     return replace(
         model, **{name: value.reshape(getattr(model, name).shape) for name, value in fields.items()}
     )
+
+
+def _is_free(model: LinearModel, free: Any, name: str) -> bool:
+    return getattr(model, name) is not None and getattr(free, name) is not False
 
 
 def is_confined(model: LinearModel, free: Any) -> Bool[Array, ""]:
@@ -144,7 +154,7 @@ def _regress(
     start = 0
     for name in names:
         width = 1 if name.endswith(("offset", "mean")) else model.matrix(name).shape[-1]
-        if getattr(model, name) is not None and getattr(free, name) is not False:
+        if _is_free(model, free, name):
             columns[name] = range(start, start + width)
         start += width
     if columns and cov_name in model.time_varying:
@@ -166,12 +176,16 @@ def _regress(
         change = change.at[:, moving].set(coefficient_change(chosen, cov, entries if partly else None))
         for name, block in columns.items():
             fields[name] = model.matrix(name).reshape(size, -1) + change[:, block.start : block.stop]
-    if (cov_free := getattr(free, cov_name)) is not False:
-        updated = covariance_update(
-            cov, moments.residual_cov(change), cov_free is True or mask(cov_name, size)
-        )
-        # A variance that falls to zero can round past it.
-        fields[cov_name] = jnp.where(
-            (moments.cases > 0) & (linalg.diagonal(updated) >= 0).all(), updated, cov
-        )
-    return fields
+    if not _is_free(model, free, cov_name):
+        return fields
+    target = moments.residual_cov(change)
+    cov_free = getattr(free, cov_name)
+    if getattr(model, cov_name).ndim == 1:
+        cov = linalg.diagonal(cov)
+        updated = jnp.where(cov_free, linalg.diagonal(target), cov)
+        variances = updated
+    else:
+        updated = covariance_update(cov, target, cov_free is True or mask(cov_name, size))
+        variances = linalg.diagonal(updated)
+    # A variance that falls to zero can round past it.
+    return fields | {cov_name: jnp.where((moments.cases > 0) & (variances >= 0).all(), updated, cov)}

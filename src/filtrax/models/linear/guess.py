@@ -6,8 +6,22 @@ from jaxtyping import Array, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import namespace
+from filtrax.core.guessing import weighted_regression
 from filtrax.core.numpy_or_jax import eigh, numpy_or_jit
 from filtrax.core.series import typical_variance
+
+
+@numpy_or_jit
+def less_regression(
+    y: Float[Array, "time ..."], u: Float[Array, "time k"], wanders: bool
+) -> tuple[Float[Array, "time ..."], Float[Array, "... k"]]:
+    """`y` without the inputs' effect, and their slopes: from the changes, if its level `wanders`."""
+    xp = namespace(y)
+    table = y.reshape(len(y), -1)
+    changes, z = (xp.diff(part, axis=0) if wanders else part for part in (table, u))
+    ones = xp.ones_like(changes[:, 0])
+    slopes = xp.concatenate([weighted_regression(column[:, None], z, ones)[1] for column in changes.T])
+    return (table - linalg.matmul(u, slopes.T)).reshape(y.shape), slopes.reshape(*y.shape[1:], -1)
 
 
 @numpy_or_jit

@@ -1,9 +1,8 @@
 """The linear Gaussian model."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,20 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import as_float, float_type, ratio, take
+from filtrax.core.arrays import as_float, float_type, is_concrete, take
 from filtrax.core.constraints import BY_NAME, Constraint
+from filtrax.core.guessing import guessing_data
+from filtrax.core.inputs import Inputs, Needs, Scales, Slot
 from filtrax.core.markov import MarkovModel
-from filtrax.core.model import ClosedFormEM, Method, Model, Origin
+from filtrax.core.model import ClosedFormEM, Origin
 from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
 from filtrax.core.recursion import Forward
-from filtrax.core.series import end_to_end, for_guessing
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
 from filtrax.kalman.diffuse import DiffuseRecursion
 from filtrax.kalman.diffuse_units import without_rounded_turns
 from filtrax.kalman.recursion import KalmanRecursion
+from filtrax.kalman.stationary import require_stationary, stationary_law
 from filtrax.kalman.steady_state import SteadyState
 from filtrax.kalman.steps import Gaussian
-from filtrax.models.linear import em, guess
+from filtrax.models.linear import em, guess, units
 from filtrax.models.linear.layout import AXES, MAY_VARY, STEPS_FORWARD
 
 
@@ -37,19 +38,31 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         y[t]     ~ N(observation @ x[t] + observation_offset + observation_input @ inputs[t], observation_cov)
 
     A scalar `transition` makes the state scalar, and a scalar `observation_cov` the observation.
-    Covariances may be singular.
+    Covariances may be singular. One given as a vector is diagonal, and a fit keeps it so.
 
-    `time_varying` names the fields that have a leading time axis; `transition[t]` leads from `x[t]`
-    to `x[t + 1]`. `diffuse` puts an exactly flat prior on all the states, or on those it marks.
-    `held` names fields that are structure, which no fit moves.
+    Args:
+        inputs: Covariates that every series shares. More often each verb is given them, as `inputs=`.
+        time_varying: The fields that have a leading time axis; `transition[t]` leads from `x[t]` to `x[t + 1]`.
+        diffuse: An exactly flat prior on all the states, or on those it marks.
+        stationary: Whether the states that are not diffuse start from their stationary law, as though the
+            first row of any inputs had always held. There is then no `initial_mean` or `initial_cov`.
+        held: Fields that are structure, which no fit moves.
+
+    Example:
+        >>> model = fx.LinearGaussian(0.6, 0.64, 1.0, 1.0, stationary=True, observation_input=2.0)
+        >>> fx.filter(model, [3.0], inputs=[1.0]).filtered.mean.round(3)
+        Array([0.5], dtype=float32)
+
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, chapters 4 and 5.
     """
 
     transition: Float[Array, "*time n n"] = parameter()
     process_cov: Float[Array, "*time n n"] = parameter("covariance")
     observation: Float[Array, "*time p n"] = parameter()
     observation_cov: Float[Array, "*time p p"] = parameter("covariance")
-    initial_mean: Float[Array, " n"] = parameter()
-    initial_cov: Float[Array, "n n"] = parameter("covariance")
+    initial_mean: Float[Array, " n"] | None = parameter()
+    initial_cov: Float[Array, "n n"] | None = parameter("covariance")
     transition_offset: Float[Array, "*time n"] | None = parameter()
     observation_offset: Float[Array, "*time p"] | None = parameter()
     transition_input: Float[Array, "n k"] | None = parameter()
@@ -58,6 +71,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
     time_varying: tuple[str, ...] = eqx.field(static=True, default=())
     diffuse: tuple[bool, ...] = eqx.field(static=True, default=())
     held: tuple[str, ...] = eqx.field(static=True, default=())
+    stationary: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -76,6 +90,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         time_varying: str | Sequence[str] = (),
         diffuse: bool | Sequence[bool] = False,
         held: str | Sequence[str] = (),
+        stationary: bool = False,
     ) -> None:
         self.time_varying = require_names("time_varying", time_varying, MAY_VARY)
         self.held = require_names("held", held, tuple(AXES))
@@ -88,19 +103,13 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         self.transition_input = transition_input
         self.observation_input = observation_input
         self.inputs = inputs
-
-        shape = self.state_shape
-        marks = np.asarray(diffuse)
-        if marks.dtype != bool or marks.shape not in ((), (math.prod(shape),)):
-            raise ValueError(
-                f"diffuse is {diffuse!r}, but it must be True, False or one of them for each state"
-            )
-        self.diffuse = tuple(np.broadcast_to(marks, math.prod(shape)).tolist())
-        if (initial_mean is None or initial_cov is None) and not all(self.diffuse):
-            raise ValueError("initial_mean and initial_cov are needed, unless diffuse=True")
-        dtype = self.transition.dtype
-        self.initial_mean = np.zeros(shape, dtype) if initial_mean is None else initial_mean  # type: ignore[assignment]
-        self.initial_cov = np.zeros(shape * 2, dtype) if initial_cov is None else initial_cov  # type: ignore[assignment]
+        self.stationary = bool(stationary)
+        if stationary and (varying := [name for name in self.time_varying if name in STEPS_FORWARD]):
+            raise ValueError(f"stationary=True, but {varying[0]} varies in time; give the initial law")
+        start = start_fields(
+            self.state_shape, self.transition.dtype, initial_mean, initial_cov, diffuse, stationary
+        )
+        self.initial_mean, self.initial_cov, self.diffuse = start
 
     @classmethod
     def local_level(cls, level_var: Any, noise_var: Any) -> Self:
@@ -113,12 +122,20 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         return cls(one, level_var, one, noise_var, diffuse=True, held=("transition", "observation"))
 
     @classmethod
-    def from_data(cls, y: Any, states: int | None = None) -> Self:
-        """A starting guess: a local level, or with `states`, a general stationary model of that size."""
-        series = end_to_end(for_guessing(y))
+    def from_data(cls, y: Any, states: int | None = None, *, inputs: Any = None) -> Self:
+        """A starting guess: a local level, or with `states`, a general stationary model of that size.
+
+        Any `inputs` are regressors in the observation.
+        """
+        series, u, _ = guessing_data(y, inputs)
+        slopes = None
+        if u:
+            series, slopes = guess.less_regression(series, u[""], states is None)
         if states is None:
-            return cls.local_level(*guess.level_and_noise(series))
-        return cls(**guess.stationary(series, require_count("states", states)))
+            model = cls.local_level(*guess.level_and_noise(series))
+        else:
+            model = cls(**guess.stationary(series, require_count("states", states)))
+        return replace(model, observation_input=slopes)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -141,8 +158,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         return ("observation", "process_cov") if any(self.diffuse) else ()
 
     def check_shapes(self) -> None:
-        weighted = self.transition_input is not None or self.observation_input is not None
-        if weighted != (self.inputs is not None):
+        if self.inputs is not None and self.transition_input is None and self.observation_input is None:
             raise ValueError("inputs and at least one of transition_input and observation_input go together")
         if self.inputs is not None and self.inputs.ndim not in (1, 2):
             raise ValueError(
@@ -162,10 +178,11 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
             )
             full = self._matrix_shape(name)
             squeezed = tuple(size for size in natural if size != 1)
-            require_shape(name, value, time + natural, time + full, time + squeezed, why=why)
+            diagonal = [time + natural[:1]] if name.endswith("_cov") else []
+            require_shape(name, value, time + natural, time + full, time + squeezed, *diagonal, why=why)
 
     def constraint_of(self, name: str) -> Constraint:
-        if name.endswith("_cov") and not self._own_shape(name):
+        if name.endswith("_cov") and len(self._own_shape(name)) < 2:
             return BY_NAME["non_negative"]
         return super().constraint_of(name)
 
@@ -177,38 +194,17 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         if not name.startswith("initial") or not any(self.diffuse):
             return False
         marks = np.array(self.diffuse)
-        return (marks if name == "initial_mean" else marks | marks[:, None]).reshape(
-            getattr(self, name).shape
-        )
+        shape = getattr(self, name).shape
+        return (marks if math.prod(shape) == len(marks) else marks | marks[:, None]).reshape(shape)
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
-        def size(variance: Array) -> Array:
-            return jnp.sqrt(jnp.where(variance > 0, variance, jnp.where(variance.any(), variance.max(), 1)))
-
-        driven = linalg.diagonal(self._at("process_cov", 0))
-        state = jnp.where(driven > 0, driven, linalg.diagonal(self.matrix("initial_cov")))
-        noise = linalg.diagonal(self._at("observation_cov", 0))
-        sizes = {"n": size(state), "p": size(noise + linalg.matvec(self._at("observation", 0) ** 2, state))}
-        if self.inputs is not None:
-            sizes["k"] = size((self.inputs.reshape(len(self.inputs), -1) ** 2).mean(0))
-        axes = AXES[name]
-        unit = sizes[axes[0]] if len(axes) == 1 else ratio(sizes[axes[0]][:, None], sizes[axes[1]])
-        return unit.reshape(self._own_shape(name))
+        return units.unit_of(self, name)
 
     def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
-        centres = {"": anchor.matrix("initial_mean")}
-        if self.inputs is not None:
-            centres["_input"] = self.inputs.reshape(len(self.inputs), -1).mean(0)
-        model = self
-        for side in ("transition", "observation"):
-            offset = getattr(self, f"{side}_offset")
-            moves = getattr(free, f"{side}_offset")
-            if offset is not None and moves is not False:
-                for suffix, centre in centres.items():
-                    shift = linalg.matvec(self._at(side + suffix, 0) - anchor._at(side + suffix, 0), centre)
-                    offset -= jnp.where(moves, shift.reshape(offset.shape), 0)
-                model = replace(model, **{f"{side}_offset": offset})
-        return model
+        model = units.recentred(self, anchor, free, "", anchor.matrix("initial_mean"))
+        if self.inputs is None:
+            return model
+        return units.recentred(model, anchor, free, "_input", self._covariates.mean(0))
 
     def matrix(self, name: str) -> Float[Array, "..."]:
         """A field with every axis present, whether or not the model is scalar. `None` reads as zeros."""
@@ -216,11 +212,15 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         shape = self._matrix_shape(name)
         if value is None:
             return jnp.zeros(shape, self.transition.dtype)
+        if name.endswith("_cov") and len(self._own_shape(name)) == 1:
+            value = value[..., None] * jnp.eye(shape[0], dtype=value.dtype)
         value = value.reshape((-1, *shape) if name in self.time_varying else shape)
         return linalg.symmetric(value) if name.endswith("_cov") else value
 
     def recursion(self) -> KalmanRecursion:
-        horizon = self.horizon
+        inputs = self._covariates
+        limits = self.horizon, None if self._series_inputs is None else self._series_inputs.size
+        horizon = min((limit for limit in limits if limit is not None), default=None)
 
         def over_horizon(values: Array) -> Array:
             # The step out of the last time leads nowhere, so any filler will do.
@@ -229,19 +229,19 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         varying = {name: over_horizon(self.matrix(name)) for name in self.time_varying}
         constant = {name: self.matrix(name) for name in MAY_VARY if name not in varying}
         for side in ("transition", "observation"):
-            if self.inputs is not None and getattr(self, f"{side}_input") is not None:
-                inputs = over_horizon(self.inputs.reshape(len(self.inputs), -1))
+            if getattr(self, f"{side}_input") is not None:
                 offset = (constant if f"{side}_offset" in constant else varying).pop(f"{side}_offset")
-                varying[f"{side}_offset"] = offset + linalg.matmul(inputs, self.matrix(f"{side}_input").T)
+                varying[f"{side}_offset"] = offset + linalg.matmul(
+                    over_horizon(inputs), self.matrix(f"{side}_input").T
+                )
         for side in ("process", "observation"):
             fields = varying if f"{side}_cov" in varying else constant
             factor = fields[f"{side}_factor"] = linalg.cholesky(fields[f"{side}_cov"])
         fields["noiseless"] = (linalg.diagonal(factor) == 0).any(-1)
 
         marks = np.array(self.diffuse)
-        initial = Gaussian(
-            self.matrix("initial_mean"), jnp.where(marks | marks[:, None], 0, self.matrix("initial_cov"))
-        )
+        mean, cov, *_ = self._start
+        initial = Gaussian(mean, jnp.where(marks | marks[:, None], 0, cov))
         form = float_type(self) != jnp.float64, self.state_shape, self.observation_shape
         if marks.any():
             constant, varying = map(without_rounded_turns, (constant, varying))
@@ -279,7 +279,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         return not any(self.diffuse)
 
     def initial_law(self) -> Normal | MultivariateNormal:
-        return gaussian(self.matrix("initial_mean"), self.matrix("initial_cov"), self.state_shape)
+        return gaussian(*self._start[:2], self.state_shape)
 
     def transition_law(self, x: Array, t: Array) -> Normal | MultivariateNormal:
         return gaussian(self._mean("transition", x, t), self._at("process_cov", t), self.state_shape)
@@ -290,12 +290,61 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         )
 
     def _mean(self, side: str, x: Array, t: Array) -> Array:
-        mean = linalg.matvec(self._at(side, t), x.ravel()) + self._at(f"{side}_offset", t)
-        return (
-            mean
-            if self.inputs is None
-            else mean + linalg.matvec(self.matrix(f"{side}_input"), self.inputs[t].ravel())
+        return linalg.matvec(self._at(side, t), x.ravel()) + self._push(side, t)
+
+    def _push(self, side: str, t: Array | int) -> Array:
+        """The offset, with the inputs' effect."""
+        offset = self._at(f"{side}_offset", t)
+        if getattr(self, f"{side}_input") is None:
+            return offset
+        inputs = self._covariates
+        return offset + linalg.matvec(self.matrix(f"{side}_input"), inputs[t % len(inputs)])
+
+    @property
+    def _start(self) -> Gaussian:
+        if not self.stationary:
+            return Gaussian(self.matrix("initial_mean"), self.matrix("initial_cov"))
+        return self._stationary_law(
+            self.matrix("transition"), self._push("transition", 0), self.matrix("process_cov")
         )
+
+    def _stationary_law(self, transition: Array, offset: Array, process_cov: Array) -> Gaussian:
+        return stationary_law(transition, offset, process_cov, np.array(self.diffuse))
+
+    def _check_together(self) -> None:
+        if self.stationary and is_concrete(self.transition):
+            matrix = np.asarray(self.transition).reshape(self._matrix_shape("transition"))
+            require_stationary("transition", matrix, np.array(self.diffuse), False)
+
+    @property
+    def _input_needs(self) -> Needs:
+        observes = self.observation_input is not None
+        moves = self.transition_input is not None
+        slots = (Slot("", self._input_count, observes, moves),) if observes or moves else ()
+        return Needs(slots, optional=() if self.inputs is None else ("inputs",))
+
+    def _with_inputs(self, inputs: Inputs) -> Self:
+        return replace(self, inputs=None, _series_inputs=inputs)
+
+    def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
+        if not scales.spread or self.inputs is not None:
+            return self
+        model = units.per_spread(self, anchor, scales.spread[""])
+        return units.recentred(model, anchor, free, "_input", scales.centre[""])
+
+    @property
+    def _covariates(self) -> Float[Array, "time k"]:
+        if self.inputs is not None:
+            return self.inputs.reshape(len(self.inputs), -1)
+        if self._series_inputs is not None and self._series_inputs.u:
+            return self._series_inputs.u[""]
+        if self._input_count:
+            raise ValueError("this LinearGaussian needs inputs; pass them as inputs=")
+        return jnp.zeros((1, 0), self.transition.dtype)
+
+    @property
+    def _input_count(self) -> int:
+        return math.prod(self._axis_shapes["k"])
 
     def _at(self, name: str, t: Array | int) -> Array:
         return self.matrix(name)[t] if name in self.time_varying else self.matrix(name)
@@ -314,28 +363,37 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     @property
     def _axis_shapes(self) -> dict[str, tuple[int, ...]]:
-        inputs = (0,) if self.inputs is None else self.inputs.shape[1:]
-        return {"n": self.state_shape, "p": self.observation_shape, "k": inputs}
+        shapes = {"n": self.state_shape, "p": self.observation_shape, "k": (0,)}
+        if self.inputs is not None:
+            return shapes | {"k": self.inputs.shape[1:]}
+        for side, axis in (("observation", "p"), ("transition", "n")):
+            if (value := getattr(self, f"{side}_input")) is not None:
+                count = max(value.size // max(math.prod(shapes[axis]), 1), 1)
+                return shapes | {"k": () if value.shape == shapes[axis] else (count,)}
+        return shapes
 
     def _matrix_shape(self, name: str) -> tuple[int, ...]:
         return tuple(math.prod(self._axis_shapes[axis]) for axis in AXES[name])
 
 
-class Kalman(Method):
-    """Kalman's filter in a chosen form. By default it is factored in float32 and not in float64.
-
-    The factored form is slower, keeps twice the digits after a wide prior, and cannot turn indefinite.
-    """
-
-    factored: bool = eqx.field(static=True)
-    serves_em: ClassVar[bool] = True
-
-    @classmethod
-    def suits(cls, model: Model) -> bool:
-        return isinstance(model, LinearGaussian)
-
-    def recursion(self, model: LinearGaussian) -> KalmanRecursion:
-        return dataclasses.replace(model.recursion(), factored=self.factored)
-
-    def runner(self, model: LinearGaussian) -> SteadyState:
-        return SteadyState()
+def start_fields(
+    shape: tuple[int, ...], dtype: Any, mean: Any, cov: Any, diffuse: Any, stationary: bool
+) -> tuple[Any, Any, tuple[bool, ...]]:
+    """The initial mean and covariance, and which states are diffuse, from a constructor's arguments."""
+    marks = np.asarray(diffuse)
+    if marks.dtype != bool or marks.shape not in ((), (math.prod(shape),)):
+        raise ValueError(f"diffuse is {diffuse!r}, but it must be True, False or one of them for each state")
+    marked = tuple(np.broadcast_to(marks, math.prod(shape)).tolist())
+    if stationary:
+        if mean is not None or cov is not None:
+            raise ValueError(
+                "stationary=True sets the initial law, so leave out initial_mean and initial_cov"
+            )
+        return None, None, marked
+    if (mean is None or cov is None) and not all(marked):
+        raise ValueError("initial_mean and initial_cov are needed, unless diffuse=True or stationary=True")
+    return (
+        np.zeros(shape, dtype) if mean is None else mean,
+        np.zeros(shape * 2, dtype) if cov is None else cov,
+        marked,
+    )

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import on_device, ratio, via_host
 from filtrax.core.constraints import share_out
+from filtrax.core.inputs import Scales
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.recursion import Forward
@@ -74,6 +75,9 @@ class FractionalHMM(Model, ForwardOnlyEM):
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
         return self.scale
+
+    def _summary_lines(self, scales: Scales | None) -> list[str]:
+        return [chain.durations_in_words(1 - np.diag(self.transition))]
 
     def recursion(self, capacity: int | None = None, tolerance: float | None = None) -> LatticeRecursion:
         size = require_count("capacity", capacity or self.capacities[0], len(self.mean))

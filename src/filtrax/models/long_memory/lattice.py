@@ -20,7 +20,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, log, logsumexp, relative, select
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Decoder, Forecaster, PathSampler, Residuals, Smoother, StatisticsFilter
+from filtrax.core.protocols import (
+    Decoder,
+    Forecaster,
+    Imputer,
+    PathSampler,
+    Residuals,
+    Smoother,
+    StatisticsFilter,
+)
 from filtrax.core.recursion import Evidence, Forward, StepData, Traits
 from filtrax.core.scores import scores_from_tails
 from filtrax.core.status import Fault, flag
@@ -29,9 +37,11 @@ from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
+from filtrax.models.long_memory.interpolation import interpolated
 
 # The likelihood steps by about this much where two paths change places.
 _ROUGHNESS = 1e-4
+_IMPUTING_PATHS = 512
 
 
 class PathSums(NamedTuple):
@@ -71,7 +81,7 @@ class Branching(NamedTuple):
     tails: tuple[Array, Array]
 
 
-class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecaster, Residuals):
+class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecaster, Residuals, Imputer):
     initial: Float[Array, " k"]
     transition: Float[Array, "k k"]
     mean: Float[Array, " k"]
@@ -166,6 +176,20 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
     def state_law(self, belief: Float[Array, " k"]) -> Distribution:
         return Categorical(belief)
 
+    def observation_law(self, belief: Ahead, data: StepData) -> Distribution:
+        var = self.system.correct_cov(belief.paths.cov, jnp.array(False))[1]
+        return self._forecast_law(self._undominated(self._branches(belief)), belief.paths.banks, var)
+
+    def impute(self, forward: Forward) -> Distribution:
+        """A mixture over drawn paths. Its mean is linear in the path, so that is taken from the smoother."""
+        data = forward.data
+        drawn = self.mean[self.sample_paths(forward, jax.random.key(0), _IMPUTING_PATHS).T]
+        smoothed = (self.smooth(forward).probs * self.mean).sum(1, keepdims=True)
+        levels = drawn - drawn.mean(1, keepdims=True) + smoothed
+        filled, var, _ = interpolated(self.system, data, data.y[:, None] - levels)
+        parts = Normal(levels + filled, jnp.where(jnp.isnan(data.y), var, 0)[:, None])
+        return Mixture(jnp.full_like(levels, 1 / _IMPUTING_PATHS), parts)
+
     def residuals(self, forward: Forward) -> Float[Array, " time"]:
         return jnp.where(jnp.isnan(forward.data.y), jnp.nan, scores_from_tails(*forward.innovations.tails))
 
@@ -187,7 +211,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         joint = jnp.exp(self._undominated(self._branches(belief)))
         return control.scan(advance, (joint, belief.paths.banks, belief.paths.cov), data)[1]
 
-    def smooth(self, forward: Forward) -> Distribution:
+    def smooth(self, forward: Forward) -> Categorical:
         gather = jnp.max if self.rule == "max" else jnp.sum
 
         def step_back(survivors: Array, innovation: Branching) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import control
-from filtrax.core.arrays import as_float, namespace, ratio
+from filtrax.core.arrays import as_float, is_concrete, namespace, ratio, via_host
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, replace, require_names, require_shape
+from filtrax.core.parameters import optional_parameter, parameter, replace, require_names, require_shape
 from filtrax.core.protocols import StatisticsFilter
 from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.series import is_observed, precedes_data, scalar_series
@@ -24,12 +24,15 @@ from filtrax.models.long_memory.linear_exact import ExactRecursion
 from filtrax.models.long_memory.linear_plug_in import PlugInRecursion, Sums
 
 _SIGNAL = ("transition", "process_scale", "observation", "initial_mean", "initial_var")
-_FIELDS = (*_SIGNAL, "noise_scale", "memory")
+_FIELDS = (*_SIGNAL, "noise_scale", "memory", "mean")
+# In standard deviations: what rounding may leave of a mean that was subtracted.
+_CENTRED = 1e-5
 
 
 class FractionalLinear(Model, ForwardOnlyEM):
-    """`x' = transition * x + process_scale * v` and `y = observation * x + noise_scale * fractional noise`.
+    """`x' = transition * x + process_scale * v` and `y = mean + observation * x + noise_scale * noise`.
 
+    The noise is fractional. With no `mean` the data must be centred, or its level will pass for memory.
     Only the product of `observation` and `process_scale` is identified, so the default fit holds the first.
     `held` names fields that are structure, which no fit moves.
     """
@@ -41,23 +44,32 @@ class FractionalLinear(Model, ForwardOnlyEM):
     memory: Float[Array, ""] = parameter("memory")
     initial_mean: Float[Array, ""] = parameter()
     initial_var: Float[Array, ""] = parameter("non_negative")
+    mean: Float[Array, ""] | None = optional_parameter()
     held: Sequence[str] = eqx.field(
         static=True, default=(), kw_only=True, converter=lambda names: require_names("held", names, _FIELDS)
     )
 
     @classmethod
-    def noise(cls, scale: Any, memory: Any) -> Self:
+    def noise(cls, scale: Any, memory: Any, mean: Any = None) -> Self:
         """Fractional noise alone."""
         zero: Any = np.zeros((), as_float(scale, "scale").dtype)
-        return cls(zero, zero, zero, scale, memory, zero, zero, held=_SIGNAL)
+        return cls(zero, zero, zero, scale, memory, zero, zero, mean=mean, held=_SIGNAL)
 
     @classmethod
-    def from_data(cls, y: Any, signal: bool = True) -> Self:
-        """A starting guess for data of mean zero; with `signal=False`, of fractional noise alone."""
-        memory, scale = operators.guess_memory(scalar_series(y, cls.__name__))
+    def from_data(cls, y: Any, signal: bool = True, mean: bool | None = None) -> Self:
+        """A starting guess; with `signal=False`, of fractional noise alone.
+
+        It has a mean to fit if `mean` is true, and by default unless `y` is known to be centred already.
+        """
+        series = scalar_series(y, cls.__name__)
+        level = None
+        if not _is_centred(series) if mean is None else mean:
+            level = via_host(lambda xp, y: xp.nanmean(y), series)
+            series = via_host(lambda xp, y, level: y - level, series, level)
+        memory, scale = operators.guess_memory(series)
         if not signal:
-            return cls.noise(scale, memory)
-        return cls(*_with_signal(memory, scale), held=("initial_mean", "initial_var"))
+            return cls.noise(scale, memory, level)
+        return cls(*_with_signal(memory, scale), mean=level, held=("initial_mean", "initial_var"))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -68,14 +80,15 @@ class FractionalLinear(Model, ForwardOnlyEM):
         return "observation", "process_scale"
 
     def beyond_em(self, method: Method | None) -> tuple[str, ...]:
-        return ("memory", "observation") if method is None else ("memory",)
+        return ("memory", "mean", "observation") if method is None else ("memory", "mean")
 
     def confines_em(self, free: Any) -> Bool[Array, ""]:
         return (free.transition & (self.process_scale == 0)) | (free.initial_mean & (self.initial_var == 0))
 
     def check_shapes(self) -> None:
         for name in _FIELDS:
-            require_shape(name, getattr(self, name), ())
+            if (value := getattr(self, name)) is not None:
+                require_shape(name, value, ())
 
     def is_trainable(self, name: str) -> bool:
         return name not in self.held
@@ -86,13 +99,15 @@ class FractionalLinear(Model, ForwardOnlyEM):
             self.process_scale,
             jnp.sqrt(jnp.where(self.initial_var > 0, self.initial_var, 1)),
         )
-        return {"initial_mean": state, "observation": self.noise_scale / state}.get(name, 0.3)
+        return {"initial_mean": state, "observation": self.noise_scale / state, "mean": self.noise_scale}.get(
+            name, 0.3
+        )
 
     def recursion(self) -> ExactRecursion:
         system = BankSystem.of(
             self.memory, self.noise_scale, self.transition, self.process_scale, self.observation
         )
-        return ExactRecursion(system, self.initial_mean, self.initial_var)
+        return ExactRecursion(system, self.initial_mean, self.initial_var, self._level)
 
     def plug_in(self) -> PlugInRecursion:
         return PlugInRecursion(self, memory_bank(-self.memory))
@@ -102,7 +117,13 @@ class FractionalLinear(Model, ForwardOnlyEM):
         draws = jax.random.normal(state_key, (steps + 1,), self.memory.dtype)
         first = self.initial_mean + jnp.sqrt(self.initial_var) * draws[0]
         _, x = control.scan(lambda x, v: (self.transition * x + self.process_scale * v, x), first, draws[1:])
-        return x, self.observation * x + self.noise_scale * operators.noise(noise_key, steps, self.memory)
+        return x, self._level + self.observation * x + self.noise_scale * operators.noise(
+            noise_key, steps, self.memory
+        )
+
+    @property
+    def _level(self) -> Float[Array, ""]:
+        return jnp.zeros_like(self.memory) if self.mean is None else self.mean
 
     def expect(self, recursion: ExactRecursion, forward: Forward, origin: Origin) -> Sums:
         """The hidden data is the states and every white noise up to the last observation."""
@@ -149,6 +170,10 @@ class FractionalLinear(Model, ForwardOnlyEM):
                 cases > 0, var if spread == "initial_var" else jnp.sqrt(var), getattr(self, spread)
             )
         return replace(self, **fields)
+
+
+def _is_centred(y: Float[Array, " time"]) -> bool:
+    return is_concrete(y) and abs(np.nanmean(np.asarray(y))) <= _CENTRED * np.nanstd(np.asarray(y))
 
 
 @numpy_or_jit

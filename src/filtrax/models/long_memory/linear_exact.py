@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, sqrt
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Checked, Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Checked, Decoder, Imputer, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, flag
 from filtrax.core.time_loops import scan_times
 from filtrax.distributions.normal import Normal, normal_log_prob
 from filtrax.models.long_memory.bank import BankSystem
+from filtrax.models.long_memory.interpolation import interpolated
 
 # A smoothed variance must exceed this many roundings of the filtered one that it was subtracted from.
 _LEAST_ROUNDINGS = 100
@@ -76,10 +77,11 @@ class InnovationsRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals)
         )
 
 
-class ExactRecursion(InnovationsRecursion):
+class ExactRecursion(InnovationsRecursion, Imputer):
     system: BankSystem
     initial_mean: Float[Array, ""]
     initial_var: Float[Array, ""]
+    level: Float[Array, ""] | float = 0.0
 
     @property
     def traits(self) -> Traits:
@@ -93,7 +95,7 @@ class ExactRecursion(InnovationsRecursion):
     def update(self, belief: Moments, data: StepData) -> tuple[Moments, GainAndInnovation]:
         observed = ~jnp.isnan(data.y)
         gain, known_var, cov = self.system.correct_cov(belief.cov, observed)
-        error = jnp.where(observed, data.y - self.system.forecast(belief.mean), 0)
+        error = jnp.where(observed, data.y - self.level - self.system.forecast(belief.mean), 0)
         slope = jnp.where(observed, self.system.forecast(belief.response), 0)
         innovation = GainAndInnovation(error, known_var + self.initial_var * slope**2, gain, known_var, slope)
         response = belief.response - gain * slope
@@ -113,7 +115,7 @@ class ExactRecursion(InnovationsRecursion):
     def observation_law(self, belief: Moments, data: StepData) -> Distribution:
         known_var = self.system.correct_cov(belief.cov, jnp.array(False))[1]
         var = known_var + self.initial_var * self.system.forecast(belief.response) ** 2
-        return Normal(self.system.forecast(belief.mean), var)
+        return Normal(self.level + self.system.forecast(belief.mean), var)
 
     def smooth(self, forward: Forward) -> Checked:
         mean, var = self.posterior(forward)[:2]
@@ -123,6 +125,21 @@ class ExactRecursion(InnovationsRecursion):
         # The second test needs no smoothed variance, which once lost can come out at any size.
         lost = (var < least * filtered) | (filtered + self.system.shock_var[0] < least * predicted)
         return Checked(Normal(mean, var), flag(lost, Fault.PRECISION))
+
+    def impute(self, forward: Forward) -> Checked:
+        """The first state's effect is a regressor, whose coefficient has a normal prior."""
+        data = forward.data
+        first = self.system.loading[0]
+        effect = scan_times(data, lambda now, _: (now * self.system.decay[0], now), first, data.time)[1]
+        known = self.level + self.initial_mean * effect
+        filled, var, errors = interpolated(self.system, data, jnp.stack([data.y - known, effect], 1))
+        spread = self.initial_var / (1 + self.initial_var * (errors[:, 1] ** 2).sum())
+        shift = spread * (errors[:, 0] * errors[:, 1]).sum()
+        left = effect - filled[:, 1]
+        law = Normal(
+            known + filled[:, 0] + left * shift, jnp.where(jnp.isnan(data.y), var + left**2 * spread, 0)
+        )
+        return Checked(law, self.smooth(forward).fault)
 
     def viterbi(self, forward: Forward) -> Checked:
         return Checked(self._smoothed_lines(forward)[0][:, 0], self.smooth(forward).fault)

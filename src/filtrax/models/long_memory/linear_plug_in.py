@@ -77,7 +77,10 @@ class PlugInRecursion(InnovationsRecursion, StatisticsFilter, Forecaster):
         mean = belief.mean + gain * error
         var = belief.var * jnp.where(observed, self.model.noise_scale**2 / law.var, 1)
         # A missing observation enters the past as its own forecast.
-        banks = self.differencing.poles * belief.banks + jnp.stack([law.mean + error, mean])[:, None]
+        banks = (
+            self.differencing.poles * belief.banks
+            + jnp.stack([law.mean + error - self.model._level, mean])[:, None]
+        )
         polynomials = belief.polynomials
         latest = belief.latest
         if polynomials is not None:
@@ -123,7 +126,8 @@ class PlugInRecursion(InnovationsRecursion, StatisticsFilter, Forecaster):
         c = self.model.observation
         observations, states = (self.differencing.coefficients * belief.banks).sum(1)
         return Normal(
-            c * (belief.mean + states) - observations, c**2 * belief.var + self.model.noise_scale**2
+            self.model._level + c * (belief.mean + states) - observations,
+            c**2 * belief.var + self.model.noise_scale**2,
         )
 
     def forecast(self, belief: PlugInBelief, data: StepData) -> tuple[Distribution, Distribution]:

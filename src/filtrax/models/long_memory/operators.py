@@ -14,7 +14,7 @@ from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import require_count, require_shape
-from filtrax.core.verbs import require_key
+from filtrax.core.shell import require_key
 
 # Not far past this, the weights overflow even a float64.
 _GREATEST_ORDER = 1000

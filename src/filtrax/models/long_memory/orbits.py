@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from filtrax.core.arrays import as_float, log, logsumexp, relative
 from filtrax.core.derivatives import is_differentiated
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Decoder, PathSampler, Residuals, Smoother
+from filtrax.core.protocols import Decoder, Imputer, PathSampler, Residuals, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.runner import Runner
 from filtrax.core.scan import Series
@@ -28,6 +28,7 @@ from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.normal import normal_log_prob
 from filtrax.distributions.weighted import Particles
 from filtrax.models.long_memory.bank import BankSystem
+from filtrax.models.long_memory.interpolation import interpolated
 
 FEW_POINTS = 3.0
 
@@ -70,7 +71,7 @@ class OrbitBelief(NamedTuple):
     """What each orbit's own last residual adds to a shared forecast of the noise."""
 
 
-class OrbitRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
+class OrbitRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Imputer):
     dynamics: Callable[[Array, Array], Array]
     thetas: Float[Array, " thetas"]
     states: Float[Array, " states"]
@@ -159,6 +160,12 @@ class OrbitRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals):
         x, log_weights, alive = forward.filtered
         last = at_last_time(forward.data, log_weights)
         return jax.vmap(lambda x, alive: self.state_law((x, last, alive)))(x, alive)
+
+    def impute(self, forward: Forward) -> Distribution:
+        x, log_weights, alive = forward.filtered
+        filled, var, _ = interpolated(self.system, forward.data, forward.data.y[:, None] - x)
+        weights = jax.vmap(_weights, (None, 0))(at_last_time(forward.data, log_weights), alive)
+        return Mixture(weights, Normal(x + filled, jnp.where(jnp.isnan(forward.data.y), var, 0)[:, None]))
 
     def viterbi(self, forward: Forward) -> Float[Array, " time"]:
         x, log_weights, alive = forward.filtered

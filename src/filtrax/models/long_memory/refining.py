@@ -20,6 +20,7 @@ from filtrax.core.control import shortcut_if
 from filtrax.core.inference import Plan, infer_final
 from filtrax.core.parameters import replace
 from filtrax.core.scan import Series, step_data
+from filtrax.core.shell import checked
 from filtrax.models.long_memory.orbits import FEW_POINTS, OrbitBelief, OrbitRecursion
 
 Points = Float[np.ndarray, " points"]
@@ -44,7 +45,7 @@ def refined(model: Any, y: Float[Array, " time"], rounds: int) -> tuple[Any, int
         done = 1
     while True:
         found, status = _final_weights(model, y)
-        weights = np.asarray(verbs.checked(found, status, model, y))
+        weights = np.asarray(checked(found, status, model, y))
         splits = [_splits(points, weights.sum(1 - axis)) for axis, points in enumerate(_grids(model))]
         collapsed = any(map(len, splits))
         if done == rounds or not collapsed:

@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from filtrax.core import control
 from filtrax.core.arrays import as_float, cast, is_concrete, namespace
 from filtrax.core.constraints import BY_NAME, Constraint, require
-from filtrax.core.markov import MarkovModel
+from filtrax.core.guessing import guessing_data
+from filtrax.core.inputs import Inputs, Needs, Scales
+from filtrax.core.markov import MarkovModel, intervals_of
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, require_count, require_shape
+from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
 from filtrax.models.multiplicative.recursion import ChiBelief, MultiplicativeRecursion, Transition
@@ -33,7 +35,7 @@ class Multiplicative(MarkovModel):
     """`y = psi * abs(v)`, where `dv = -theta * v * dt + sigma * dW` and `psi = Gamma(k, rate) ** -0.5`.
 
     `y` has moments below order `2 k`. `dt` is the time between observations: one number, or one for each
-    gap. `rate` is a number, or "unit_mean" or "unit_mode" to give the noise that. The data identifies only
+    gap; the `times=` of a verb takes its place, and is needed if it is `None`. `rate` is a number, or "unit_mean" or "unit_mode" to give the noise that. The data identifies only
     `sigma ** 2 * rate`, so the default fit holds `rate`.
 
     `initial` is the law of the first state: `None` for the stationary one, a `ChiMixture`, or a number
@@ -42,7 +44,7 @@ class Multiplicative(MarkovModel):
 
     theta: Float[Array, ""] = parameter()
     sigma: Float[Array, ""] = parameter("positive")
-    dt: Float[Array, "*gaps"] = parameter("positive", trainable=False)
+    dt: Float[Array, "*gaps"] | None = parameter("positive", trainable=False)
     rate: Float[Array, ""] = parameter("positive")
     initial_weights: Float[Array, " parts"] | None = parameter("probabilities", trainable=False)
     initial_scale: Float[Array, ""] | None = parameter("positive", trainable=False)
@@ -50,7 +52,14 @@ class Multiplicative(MarkovModel):
     k: int = eqx.field(static=True, default=1)
 
     def __init__(
-        self, theta: Any, sigma: Any, dt: Any, k: int, rate: Any = "unit_mean", *, initial: Any = None
+        self,
+        theta: Any,
+        sigma: Any,
+        dt: Any = None,
+        k: int = 2,
+        rate: Any = "unit_mean",
+        *,
+        initial: Any = None,
     ) -> None:
         self.theta = as_float(theta, "theta")
         self.sigma = sigma
@@ -67,15 +76,18 @@ class Multiplicative(MarkovModel):
             require(~(np.asarray(self.theta) <= 0), "theta", np.asarray(self.theta), rule)
 
     @classmethod
-    def from_data(cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean") -> Self:
+    def from_data(
+        cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean", *, times: Any = None
+    ) -> Self:
         """From the mean of `log(y)` and its lag-one covariance, `arcsin(exp(-theta dt)) ** 2 / 2`."""
         series = scalar_series(y, cls.__name__)
         k = require_count("k", k)
         if is_concrete(series):
             require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
-        dt = cast(as_float(dt, "dt"), series.dtype)
+        dt = cast(as_float(dt, "dt"), series.dtype) if times is None else None
+        interval = guessing_data(y, times=times).interval if dt is None else dt
         rate = as_float(_rate(rate, k, series.dtype), "rate")
-        return cls(*_guess(series, k, dt, rate), dt, k, rate)  # type: ignore[call-arg]
+        return cls(*_guess(series, k, interval, rate), dt, k, rate)  # type: ignore[call-arg]
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -83,7 +95,7 @@ class Multiplicative(MarkovModel):
 
     @property
     def horizon(self) -> int | None:
-        return len(self.dt) + 1 if self.dt.ndim else None
+        return len(self.dt) + 1 if self.dt is not None and self.dt.ndim else None
 
     @property
     def support(self) -> str:
@@ -114,7 +126,7 @@ class Multiplicative(MarkovModel):
         return BY_NAME["positive"] if name == "theta" and self._is_stationary else super().constraint_of(name)
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
-        return 0.1 / self.dt.mean()
+        return 0.1 if self.dt is None else 0.1 / self.dt.mean()
 
     def recursion(
         self, capacity: int | None = None, tolerance: float | None = None
@@ -124,8 +136,7 @@ class Multiplicative(MarkovModel):
         law = self.initial_law()
         weights = jnp.pad(law.weights, (0, size - len(law.weights)))
         initial = ChiBelief(weights, law.scale**2, self.initial_point, nothing_hidden(size, weights.dtype))
-        # The step out of the last time leads nowhere, so any filler will do.
-        step = self._step(jnp.append(self.dt, self.dt[-1]) if self.dt.ndim else self.dt)
+        step = self._step(self._intervals)
         tolerance = max(_TOLERANCE, jnp.finfo(self.rate.dtype).eps / 100) if tolerance is None else tolerance
         return MultiplicativeRecursion(initial, step, self.rate, self.k, float(tolerance))
 
@@ -138,7 +149,8 @@ class Multiplicative(MarkovModel):
         return ChiMixture(zero[None] + 1, self.sigma / jnp.sqrt(2 * self.theta), zero)
 
     def transition_law(self, x: Array, t: Array) -> FoldedNormal:
-        slope, var = self._step(self.dt[t] if self.dt.ndim else self.dt)
+        dt = self._intervals
+        slope, var = self._step(dt[t % len(dt)] if dt.ndim else dt)
         return FoldedNormal(slope * x, jnp.sqrt(var))
 
     def observation_law(self, x: Array, t: Array) -> Perturbed:
@@ -153,10 +165,26 @@ class Multiplicative(MarkovModel):
             return jnp.abs(given[0] * x + given[1]), x
 
         start_key, shock_key, noise_key = jax.random.split(key, 3)
-        slope, var = self._step(jnp.resize(self.dt, (steps,)))
+        slope, var = self._step(jnp.resize(self._intervals, (steps,)))
         shocks = jnp.sqrt(var) * jax.random.normal(shock_key, (steps,), var.dtype)
         _, x = control.scan(advance, self.initial_law().sample(start_key), (slope, shocks))
         return x, Perturbed(x, self.rate, self.k).sample(noise_key)
+
+    @property
+    def _input_needs(self) -> Needs:
+        return Needs(timed=True, optional=() if self.dt is None else ("times",), ties=False)
+
+    def _with_inputs(self, inputs: Inputs) -> Self:
+        return replace(self, dt=None, _series_inputs=inputs)
+
+    def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
+        if self._is_stationary or self.dt is not None or scales.interval is None:
+            return self
+        return replace(self, theta=anchor.theta + (self.theta - anchor.theta) / scales.interval)
+
+    @property
+    def _intervals(self) -> Float[Array, "*time"]:
+        return intervals_of(self, self.dt)
 
     @property
     def _is_stationary(self) -> bool:

@@ -21,7 +21,7 @@ from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, rewe
 from filtrax.core.control import shortcut_if
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Checked, PathSampler, Smoother
+from filtrax.core.protocols import Checked, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import at_last_time, scan_before_last, scan_times
@@ -62,7 +62,7 @@ class Transition(NamedTuple):
     var: Float[Array, "*time"]
 
 
-class MultiplicativeRecursion(Recursion, Smoother, PathSampler):
+class MultiplicativeRecursion(Recursion, Smoother, PathSampler, Imputer):
     initial: ChiBelief
     transition: Transition
     rate: Float[Array, ""]
@@ -174,6 +174,10 @@ class MultiplicativeRecursion(Recursion, Smoother, PathSampler):
         laws, dropped, lost = scan_times(forward.data, step_back, nothing, records, reverse=True)[1]
         dropped = dropped.at[0].set(0)  # nothing precedes the first time
         return Checked(jax.vmap(self.state_law)(laws), self._fault(dropped, lost), dropped)
+
+    def impute(self, forward: Forward) -> Checked:
+        smoothed = self.smooth(forward)
+        return smoothed._replace(value=jax.vmap(lambda x: Perturbed(x, self.rate, self.k))(smoothed.value))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time"]:
         """Draw the next state's index, then this one's; the state's square is then noncentral chi-square."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core.arrays import select, take
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Adjoint, Checked, CheckedLaws, PathSampler, Smoother
+from filtrax.core.protocols import Adjoint, Checked, CheckedLaws, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import map_times, scan_times
@@ -70,7 +70,7 @@ class BackwardMessage(NamedTuple):
     """The logarithm of how much wider it truly is than `law`. A long gap would overflow the scale itself."""
 
 
-class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
+class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, Imputer):
     initial: Realisation
     constant: dict[str, Any]
     varying: dict[str, Any]
@@ -135,12 +135,22 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         return law_fault(belief.law, belief.moments, jnp.maximum(belief.dropped, belief.errors.heaviest_cut))
 
     def observation_law(self, belief: Belief, data: StepData) -> Distribution:
-        now = self._at(data.coefficients)
-        law = calculus.convolution(calculus.affine(belief.law, now.observation), now.observation_noise)
-        return with_moments(law, belief.moments.mapped(now.observation, now.observation_noise))
+        return self._seen(belief.law, belief.moments, data)
 
     def smooth(self, forward: Forward) -> Checked:
-        return self._backward(forward)[1][1]
+        smoothed = self._backward(forward)[1][1]
+        return smoothed._replace(value=jax.vmap(with_moments)(*smoothed.value))
+
+    def impute(self, forward: Forward) -> Checked:
+        smoothed = self._backward(forward)[1][1]
+        return smoothed._replace(
+            value=map_times(forward.data, lambda row: self._seen(*row), (*smoothed.value, forward.data))
+        )
+
+    def _seen(self, state: Realisation, moments: Moments, data: StepData) -> Distribution:
+        now = self._at(data.coefficients)
+        law = calculus.convolution(calculus.affine(state, now.observation), now.observation_noise)
+        return with_moments(law, moments.mapped(now.observation, now.observation_noise))
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
         """No backward message is needed, and the filter has already weighed its errors by the later data."""
@@ -242,7 +252,7 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint):
         )
         fault, error = self._fault_and_error(message.dropped, message.loss)
         fault = first_of(fault, law_fault(joint, moments, jnp.maximum(message.dropped, predicted.dropped)))
-        return message, Checked(with_moments(joint, moments), fault, error)
+        return message, Checked((joint, moments), fault, error)
 
     def _fault_and_error(
         self, dropped: Float[Array, ""], loss: Loss

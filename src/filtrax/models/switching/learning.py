@@ -20,7 +20,8 @@ from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Model, Origin
 from filtrax.core.parameters import replace, require_count
 from filtrax.core.scan import Series
-from filtrax.core.verbs import require_key, simulate
+from filtrax.core.shell import require_key
+from filtrax.core.verbs import simulate
 from filtrax.models.hmm import HMM
 from filtrax.models.hmm.emissions import MultivariateGaussian
 from filtrax.models.switching.refining import refined

@@ -10,6 +10,7 @@ it matches moments over the older regimes: the generalised pseudo-Bayes filter.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from filtrax.core import control, linalg
 from filtrax.core.arrays import log, relative, select, take
 from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
-from filtrax.core.protocols import Checked, Decoder, Forecaster, PathSampler, Smoother
+from filtrax.core.protocols import Checked, Decoder, Forecaster, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.runner import Runner
 from filtrax.core.scan import Series, without_padding
@@ -181,7 +182,7 @@ class SwitchingRecursion(Recursion, Smoother, Forecaster, PathSampler, Decoder):
         return Mixture(jnp.exp(parts.log_probs), _components(parts, self.observation_shape))
 
 
-class GeneralRecursion(SwitchingRecursion):
+class GeneralRecursion(SwitchingRecursion, Imputer):
     """It carries all of `z` for each history."""
 
     def start(self) -> Belief:
@@ -206,17 +207,25 @@ class GeneralRecursion(SwitchingRecursion):
         return Record(belief, without_oldest(branches.of(slice(self.states)))[0])
 
     def smooth(self, forward: Forward) -> Checked:
+        return self._smoothed(forward, self._state_in, self._law_of_state)
+
+    def impute(self, forward: Forward) -> Checked:
+        return self._smoothed(forward, lambda histories: histories, self._law_of_observation)
+
+    def _smoothed(
+        self, forward: Forward, keep: Callable[[Moments], Moments], law_of: Callable[[Moments], Distribution]
+    ) -> Checked:
         def step_back(smoothed: Moments, given: tuple[Belief, Array]) -> tuple[Moments, Moments]:
             belief, y = given
             earlier = smoothed_before(smoothed, belief.moments, self._awaiting(belief), y)
-            return _normalised(earlier)[0], self._state_in(smoothed)
+            return _normalised(earlier)[0], keep(smoothed)
 
         data = forward.data
         last = at_last_time(data, forward.filtered.belief.moments)
         rows = forward.predicted.belief, data.y.reshape(len(data.y), -1)
         _, states = scan_times(data, step_back, last, rows, reverse=True)
         faults = flag(jax.vmap(_overflows)(states), Fault.NOT_FINITE)
-        return Checked(jax.vmap(self._law_of_state)(states), faults)
+        return Checked(jax.vmap(law_of)(states), faults)
 
 
 class CompleteRecursion(SwitchingRecursion):

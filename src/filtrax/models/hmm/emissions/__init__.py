@@ -4,8 +4,10 @@ from filtrax.models.hmm.emissions.autoregressive import Autoregressive
 from filtrax.models.hmm.emissions.base import Emission
 from filtrax.models.hmm.emissions.counts import Categorical, Poisson
 from filtrax.models.hmm.emissions.gaussian import Gaussian
+from filtrax.models.hmm.emissions.independent import Independent
 from filtrax.models.hmm.emissions.multivariate import MultivariateGaussian
 from filtrax.models.hmm.emissions.student_t import StudentT
+from filtrax.models.hmm.emissions.vector_autoregressive import VectorAutoregressive
 
 BY_NAME: dict[str, type[Emission]] = {
     "gaussian": Gaussian,
@@ -14,6 +16,8 @@ BY_NAME: dict[str, type[Emission]] = {
     "categorical": Categorical,
     "poisson": Poisson,
     "student_t": StudentT,
+    "vector_autoregressive": VectorAutoregressive,
+    "independent": Independent,
 }
 
 

@@ -1,6 +1,5 @@
 """The interface of an emission."""
 
-import abc
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,30 +8,50 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
+from filtrax.core.inputs import parameters_of
 from filtrax.core.model import Origin
 from filtrax.core.parameters import Parametric, require_shape
 from filtrax.distributions import Custom, Mixture
 
 
 class Emission(Parametric):
-    """Subclass this with `log_prob` and `sample`, and the model filters, smooths and fits by gradient.
+    """Subclass this with `law`, or with `log_prob` and `sample`, and the model filters, smooths and fits.
 
-    Declare constrained fields with `filtrax.parameter`. Forecasts and residuals also need `law`.
+    Declare constrained fields with `filtrax.parameter`. Forecasts, residuals and `impute` need `law`. To take
+    vectors that are partly missing, give `log_prob` a second parameter, `present`: a mask of the entries to count.
+
+    Example:
+        >>> class Waits(fx.emissions.Emission):
+        ...     rate: jax.Array = fx.parameter("positive")
+        ...
+        ...     def law(self):
+        ...         return fx.distributions.Gamma(2.0, self.rate)
+        >>> fx.viterbi(fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], Waits([0.1, 10.0])), [30.0, 0.1])
+        Array([0, 1], dtype=int32)
     """
 
     statistics_are_counts: ClassVar[bool] = False
 
-    @abc.abstractmethod
+    def __check_init__(self) -> None:
+        lacking = [
+            name for name in ("log_prob", "sample") if getattr(type(self), name) is getattr(Emission, name)
+        ]
+        if lacking and type(self).law is Emission.law:
+            raise TypeError(f"{type(self).__name__} must define law, or else {' and '.join(lacking)}")
+
     def log_prob(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
         """The log density of one observation in each state. `y` is never NaN."""
+        return self.law().log_prob(y)
 
-    @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, state: Int[Array, ""]) -> Array:
         """One observation from one state."""
+        return self.law().sample(key)[state]
 
     def law(self) -> Distribution:
         """The observation's law in each state, with the state leading."""
-        raise NotImplementedError(f"forecasts and residuals need {type(self).__name__} to define law()")
+        raise NotImplementedError(
+            f"forecasts, residuals, fitted and impute need {type(self).__name__} to define law()"
+        )
 
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
@@ -61,21 +80,28 @@ class Emission(Parametric):
 
     @property
     def support(self) -> str:
-        return "a finite number, or NaN where the whole observation is missing"
+        whole = self.observation_shape and not self._takes_partial_rows
+        return f"a finite number, or NaN {'where the whole observation is' if whole else 'if'} missing"
 
     def rejects(self, y: Float[Array, "time ..."]) -> Bool[Array, "time ..."]:
+        if self._takes_partial_rows:
+            return jnp.isinf(y)
         # A log density alone cannot say what the rest of a partly missing row is worth.
         axes = tuple(range(-len(self.observation_shape), 0))
         return jnp.isinf(y) | (jnp.isnan(y) & ~jnp.isnan(y).all(axes, keepdims=True))
 
     def check_states(self, states: int) -> None:
         """Raise `ValueError` unless the emission has this many states."""
-        densities = jax.eval_shape(lambda: self.log_prob(self.stand_in()))
+        densities = jax.eval_shape(lambda: self._log_prob_of(self.stand_in()))
         name = f"{type(self).__name__}.log_prob(y)"
         require_shape(name, densities, (states,), why=f", as transition has {states} states")
 
     def evidence(self, y: Float[Array, "..."], past: Float[Array, "lags ..."]) -> Float[Array, " states"]:
         """`log_prob`, or zero when the observation or a lag is missing."""
+        if self._takes_partial_rows:
+            counts = ~jnp.isnan(y).all() & ~jnp.isnan(past).any()
+            given = self.given(jnp.where(jnp.isnan(past), self.stand_in().astype(y.dtype), past))
+            return jnp.where(counts, given._log_prob_of(y), 0)
         complete, y, past = self.completed(y, past)
         return jnp.where(complete, self.given(past).log_prob(y), 0)
 
@@ -86,7 +112,7 @@ class Emission(Parametric):
         return complete, jnp.where(complete, y, stand_in), jnp.where(complete, past, stand_in)
 
     def law_in(self, state: Int[Array, ""]) -> Any:
-        return Custom(lambda key: self.sample(key, state), lambda y: self.log_prob(y)[state])
+        return Custom(lambda key: self.sample(key, state), lambda y: self._log_prob_of(y)[state])
 
     def mixed(self, weights: Float[Array, " states"]) -> Distribution:
         """The observation's law when the state has these probabilities."""
@@ -115,3 +141,46 @@ class Emission(Parametric):
     def stand_in(self) -> Float[Array, "..."]:
         """An observation at which `log_prob` and its gradient are finite."""
         return jax.lax.stop_gradient(self.sample(jax.random.key(0), jnp.int32(0))).astype(float_type(self))
+
+    @property
+    def _takes_partial_rows(self) -> bool:
+        return "present" in parameters_of(type(self).log_prob)
+
+    def _log_prob_of(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
+        if not self._takes_partial_rows:
+            return self.log_prob(y)
+        present = ~jnp.isnan(y)
+        return self.log_prob(jnp.where(present, y, self.stand_in().astype(y.dtype)), present=present)  # type: ignore[call-arg]
+
+    def _relabelled(self, order: Int[Array, " states"]) -> Self:
+        return jax.tree.map(
+            lambda leaf: leaf[order] if getattr(leaf, "shape", ())[:1] == order.shape else leaf, self
+        )
+
+    # An emission with regressors overrides the rest. `u` is a row of them, or has time leading.
+
+    @property
+    def _columns(self) -> int:
+        return 0
+
+    def _at(self, u: Array | None) -> Self:
+        """The emission, with no regressors, that this one is at a row of them."""
+        return self
+
+    def _increments(self, y: Array, past: Array, u: Array | None, origin: Origin) -> PyTree:
+        return self.increments(y, past, origin)
+
+    def _drawn_series(self, key: PRNGKeyArray, states: Int[Array, " time"], u: Array | None) -> Array:
+        assert u is not None
+        keys = jax.random.split(key, len(states))
+        return jax.vmap(lambda key, state, u: self._at(u).sample(key, state))(keys, states, u[: len(states)])
+
+    def _forecast(self, probs: Array, transitions: Array, past: Array, u: Array | None) -> Distribution:
+        return self.forecast(probs, transitions, past)
+
+    def _another_start(self, y: Array, u: Array | None, states: int, key: PRNGKeyArray) -> Self:
+        return self.another_start(y, states, key)
+
+    def _for_scales(self, anchor: Self, free: Any, centre: Array, spread: Array) -> Self:
+        """As `Model._for_scales`."""
+        return self

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import control, linalg
@@ -48,6 +49,18 @@ def memberships(
         lambda state: state[0] > 0, refine, (_LLOYD_ROUNDS if key is None else 1, centres)
     )
     return assign(centres[xp.argsort(centres[:, 0], stable=True)])
+
+
+def random_spells(clusters: Float[Array, "time states"], key: PRNGKeyArray) -> Float[Array, "time states"]:
+    """Usually in place of `clusters`: spells of time, each given to a state at random."""
+    length, states = clusters.shape
+    choice_key, break_key, state_key = jax.random.split(jax.random.fold_in(key, 1), 3)
+    choice, pace = jax.random.uniform(choice_key, (2,))
+    spells = (jax.random.uniform(break_key, (length,)) < 0.5 * 0.05**pace).cumsum()
+    drawn = jax.nn.one_hot(
+        jax.random.randint(state_key, (length + 1,), 0, states)[spells], states, dtype=clusters.dtype
+    )
+    return jnp.where(choice < 0.75, drawn, clusters)
 
 
 def weighted_mean(

@@ -5,16 +5,19 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax import distributions
+from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, log, namespace, ratio
 from filtrax.core.constraints import require, share_out
+from filtrax.core.guessing import guessing_data
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, replace, require_count
+from filtrax.core.parameters import optional_parameter, parameter, replace, require_count
 from filtrax.core.series import scalar_series
 from filtrax.distributions.categorical import draw_label
+from filtrax.distributions.discrete import is_no_count
 from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.gaussian import locations_and_scales
 
@@ -32,7 +35,7 @@ class Categorical(BuiltIn):
     @classmethod
     def from_data(cls, y: Any, states: int, symbols: int | None = None) -> Self:
         """The symbols' frequencies, tilted towards higher symbols in later states."""
-        y = _counts(y, cls.__name__)
+        y = _counts(scalar_series(y, cls.__name__))
         if symbols is None:
             if not is_concrete(y) or np.nanmax(np.asarray(y)) >= _MOST_GUESSED_SYMBOLS:
                 raise ValueError("give symbols, the number of labels: it cannot be read from this y")
@@ -48,7 +51,7 @@ class Categorical(BuiltIn):
         return f"a symbol from 0 to {self.symbols - 1}, or NaN if missing"
 
     def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-        return _is_no_count(y) | (y >= self.symbols)
+        return is_no_count(y) | (y >= self.symbols)
 
     def log_prob(self, y: Float[Array, ""]) -> Float[Array, " states"]:
         return log(self.law().probs)[:, jnp.clip(y, 0, self.symbols - 1).astype(jnp.int32)]
@@ -73,49 +76,93 @@ class Categorical(BuiltIn):
 
 
 class Poisson(BuiltIn):
-    """`y ~ Poisson(rate[state])`."""
+    """`y ~ Poisson(rate[state])`. A `rate` of shape `(states, p)` gives independent counts, any of them missing.
+
+    Args:
+        slopes: `(states, inputs)` or `(states, p, inputs)`, or one row for all states. If given, the rate is
+            multiplied by `exp(slopes[state] @ inputs[t])`.
+    """
 
     rate: Float[Array, "*states"] = parameter("non_negative")
-    ranks: ClassVar[dict[str, tuple[int, ...]]] = {"rate": (0,)}
+    slopes: Float[Array, "states ... inputs"] | None = optional_parameter()
+    ranks: ClassVar[dict[str, tuple[int, ...]]] = {"rate": (0, 1)}
 
     @classmethod
-    def from_data(cls, y: Any, states: int) -> Self:
-        return cls(_rates(_counts(y, cls.__name__), states, None))
-
-    def another_start(self, y: Float[Array, " time"], states: int, key: PRNGKeyArray) -> Self:
-        return replace(
-            self, rate=jnp.where(self.rate == 0, 0, self.fitted_to("rate", _rates(y, states, key)))
+    def from_data(cls, y: Any, states: int, *, inputs: Any = None) -> Self:
+        series, u, _ = guessing_data(y, inputs)
+        rate = _rates(
+            _counts(series if series.shape[1:] > (1,) else scalar_series(y, cls.__name__)), states, None
         )
+        slopes: Any = np.zeros((*rate.shape, u[""].shape[1]), rate.dtype) if u else None
+        return cls(rate, slopes=slopes)
+
+    def another_start(self, y: Float[Array, "time ..."], states: int, key: PRNGKeyArray) -> Self:
+        rate = jnp.where(self.rate == 0, 0, self.fitted_to("rate", _rates(y, states, key)))
+        return replace(self, rate=rate, slopes=None if self.slopes is None else jnp.zeros_like(self.slopes))
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return self.rate.shape[1:]
 
     @property
     def support(self) -> str:
         return _COUNT
 
     def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-        return _is_no_count(y)
+        return is_no_count(y)
 
-    def law(self) -> distributions.Poisson:
-        return distributions.Poisson(self.rate)
+    def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
+        return 0.3
+
+    def law(self) -> distributions.Poisson | distributions.Independent:
+        counts = distributions.Poisson(self.rate)
+        return distributions.Independent(counts) if self.observation_shape else counts
+
+    def evidence(self, y: Float[Array, "..."], past: Array) -> Float[Array, " states"]:
+        return self.log_prob(y) if self.observation_shape else super().evidence(y, past)
 
     def sample(self, key: PRNGKeyArray, state: Int[Array, "..."]) -> Array:
-        return jax.random.poisson(key, self.in_state("rate", state), state.shape)
+        return jax.random.poisson(key, self.in_state("rate", state), state.shape + self.observation_shape)
 
     def statistics(self, y: Array, past: Array, origin: Origin) -> tuple[Array, Array]:
-        return jnp.ones_like(y)[None], y[None]
+        return (~jnp.isnan(y)).astype(y.dtype)[None], jnp.nan_to_num(y)[None]
+
+    def increments(self, y: Array, past: Array, origin: Origin) -> tuple[Array, Array]:
+        return self.statistics(y, past, origin)
 
     def maximise(self, sums: tuple[Array, Array], free: Any, origin: Origin, floor: Array) -> Self:
+        if self.slopes is not None and free.slopes is not False:
+            raise ValueError(
+                'EM cannot fit a Poisson regression; use LBFGS(), or hold it with fixed=["emission.slopes"]'
+            )
         weight, total = (self.pooled("rate", part) for part in sums)
         return replace(self, rate=jnp.where(free.rate, ratio(total, weight, self.rate), self.rate))
 
+    def _at(self, u: Array | None) -> Self:
+        if self.slopes is None or u is None:
+            return self
+        rate = self.rate * self._exposure(u)
+        return replace(self, rate=rate[0] if rate.shape == (1,) else rate, slopes=None)
 
-def _is_no_count(y: Any) -> Any:
-    return (y < 0) | (y > y // 1) | (y == np.inf)
+    def _increments(self, y: Array, past: Array, u: Array | None, origin: Origin) -> tuple[Array, Array]:
+        weight, total = self.increments(y, past, origin)
+        return weight if u is None else weight * self._exposure(u), total
+
+    def _exposure(self, u: Float[Array, " inputs"]) -> Float[Array, "states ..."]:
+        assert self.slopes is not None
+        return jnp.exp(linalg.matvec(self.slopes, u))
+
+    def _for_scales(self, anchor: Self, free: Any, centre: Array, spread: Array) -> Self:
+        if self.slopes is None or anchor.slopes is None:
+            return self
+        change = (self.slopes - anchor.slopes) / spread
+        factor = jnp.exp(-self.fitted_to("rate", linalg.matvec(change, centre)))
+        return replace(self, rate=self.rate * jnp.where(free.rate, factor, 1), slopes=anchor.slopes + change)
 
 
-def _counts(y: Any, name: str) -> Float[Array, " time"]:
-    series = scalar_series(y, name)
+def _counts(series: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
     if is_concrete(series):
-        require(~_is_no_count(np.asarray(series)), "y", np.asarray(series), f"it must be {_COUNT}")
+        require(~is_no_count(np.asarray(series)), "y", np.asarray(series), f"it must be {_COUNT}")
     return series
 
 
@@ -131,10 +178,9 @@ def _tilted_shares(y: Float[Array, " time"], states: int, symbols: int) -> Float
 
 
 @numpy_or_jit
-def _rates(y: Float[Array, " time"], states: int, key: PRNGKeyArray | None) -> Float[Array, " states"]:
+def _rates(y: Float[Array, "time ..."], states: int, key: PRNGKeyArray | None) -> Float[Array, "states ..."]:
     """The clusters' means, off zero, from which no fit could move them."""
     xp = namespace(y)
     means, _ = locations_and_scales(y, states, key)
-    return xp.maximum(
-        means, xp.arange(1, states + 1, dtype=y.dtype) * xp.maximum(xp.nanmean(y), 0.1) / (10 * states)
-    )
+    ranks = xp.arange(1, states + 1, dtype=y.dtype).reshape(-1, *[1] * (y.ndim - 1))
+    return xp.maximum(means, ranks * xp.maximum(xp.nanmean(y, 0), 0.1) / (10 * states))

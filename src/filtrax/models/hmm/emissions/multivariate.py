@@ -13,24 +13,29 @@ from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, namespace, ratio, to_numpy
 from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
 from filtrax.core.control import shortcut_if
+from filtrax.core.guessing import guessing_data
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, replace
+from filtrax.core.parameters import optional_parameter, parameter, replace
 from filtrax.core.regression import Moments, covariance_update
-from filtrax.core.series import end_to_end, for_guessing, typical_variance
+from filtrax.core.series import typical_variance
 from filtrax.distributions.normal import LOG_2PI, MultivariateNormal
-from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.clusters import means_and_variances
+from filtrax.models.hmm.emissions.regression import Regressive, guess_lines
 
 
-class MultivariateGaussian(BuiltIn):
+class MultivariateGaussian(Regressive):
     """`y ~ N(mean[state], cov[state])`, with any of its components missing.
 
     `mean` is `(states, p)`. `cov` is `(states, p, p)`, or `(states, p)` for the variances of a diagonal one.
+
+    Args:
+        slopes: `(states, p, inputs)`. If given, `slopes[state] @ inputs[t]` is added to the mean.
     """
 
     mean: Float[Array, "states p"] = parameter()
     cov: Float[Array, "states p *p"] = parameter("covariance")
+    slopes: Float[Array, "states p inputs"] | None = optional_parameter()
     ranks: ClassVar[dict[str, tuple[int, ...]]] = {"mean": (1,), "cov": (2, 1)}
 
     def __post_init__(self) -> None:
@@ -47,8 +52,11 @@ class MultivariateGaussian(BuiltIn):
             warnings.warn(message, stacklevel=3)
 
     @classmethod
-    def from_data(cls, y: Any, states: int, diagonal: bool = False) -> Self:
-        return cls(*_guess(end_to_end(for_guessing(y)), states, bool(diagonal), None))
+    def from_data(cls, y: Any, states: int, diagonal: bool = False, *, inputs: Any = None) -> Self:
+        series, u, _ = guessing_data(y, inputs)
+        if not u:
+            return cls(*_guess(series, states, bool(diagonal), None))
+        return cls(**_fields(*guess_lines(series, u[""], states, 0, None), bool(diagonal)))
 
     def another_start(self, y: Float[Array, "time p"], states: int, key: PRNGKeyArray) -> Self:
         mean, cov = _guess(y, states, self._is_diagonal, key)
@@ -77,7 +85,8 @@ class MultivariateGaussian(BuiltIn):
         return super().constraint_of(name)
 
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
-        return self.fitted_to("mean", jnp.sqrt(linalg.diagonal(self._full)))
+        std = jnp.sqrt(linalg.diagonal(self._full))
+        return self.fitted_to("slopes", std[..., None]) if name == "slopes" else self.fitted_to("mean", std)
 
     def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
         return jnp.isinf(y)
@@ -107,29 +116,33 @@ class MultivariateGaussian(BuiltIn):
         return shortcut_if(present.all() == present.any(), whole, lambda: self.law().log_prob(y))
 
     def increments(self, y: Float[Array, " p"], past: Array, origin: Origin) -> tuple[Array, Array, Array]:
-        """One, the distance from the origin's mean, and its square, expected over what is missing."""
+        weight, error, square = self._errors(y, past, origin.model)
+        return jnp.broadcast_to(weight, error.shape[:1]), error, square
+
+    def _errors(self, y: Float[Array, " p"], past: Array, origin: Any) -> tuple[Array, Array, Array]:
+        """They are expected over what is missing."""
         present = ~jnp.isnan(y)
         mean, cov = jnp.broadcast_arrays(self.mean[..., None], self._full)
         error = jnp.where(present, jnp.nan_to_num(y) - mean[..., 0], 0)
 
         def impute(error: Array, cov: Array) -> tuple[Array, Array]:
-            seen = jnp.where(present[:, None], cov, 0)
-            weights = linalg.solve_psd(jnp.where(present, seen, 0), seen).T
-            return linalg.matvec(weights, error), cov - linalg.matmul(weights, seen)
+            weights, left = linalg.regression_on(cov, present)
+            return linalg.matvec(weights, error), left
 
         error, left = shortcut_if(
             present.all() == present.any(),
             lambda: (error, jnp.zeros_like(cov)),
             lambda: jax.vmap(impute)(error, cov),
         )
-        error += self.mean - origin.model.mean
-        parts = jnp.ones_like(error[:, 0]), error, linalg.outer(error, error) + left
+        error += self.mean - origin.mean
+        parts = jnp.ones((), y.dtype), error, linalg.outer(error, error) + left
         return jax.tree.map(lambda part: jnp.where(present.any(), part, 0), parts)
 
-    def maximise(self, sums: tuple[Array, Array, Array], free: Any, origin: Origin, floor: Array) -> Self:
+    def maximise(self, sums: Any, free: Any, origin: Origin, floor: Array) -> Self:
+        if self._is_regression:
+            return self._regressed(sums, free, origin, floor)
         cases, first, second = sums
-        identity = jnp.eye(first.shape[1], dtype=first.dtype)
-        precision = jax.vmap(linalg.solve_psd, (0, None))(self._full, identity)
+        precision = self._precisions()
         behind = first - cases[:, None] * (self.mean - origin.model.mean)
         moves = jnp.broadcast_to(free.mean, self.mean.shape)
         normal = jnp.where(
@@ -140,16 +153,27 @@ class MultivariateGaussian(BuiltIn):
 
         moments = Moments(jnp.ones_like(cases), cases[:, None, None], first[..., None], second)
         shift = jnp.broadcast_to(mean - origin.model.mean, first.shape)[..., None]
+        squares = jax.vmap(Moments.residual_cov)(moments, shift)
+        return replace(self, mean=mean)._with_noise_fitted(squares, cases, free, floor)
+
+    def _precisions(self) -> Float[Array, "states p p"]:
+        identity = jnp.eye(self.cov.shape[-1], dtype=self.cov.dtype)
+        return jax.vmap(linalg.solve_psd, (0, None))(self._full, identity)
+
+    def _with_noise_fitted(self, squares: Array, cases: Array, free: Any, floor: Array) -> Self:
         weight = self.pooled("cov", cases)[:, None, None]
-        target = ratio(self.pooled("cov", jax.vmap(Moments.residual_cov)(moments, shift)), weight)
+        target = ratio(self.pooled("cov", squares), weight)
         if self._is_diagonal:
             variances = jnp.maximum(linalg.diagonal(target), jnp.minimum(floor, self.cov))
-            return replace(self, mean=mean, cov=jnp.where(free.cov & (weight[:, 0] > 0), variances, self.cov))
+            return replace(self, cov=jnp.where(free.cov & (weight[:, 0] > 0), variances, self.cov))
         axis = None if isinstance(free.cov, bool) else 0
         cov = eqx.filter_vmap(covariance_update, in_axes=(0, 0, axis))(
             self.cov, self._floored(target, floor), free.cov
         )
-        return replace(self, mean=mean, cov=jnp.where(weight > 0, cov, self.cov))
+        return replace(self, cov=jnp.where(weight > 0, cov, self.cov))
+
+    def _guessed_fields(self, lines: Array, variances: Array) -> dict[str, Array]:
+        return _fields(lines, variances, self._is_diagonal)
 
     @property
     def _is_diagonal(self) -> bool:
@@ -180,6 +204,14 @@ def _guess(
 ) -> tuple[Array, Array]:
     y = y.reshape(len(y), -1)
     means, variances = means_and_variances(y, states, key, typical_variance(y))
-    return means, variances if diagonal else variances[..., None] * namespace(y).eye(
-        y.shape[1], dtype=y.dtype
-    )
+    return means, as_cov(variances, diagonal)
+
+
+@numpy_or_jit
+def _fields(lines: Array, variances: Array, diagonal: bool) -> dict[str, Array]:
+    return {"mean": lines[..., 0], "cov": as_cov(variances, diagonal), "slopes": lines[..., 1:]}
+
+
+def as_cov(variances: Float[Array, "states p"], diagonal: bool) -> Float[Array, "states p *p"]:
+    identity = namespace(variances).eye(variances.shape[1], dtype=variances.dtype)
+    return variances if diagonal else variances[..., None] * identity

@@ -5,6 +5,8 @@ each history of the last few states, merging by moments those that differ only f
 and variance are exact at every step, and the whole law is until the histories run out.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,40 +14,59 @@ from jaxtyping import Array, Float
 from filtrax.core import control, linalg
 from filtrax.core.arrays import ratio
 from filtrax.distributions.mixture import Mixture
-from filtrax.distributions.normal import MultivariateNormal, Normal
+from filtrax.distributions.normal import MultivariateNormal, gaussian
 
 _MOST_COMPONENTS = 256
 
 
-def forecast_regimes(
-    probs: Float[Array, " k"],
-    transitions: Float[Array, "steps k k"],
-    past: Float[Array, " lags"],
-    intercept: Float[Array, " k"],
-    coefficients: Float[Array, "k lags"],
-    scale: Float[Array, " k"],
-) -> Mixture:
-    states, lags = coefficients.shape
-    depth = 2
-    while depth < len(transitions) and 1 < states ** (depth + 1) <= _MOST_COMPONENTS:
-        depth += 1
-    # A history's index counts in base `states`, the latest state last.
-    latest = jnp.arange(states**depth) % states
-    first = jnp.eye(lags, dtype=past.dtype)[0]
+class Regimes(NamedTuple):
+    """`z[t] = intercepts[t] + coefficients @ lags of z + noise`, and `y[t] = levels[t] + z[t]`."""
 
-    def emit(state: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-        companion = jnp.eye(lags, k=-1, dtype=past.dtype).at[0].set(coefficients[state])
-        noise = scale[state] ** 2 * linalg.outer(first, first)
-        return linalg.matvec(companion, mean) + intercept[state] * first, linalg.congruence(
+    intercepts: Float[Array, "steps k p"]
+    coefficients: Float[Array, "k p lags*p"]
+    cov: Float[Array, "k p p"]
+    levels: Float[Array, "steps k p"]
+
+
+def forecast_lagged(emission: Any, probs: Array, transitions: Array, past: Array, u: Array | None) -> Mixture:
+    """For an autoregressive emission, whose lags are known whatever the earlier states were."""
+    states = len(probs)
+    lines = emission._lines(states)
+    intercepts = jnp.broadcast_to(lines[..., 0], (len(transitions), *lines.shape[:2]))
+    if u is not None:
+        intercepts += linalg.matvec(lines[..., 1 + past.size :], u[:, None, None])
+    cov = jnp.broadcast_to(emission._covariances(), (states, *lines.shape[1:2] * 2))
+    regimes = Regimes(intercepts, lines[..., 1 : 1 + past.size], cov, jnp.zeros_like(intercepts))
+    return forecast_regimes(probs, jnp.tile(past.ravel(), (states, 1)), transitions, regimes, past.shape[1:])
+
+
+def forecast_regimes(
+    probs: Float[Array, " histories"],
+    pasts: Float[Array, "histories lags*p"],
+    transitions: Float[Array, "steps k k"],
+    regimes: Regimes,
+    shape: tuple[int, ...],
+) -> Mixture:
+    """A history's index counts in base `k`, the latest state last. `pasts` are its lags of `z`."""
+    states, size, width = regimes.coefficients.shape
+    count = max(states**2, len(probs))
+    while count < len(probs) * states ** (len(transitions) - 1) and count * states <= _MOST_COMPONENTS:
+        count *= states
+    latest = jnp.arange(count) % states
+    older = width - size
+
+    def emit(state: Array, intercept: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+        companion = jnp.eye(width, k=-size, dtype=mean.dtype).at[:size].set(regimes.coefficients[state])
+        noise = jnp.pad(regimes.cov[state], (0, older))
+        return linalg.matvec(companion, mean) + jnp.pad(intercept, (0, older)), linalg.congruence(
             companion, cov
         ) + noise
 
-    def advance(
-        state: tuple[Array, Array, Array], transition: Array
-    ) -> tuple[tuple[Array, Array, Array], Mixture]:
+    def advance(state: tuple[Array, Array, Array], given: Any) -> tuple[tuple[Array, Array, Array], Mixture]:
+        transition, intercepts, levels = given
         weights, mean, cov = state
-        mean, cov = jax.vmap(emit)(latest, mean, cov)
-        law = Mixture(weights, Normal(mean[:, 0], cov[:, 0, 0]))
+        mean, cov = jax.vmap(emit)(latest, intercepts[latest], mean, cov)
+        law = Mixture(weights, gaussian(levels[latest] + mean[:, :size], cov[:, :size, :size], shape))
         shares, mean, cov = (
             part.reshape(states, -1, *part.shape[1:]).swapaxes(0, 1) for part in (weights, mean, cov)
         )
@@ -54,6 +75,6 @@ def forecast_regimes(
         weights = (totals * transition[latest[: len(totals)]]).ravel()
         return (weights, merged.mean.repeat(states, 0), merged.cov.repeat(states, 0)), law
 
-    weights = jnp.pad(probs, (0, len(latest) - states))
-    known = jnp.tile(past, (len(latest), 1)), jnp.zeros((len(latest), lags, lags), past.dtype)
-    return control.scan(advance, (weights, *known), transitions)[1]
+    weights = jnp.pad(probs, (0, count - len(probs)))
+    known = jnp.tile(pasts, (count // len(probs), 1)), jnp.zeros((count, width, width), pasts.dtype)
+    return control.scan(advance, (weights, *known), (transitions, regimes.intercepts, regimes.levels))[1]

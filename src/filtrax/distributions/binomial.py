@@ -1,0 +1,136 @@
+"""The binomial and negative binomial laws."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jax.scipy.special import betainc
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from filtrax.core.arrays import as_float, is_concrete, log, on_device
+from filtrax.core.distribution import as_leaf
+from filtrax.distributions.discrete import Discrete, is_no_count
+from filtrax.distributions.inversion import bisect_quantile
+from filtrax.distributions.poisson import log_poisson
+
+
+def _as_count(value: Any) -> Array:
+    """A constant stays known under `jit`, so that a state of this law has a known number of labels."""
+    if isinstance(value, jax.Array) or not is_concrete(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    return on_device(
+        array.astype(np.int32) if (array == array // 1).all() and abs(array).max() < 2**31 else array
+    )
+
+
+class Binomial(Discrete):
+    """The number of successes in `count` trials.
+
+    Args:
+        count: How many trials there are: a whole number, which may be zero.
+        prob: The chance of each. At 0 and 1 the gradient is still finite.
+
+    Example:
+        >>> round(float(fx.distributions.Binomial(4, 0.5).cdf(1)), 4)
+        0.3125
+
+    References:
+        Loader (2000), Fast and accurate computation of binomial probabilities.
+    """
+
+    count: Array = eqx.field(converter=_as_count)
+    prob: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    _field_ranks: ClassVar[tuple[int, ...]] = (0, 0)
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return self.count * self.prob
+
+    @property
+    def var(self) -> Float[Array, "*batch"]:
+        return self.mean * (1 - self.prob)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        mean = stop_gradient(self.mean)
+        count, prob = (stop_gradient(part).astype(mean.dtype) for part in (self.count, self.prob))
+        return jax.random.binomial(key, count, prob, shape + mean.shape, mean.dtype).astype(int)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        k, n, p = self._with(x)
+        possible = ~is_no_count(k) & (k <= n)
+        k = jnp.where(possible, k, 0)
+        # Independent Poisson counts, given their total: no large terms cancel.
+        mass = log_poisson(k, n * p) + log_poisson(n - k, n * (1 - p)) - log_poisson(n, n)
+        return jnp.where(is_no_count(n) | (p < 0) | (p > 1), jnp.nan, jnp.where(possible, mass, -jnp.inf))
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        k, n, p = self._with(x)
+        inside = (k >= 0) & (k < n)
+        first = jnp.where(inside, jnp.floor(k) + 1, 1)
+        second = jnp.where(inside, n - jnp.floor(k), 1)
+        below = jnp.where(inside, betainc(second, first, 1 - p), k >= n)
+        return log(below), log(jnp.where(inside, betainc(first, second, p), k < 0))
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        zero = jnp.zeros_like(self.mean)
+        return jnp.floor(bisect_quantile(self, q, zero, zero + self.count))
+
+    def _with(self, x: ArrayLike) -> tuple[Array, Array, Array]:
+        k = as_float(x, "x")
+        dtype = jnp.result_type(k, self.prob)
+        return k.astype(dtype), stop_gradient(self.count).astype(dtype), self.prob.astype(dtype)
+
+
+class NegativeBinomial(Discrete):
+    """Counts more spread out than Poisson's, with variance `mean + mean ** 2 / size`.
+
+    Args:
+        mean: It may be zero, where the gradient is still finite.
+        size: Positive. As it grows the law tends to Poisson's.
+
+    Example:
+        >>> float(fx.distributions.NegativeBinomial(4.0, 2.0).var)
+        12.0
+    """
+
+    mean: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    size: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
+    _field_ranks: ClassVar[tuple[int, ...]] = (0, 0)
+
+    @property
+    def var(self) -> Float[Array, "*batch"]:
+        return self.mean + self.mean**2 / self.size
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        mean, size = stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
+        rate_key, count_key = jax.random.split(key)
+        rate = mean / size * jax.random.gamma(rate_key, size, shape + size.shape, jnp.result_type(mean, size))
+        return jax.random.poisson(count_key, rate)
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        x = as_float(x, "x")
+        k = jnp.where(is_no_count(x), 0, x)
+        total = self.size + k
+        share = total / (self.size + self.mean)
+        parts = log_poisson(self.size, share * self.size) + log_poisson(k, share * self.mean)
+        mass = parts - log_poisson(total, total) - jnp.log1p(k / self.size)
+        return jnp.where(
+            (self.mean < 0) | (self.size <= 0), jnp.nan, jnp.where(is_no_count(x), -jnp.inf, mass)
+        )
+
+    def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        x = as_float(x, "x")
+        passed = jnp.floor(jnp.where((x < 0) | (x == jnp.inf), 0, x)) + 1
+        below = betainc(self.size, passed, self.size / (self.size + self.mean))
+        above = betainc(passed, self.size, self.mean / (self.size + self.mean))
+        outside = (x < 0) | (x == jnp.inf)
+        return log(jnp.where(outside, x > 0, below)), log(jnp.where(outside, x < 0, above))
+
+    def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
+        high = self.mean + 12 * jnp.sqrt(self.var) + 40 * (1 + self.mean / self.size)
+        found = jnp.floor(bisect_quantile(self, q, jnp.zeros_like(high), high))
+        return jnp.where(q == 1, jnp.where(self.mean > 0, jnp.inf, 0), found)
