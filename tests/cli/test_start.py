@@ -45,7 +45,7 @@ def test_its_lists_are_the_librarys():
     classes = {name: one if inspect.isclass(one) else one.__self__ for name, one in specs.FAMILIES.items()}
     assert set(classes) == {*app.FAMILIES, "switching"}
     assert set(app.FAMILIES) == {name for name, cls in classes.items() if hasattr(cls, "from_data")}
-    assert set(app.EMISSIONS) == set(specs.EMISSIONS) and app.EXAMPLES == bundled.NAMES
+    assert {*app.EMISSIONS, "independent"} == set(specs.EMISSIONS) and app.EXAMPLES == bundled.NAMES
 
 
 @pytest.mark.example

@@ -89,7 +89,7 @@ def test_what_does_not_matter_may_be_missing_and_other_values_do_not_recompile()
     with no_compilation():
         close(fx.loglik(SEEN, y, inputs=changed(U, [3, 9])), expected, 0)
         close(fx.loglik(SEEN, pd.Series(y, DATES[:8]), inputs=pd.DataFrame(U, DATES)), expected, 0)
-        assert fx.loglik(SEEN, y[:6], inputs=2 * U) != expected
+        assert float(fx.loglik(SEEN, y[:6], inputs=2 * U)) != float(expected)
 
 
 @slow

@@ -64,8 +64,9 @@ class Parametrised(Model):
     @property
     def _built_model(self) -> Model:
         # Compiled, since JAX would otherwise compile each operation in `build` apart.
-        built = _built_unless_closed(self)
-        return _built(self) if built is None else built
+        model = cast(self, float_type(self))
+        built = _built_unless_closed(model)
+        return _built(model) if built is None else built
 
     def _review_fields(self, length: int, free: Sequence[str] = ()) -> None:
         for field in dataclasses.fields(self):

@@ -86,12 +86,12 @@ def test_a_start_that_is_not_stationary_is_refused():
 
 
 def test_a_diagonal_covariance_stays_so_under_both_fits():
-    truth = fx.LinearGaussian([[0.8, 0.1], [0, 0.5]], [1, 2], np.eye(2), [0.5, 0.3], [0, 0], [1, 1])
+    truth = fx.LinearGaussian([[0.8, 0.1], [0, 0.9]], [1, 2], np.eye(2), [1.5, 3], [0, 0], [1, 1])
     y = np.array(fx.simulate(truth, jax.random.key(0), 300)[1])
     y[::7, 0] = np.nan
     close(
         fx.loglik(truth, y),
-        fx.loglik(replace(truth, process_cov=np.diag([1.0, 2]), observation_cov=np.diag([0.5, 0.3])), y),
+        fx.loglik(replace(truth, process_cov=np.diag([1.0, 2]), observation_cov=np.diag([1.5, 3])), y),
     )
     held = ["transition", "observation", "initial_mean", "initial_cov"]
     by_gradient = fx.fit(truth, y, fixed=held)
@@ -106,7 +106,7 @@ def test_a_diagonal_covariance_stays_so_under_both_fits():
 
 def exact_step(drift, diffusion, dt):
     def integral(function):
-        return integrate.quad_vec(lambda s: function(linalg.expm(drift * s)), 0, dt, epsabs=0, epsrel=1e-12)[
+        return integrate.quad_vec(lambda s: function(linalg.expm(drift * s)), 0, dt, epsabs=0, epsrel=1e-12, points=dt * np.logspace(-6, -1, 6))[
             0
         ]
 

@@ -35,11 +35,11 @@ def count_labels(model: MarkovModel) -> int:
 
 def _labels_of(law: Any) -> int:
     if isinstance(law, Binomial):
-        return int(np.max(law.count)) + 1 if is_concrete(law.count) else 0
+        return int(np.asarray(law.count).max()) + 1 if is_concrete(law.count) else 0
     if isinstance(law, Categorical):
         return law.probs.shape[-1]
     if hasattr(law, "total_count"):  # NumPyro's
-        return int(np.max(law.total_count)) + 1 if is_concrete(law.total_count) else 0
+        return int(np.asarray(law.total_count).max()) + 1 if is_concrete(law.total_count) else 0
     return len(law.enumerate_support()) if getattr(law, "has_enumerate_support", False) else 0
 
 
