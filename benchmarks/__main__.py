@@ -16,6 +16,7 @@ SUITES = [
     "kalman",
     "hmm",
     "em",
+    "regimes",
     "nonlinear",
     "multiplicative",
     "rational",

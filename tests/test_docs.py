@@ -29,6 +29,11 @@ def test_page(page, tmp_path, monkeypatch):
     )
 
 
+def test_each_model_of_ones_own_takes_under_twenty_lines():
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-models.md").read_text("utf-8"), re.S)
+    assert len(examples) == 5 and all(len(source.splitlines()) < 20 for source in examples)
+
+
 def test_the_architecture_page_holds_a_whole_filter_in_under_100_lines():
     """Against the joint law of the data, which is a multivariate Student-t."""
     (source,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S)

@@ -113,6 +113,7 @@ def test_an_input_is_never_overwritten(tmp_path):
     [
         ("hmm", []),
         ("continuous_time_hmm", []),
+        ("markov_autoregression", ["--lags", 2, "--shared", "scale"]),
         ("linear_gaussian", ["--using", "em"]),
         ("stochastic_volatility", ["--log-returns"]),
         ("multiplicative", []),

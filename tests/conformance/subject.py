@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import filtrax as fx
-from filtrax.core.constraints import Probabilities
+from filtrax.core.joint_constraints import Probabilities
 from filtrax.core.parameters import leaves
 from tests.conformance.cases import CASES
 from tests.conformance.evaluator import interpreted

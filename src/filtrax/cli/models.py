@@ -66,8 +66,8 @@ def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
         if ahead and (given := beside(model, one)) and len(one.y) < known_length(one) + ahead:
             raise ValueError(
                 f"this model cannot forecast without its {' and '.join(given)} ahead; end "
-                f"{'the table' if one.name is None else f'series {one.name!r}'} with {ahead} rows that give them "
-                "and leave the value blank"
+                f"{'the table' if one.name is None else f'series {one.name!r}'} with {ahead} "
+                "rows that give them and leave the value blank"
             )
 
 

@@ -72,8 +72,8 @@ def as_panel(
         named = ("inputs", inputs), ("times", times)
         own = (each_series(one, name, len(y)) if several else [one] for name, one in named)
         found = [
-            read(model, *given, Reach.EVIDENCE, place=place)
-            for place, *given in zip(places, many, data, *own, strict=True)
+            read(model, raw, one, u, moments, Reach.EVIDENCE, place=place)
+            for place, raw, one, u, moments in zip(places, many, data, *own, strict=True)
         ]
         many = data
         if any(one is not None for one in found):
@@ -117,7 +117,7 @@ def read(
     ahead: int = 0,
     place: str = "",
 ) -> Inputs | None:
-    """Check and fill one series' inputs. They are NumPy's if all is known. `raw` is `y` as the user gave it."""
+    """One series' inputs, checked and filled; NumPy's if all is known. `raw` is `y` as it was given."""
     needs = model._input_needs
     owner = type(model).__name__
     dtype = np.promote_types(float_type(model), y.dtype)
@@ -171,12 +171,12 @@ def _vector(values: Any, name: str, length: int, ahead: int) -> Any:
 
 
 def _stacked(found: list[Inputs | None], size: int) -> Inputs:
-    example = next(one for one in found if one is not None)
+    example: Any = next(one for one in found if one is not None)
     labelled = any(one is not None and one.labels is not None for one in found)
     traced = not is_concrete(found)
     rows = []
-    for i, one in enumerate(found):
-        one = one or Inputs({}, rows=np.int32(1))  # type: ignore[arg-type]
+    for i, given in enumerate(found):
+        one: Any = given or Inputs({}, rows=np.int32(1))  # type: ignore[arg-type]
         if labelled and one.labels is None:
             one = one._replace(
                 labels=np.full(one.size if one.u or one.dt is not None else 1, UNKNOWN, np.int32)

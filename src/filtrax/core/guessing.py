@@ -73,7 +73,7 @@ def _mean_gap(gaps: list[Any]) -> Any:
 def weighted_regression(
     y: Float[Array, "time p"], z: Float[Array, "time k"], weights: Float[Array, " time"]
 ) -> tuple[Float[Array, " p"], Float[Array, "p k"], Float[Array, "time p"]]:
-    """Least squares on the complete rows: the intercepts, the slopes, and the residuals, NaN where incomplete."""
+    """Least squares on the complete rows: intercepts, slopes, and residuals that are NaN in the others."""
     xp = namespace(y, z)
     table = xp.concatenate([z, y], 1)
     complete = xp.isfinite(table).all(1)

@@ -21,9 +21,8 @@ def sorted_out(owner: str, needs: Needs, inputs: Any, name: str = "inputs") -> d
     if isinstance(inputs, Mapping) and (keys or needs.labels):
         known = keys + ["labels"] * bool(needs.labels)
         if unknown := [key for key in inputs if key not in known]:
-            raise ValueError(
-                f"{name} has the key {unknown[0]!r}, but this {owner} takes only {' and '.join(map(repr, known))}"
-            )
+            allowed = " and ".join(map(repr, known))
+            raise ValueError(f"{name} has the key {unknown[0]!r}, but this {owner} takes only {allowed}")
         found = {key: (f"{name}[{key!r}]", value) for key, value in inputs.items() if value is not None}
     elif inputs is not None:
         if not needs.slots:

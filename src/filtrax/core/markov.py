@@ -180,7 +180,8 @@ class Undescribed(Distribution):
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise NotImplementedError(
-            f"residuals, fitted, impute and the observations' forecast need observation_law to give {self.wanted}"
+            f"residuals, fitted, impute and the observations' forecast need observation_law "
+            f"to give {self.wanted}"
         )
 
     mean = var = property(_refuse)  # type: ignore[assignment]

@@ -88,7 +88,7 @@ class Model(Parametric):
 
     @property
     def _impute_on_host(self) -> Callable[[Any], Distribution] | None:
-        """For a model whose `impute` has no program of fixed shape, the function that takes the verb's call."""
+        """For a model whose `impute` has no program of fixed shape, what takes the verb's call."""
         return None
 
     def _summary_lines(self, scales: Scales | None) -> list[str]:

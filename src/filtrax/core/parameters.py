@@ -11,10 +11,36 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from filtrax.core.arrays import as_float, is_concrete
-from filtrax.core.constraints import BY_NAME, Constraint, Interval, entry_name
+from filtrax.core.constraints import (
+    Constraint,
+    Correlation,
+    Interval,
+    NonNegative,
+    Positive,
+    Real,
+    Scale,
+    entry_name,
+)
+from filtrax.core.joint_constraints import Covariance, Generator, Probabilities, Stationary
 from filtrax.core.promotion import StandardPromotion
 
 _MOST_PRINTED_ENTRIES = 36
+
+BY_NAME: dict[str, Constraint] = {
+    "real": Real(),
+    "positive": Positive(),
+    "scale": Scale(),
+    "correlation": Correlation(),
+    "unit": Interval(0, 1),
+    "stationary": Stationary(),
+    "memory": Correlation(
+        "; difference the data first, which lowers its memory by one (or sum it, to raise it)"
+    ),
+    "probabilities": Probabilities(),
+    "covariance": Covariance(),
+    "non_negative": NonNegative(),
+    "generator": Generator(),
+}
 
 
 def parameter(

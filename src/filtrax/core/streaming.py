@@ -56,7 +56,7 @@ class StreamState(eqx.Module):
 
 
 class _Unshaped(eqx.Module):
-    """In place of the belief of a model whose shapes follow from its inputs. A scan's error shows `remedy`."""
+    """The belief of a model whose shapes await its inputs. A scan's error shows `remedy`."""
 
     lag: int | None = eqx.field(static=True)
     remedy: str = eqx.field(static=True, default="to scan over step, give init one row as inputs=")

@@ -15,8 +15,8 @@ from jax.scipy.special import betainc, erfc, gammainc, gammaincc, gammaln, polyg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete, log, logsumexp, quick_log, ratio, sqrt
-from filtrax.core.constraints import BY_NAME
 from filtrax.core.distribution import Distribution, as_leaf, compiled
+from filtrax.core.parameters import BY_NAME
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.inversion import continuous_quantile
 

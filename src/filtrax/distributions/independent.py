@@ -28,7 +28,7 @@ class Independent(Distribution):
     """The last batch axis of each runs over its own components."""
 
     def __init__(self, parts: Distribution | Sequence[Distribution]) -> None:
-        listed = list(parts) if isinstance(parts, list | tuple) else [parts]
+        listed: list[Any] = list(parts) if isinstance(parts, list | tuple) else [parts]
         if not listed or not all(isinstance(part, Distribution) for part in listed):
             raise ValueError("parts must be a Distribution, or a list of one or more")
         shapes = [_batch_shape(part) for part in listed]

@@ -70,8 +70,8 @@ class StudentT(Distribution):
 def normal_score(t: Float[Array, ""], df: Float[Array, ""]) -> Float[Array, ""]:
     """The normal quantile of the standard law's distribution function, differentiable in `df` too.
 
-    `betainc` is not. With `r ** 2 = df / 2 * log1p(t ** 2 / df)` the tail is the integral of a Gaussian times a
-    smooth factor, which Gauss and Legendre's rule takes to a rounding.
+    `betainc` is not. With `r ** 2 = df / 2 * log1p(t ** 2 / df)` the tail is the integral of a Gaussian
+    times a smooth factor, which Gauss and Legendre's rule takes to a rounding.
     """
     size = jnp.where(t < 0, -t, t)
     square = size**2 / df

@@ -233,7 +233,7 @@ def _update(
         rows = inputs.mapped(jnp.asarray)
         if inputs.status is not None:
             status = status.then(Status.at(inputs.status.code, cursor.time + inputs.status.step))
-        if rows.dt is not None and ends is not None:
+        if rows.dt is not None and ends is not None and state._clock is not None:
             gap = jnp.where(cursor.time > 0, (ends[0] - state._clock).sum(), 1)
             status = status.then(Status.at(flag(is_no_gap(gap, True), Fault.INVALID_TIMES), cursor.time))
             rows = rows._replace(dt=jnp.append(gap, rows.dt[:-1]))

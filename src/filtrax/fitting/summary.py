@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from filtrax.core.arrays import is_concrete
-from filtrax.core.constraints import Covariance, entry_name
+from filtrax.core.constraints import entry_name
+from filtrax.core.joint_constraints import Covariance
 from filtrax.core.model import Model
 from filtrax.core.parameters import leaves
 from filtrax.fitting.estimate import Estimate

@@ -135,7 +135,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
     def _sound_moments(
         self, forward: Forward, moments: disturbances.Moments
     ) -> tuple[disturbances.Moments, Array | None]:
-        """These moments from the covariance form, or the square-root form's if those cancel; and any detour."""
+        """These moments from the covariance form, or the square-root form's if those cancel."""
         constant, recorded = stop_gradient((self, forward))
 
         def factored() -> disturbances.Moments:

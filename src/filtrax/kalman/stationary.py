@@ -46,7 +46,7 @@ def require_stationary(
 ) -> None:
     if matrix[~diffuse][:, diffuse].any():
         raise ValueError(
-            f"stationary=True, but in {name} a diffuse state drives one that is not; mark that one diffuse too"
+            f"stationary=True, but in {name} a diffuse state drives one that is not; mark both diffuse"
         )
     roots = np.linalg.eigvals(matrix[~diffuse][:, ~diffuse])
     growth = (roots.real if continuous else np.abs(roots)).max(initial=-np.inf)

@@ -41,7 +41,8 @@ def warn_if_estimated(model: Model, name: str, free: Sequence[str]) -> None:
     if name in free and field is not None and "constraint" not in field.metadata:
         warn_caller(
             f"{name} seems to be a covariate, but as a plain array field it is being estimated; pass it as "
-            "inputs=, or declare it with fx.parameter(trainable=False). If it is a parameter, use fx.parameter()"
+            "inputs=, or declare it with fx.parameter(trainable=False). "
+            "If it is a parameter, use fx.parameter()"
         )
 
 
@@ -69,7 +70,7 @@ def _indexed_by_time(model: MarkovModel) -> list[tuple[str, int, int]]:
 
 
 def _follow(jaxpr: Any, given: list[Sources], hits: set[tuple[int, int]]) -> list[Sources]:
-    """The sources of each output. Adds to `hits` each leaf that reaches an array indexed by time, and its rows."""
+    """The sources of each output. `hits` gains each leaf behind an array indexed by time, and its rows."""
     known = dict(zip(jaxpr.invars, given, strict=True))
 
     def sources(variables: Any) -> list[Sources]:

@@ -80,7 +80,7 @@ def _built(model: Parametrised) -> Model:
     built = model.build()
     if not isinstance(built, Model):
         raise ValueError(
-            f"{type(model).__name__}.build returns a {type(built).__name__}, but it must return a filtrax model"
+            f"{type(model).__name__}.build returns a {type(built).__name__}, not a filtrax model"
         )
     sound = admissible(model)
     return jax.tree.map(

@@ -51,9 +51,9 @@ class StateSpace(MarkovModel):
             def observation_law(self, x, t):
                 return Poisson(jnp.exp(x))
 
-    A law with a parameter `u` is handed that time's row of the verb's `inputs=`. A transition with a parameter
-    `dt` is handed the time to the next observation, from `times=`. An array field is a parameter, unless it is
-    declared with `fx.parameter(trainable=False)`.
+    A law with a parameter `u` is handed that time's row of the verb's `inputs=`. A transition with a
+    parameter `dt` is handed the time to the next observation, from `times=`. An array field is a parameter,
+    unless it is declared with `fx.parameter(trainable=False)`.
 
     A state that starts on finitely many labels, and stays on them, is filtered exactly. Otherwise the default
     method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and Gaussian.
@@ -72,7 +72,9 @@ class StateSpace(MarkovModel):
     @property
     def _input_needs(self) -> Needs:
         first, moves, seen = (parameters_of(getattr(type(self), name)) for name in _LAWS)
-        takes = [{name: law[name] for name in ("u", "dt") if name in law} for law in (first, moves, seen)]
+        takes: list[dict[str, bool]] = [
+            {name: law[name] for name in ("u", "dt") if name in law} for law in (first, moves, seen)
+        ]
         slots: tuple[Slot, ...] = ()
         if any("u" in law for law in takes):
             slots = (Slot("", None, "u" in seen, "u" in first or "u" in moves),)
@@ -134,7 +136,7 @@ class StateSpace(MarkovModel):
 
             if "dt" in parameters_of(getattr(self, name)) and varies_with(draw, inputs.dt):
                 raise ValueError(
-                    f"{name} depends on dt, but the time to the next observation is not known until that comes; "
+                    f"{name} depends on dt, but the time to the next observation is not yet known; "
                     "pass what it needs, such as a length of exposure, in inputs="
                 )
 

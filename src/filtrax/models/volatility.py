@@ -109,6 +109,7 @@ class StochasticVolatility(StateSpace):
         return self.rho is not None
 
     def _move_after(self, x: Array, y: Array) -> Normal:
+        assert self.rho is not None
         shock = jnp.nan_to_num(y) / self.beta * jnp.exp(-x / 2)
         score = shock if self.df is None else normal_score(shock, self.df)
         rho = jnp.where(jnp.isnan(y), 0, self.rho)

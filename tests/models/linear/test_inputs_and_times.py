@@ -106,9 +106,14 @@ def test_a_diagonal_covariance_stays_so_under_both_fits():
 
 def exact_step(drift, diffusion, dt):
     def integral(function):
-        return integrate.quad_vec(lambda s: function(linalg.expm(drift * s)), 0, dt, epsabs=0, epsrel=1e-12, points=dt * np.logspace(-6, -1, 6))[
-            0
-        ]
+        return integrate.quad_vec(
+            lambda s: function(linalg.expm(drift * s)),
+            0,
+            dt,
+            epsabs=0,
+            epsrel=1e-12,
+            points=dt * np.logspace(-6, -1, 6),
+        )[0]
 
     return linalg.expm(drift * dt), integral(lambda a: a), integral(lambda a: a @ diffusion @ a.T)
 

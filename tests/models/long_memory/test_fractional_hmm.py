@@ -146,3 +146,12 @@ def test_a_fit_is_cramped_by_what_fails_the_status():
 def test_probabilities_sum_to_one_after_an_outlier():
     result = fx.filter(model(0.35), [0.2, -1, 1e18, 0.5, 1])
     close((result.filtered.probs.sum(1), result.predicted.probs.sum(1)), (1.0, 1.0))
+
+
+def test_a_gap_has_the_moments_of_the_likelihood():
+    y = np.array([-0.5, 2.0, 0.0, 1.1, -1.4])
+    grid = np.linspace(-9, 9, 73)
+    weights = softmax([enumerate_paths(np.where(np.arange(5) == 2, value, y), 0.5)[0] for value in grid])
+    law = fx.impute(model(0.5), np.where(np.arange(5) == 2, np.nan, y))
+    close(law.mean[2], float(weights @ grid), 1e-6)
+    close(law.var[2], float(weights @ grid**2 - (weights @ grid) ** 2), 0.05)

@@ -183,3 +183,20 @@ def test_sampled_paths_have_the_joint_posterior(method, memory):
     paths = np.asarray(fx.sample_paths(model(memory), GAPPY, jax.random.key(0), 20_000, method=method))
     white = np.linalg.solve(np.linalg.cholesky(cov), (paths - mean).T)
     close((white.mean(1), np.cov(white)), (0, np.eye(30)), 0.035)
+
+
+@pytest.mark.parametrize("method", [None, fx.PlugIn()])
+def test_a_mean_only_shifts_the_data(method):
+    shifted = fx.FractionalLinear(A, B, C, D, 0.3, MEAN, VAR, mean=1000.0)
+    ours, plain = (fx.smooth(*given, method=method) for given in ((shifted, GAPPY + 1000), (model(0.3), GAPPY)))
+    close((ours.loglik, ours.smoothed.mean), (plain.loglik, plain.smoothed.mean))
+    close(fx.fitted(shifted, GAPPY + 1000, method=method).mean - 1000, fx.fitted(model(0.3), GAPPY, method=method).mean)
+
+
+def test_the_fitted_mean_is_the_generalised_least_squares_one():
+    y = 1000 + 70 * np.asarray(fx.fractional.noise(jax.random.key(0), 300, 0.4))
+    fit = fx.fit(fx.FractionalLinear.from_data(y, signal=False), y)
+    ones, whitened = np.linalg.solve(operator(float(fit.model.memory), 300), np.c_[np.ones(300), y]).T
+    close(fit.model.mean, float(ones @ whitened / (ones @ ones)), 1e-5)
+    assert abs(fit.model.memory - 0.4) < 3 * fit.stderr.memory
+    assert fx.FractionalLinear.from_data(y - y.mean()).mean is None

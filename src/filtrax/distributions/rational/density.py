@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, is_concrete, log, to_numpy, via_host
 from filtrax.core.compiling import jit
-from filtrax.core.constraints import BY_NAME, require
+from filtrax.core.constraints import require
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.parameters import Parametric, parameter, replace, require_count, require_shape
+from filtrax.core.parameters import BY_NAME, Parametric, parameter, replace, require_count, require_shape
 from filtrax.core.series import ENABLE_FLOAT64
 from filtrax.distributions.rational import calculus, construction, reduction, rounding, tails
 from filtrax.distributions.rational.calculus import Realisation

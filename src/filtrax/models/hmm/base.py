@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.constraints import share_out
 from filtrax.core.inputs import Inputs, Needs, Scales
+from filtrax.core.joint_constraints import share_out
 from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ForwardOnlyEM, Origin
 from filtrax.core.parameters import replace, require_shape

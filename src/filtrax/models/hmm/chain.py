@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import is_concrete, log, ratio
-from filtrax.core.constraints import share_out
+from filtrax.core.joint_constraints import share_out
 from filtrax.distributions.categorical import draw_label
 
 _STATIONARY_ROUNDS = 8

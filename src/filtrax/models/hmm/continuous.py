@@ -26,7 +26,7 @@ _MOST_SQUARINGS = 40
 
 
 class ContinuousTimeHMM(HiddenChain):
-    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, seen at the `times` that each verb is given.
+    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, seen at each verb's `times`.
 
     Args:
         initial: The law of the first state; `None` is the stationary law.
@@ -73,7 +73,7 @@ class ContinuousTimeHMM(HiddenChain):
                 "inputs has the key 'transition', but a ContinuousTimeHMM's rates take no inputs"
             )
         intervals = None if intervals is None else as_float(intervals, "intervals")
-        typical = guessing_data(y, times=times).interval if intervals is None else intervals
+        typical: Any = guessing_data(y, times=times).interval if intervals is None else intervals
         return cls(None, _generator(guess.transition, typical), guess.emission, intervals)
 
     @property

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, log
-from filtrax.core.constraints import share_out
 from filtrax.core.inputs import Needs, Scales, Slot
+from filtrax.core.joint_constraints import share_out
 from filtrax.core.parameters import replace
 from filtrax.models.hmm import chain
 

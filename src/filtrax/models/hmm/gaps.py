@@ -144,8 +144,8 @@ def _stretch(lagged: Lagged, y: Float[np.ndarray, "time p"], start: int, end: in
     if states ** (depth + rows) > max(_MOST_PATHS, states ** (depth + 1)):
         most = max(int(math.log(_MOST_PATHS + 0.5, states)) - depth, 0)
         raise ValueError(
-            f"the gap at y[{start}] and the rows that it is a lag of span {rows} times, but with {states} states "
-            f"impute can enumerate only {most}; forecast gives a gap's law from the data before it"
+            f"the gap at y[{start}] and the rows that it is a lag of span {rows} times, but with {states} "
+            f"states impute can enumerate only {most}; forecast gives a gap's law from the data before it"
         )
     paths = _paths(states, depth + rows)
 
@@ -159,7 +159,7 @@ def _stretch(lagged: Lagged, y: Float[np.ndarray, "time p"], start: int, end: in
     found = []
     for row, t in enumerate(range(start, end)):
         state = paths[:, depth + row]
-        deviation = regimes.coefficients[state] @ np.concatenate(lags, 1)
+        deviation = np.asarray(regimes.coefficients)[state] @ np.concatenate(lags, 1)
         deviation[..., -1] += own(regimes.intercepts, t)
         deviation[..., row * size : (row + 1) * size] = np.linalg.cholesky(regimes.cov)[state]
         lags = [deviation, *lags[:-1]]

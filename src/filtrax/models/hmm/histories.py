@@ -106,7 +106,7 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
         smoothed = without_padding(smoothed, data)
         data = with_real_rows(data)
         jumps = smoothed[1:].reshape(len(smoothed) - 1, len(self._states) // states**2, states, states).sum(1)
-        transitions = (
+        transitions: Any = (
             self.constant.transition
             if data.coefficients.transition is None
             else data.coefficients.transition[:-1]

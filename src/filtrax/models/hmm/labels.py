@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ def _labels_of(law: Any) -> int:
 class LabelRecursion(LogRecursion):
     """`transition` is that of the first time, which serves for all unless it `varies`."""
 
-    model: MarkovModel | None = None
+    model: MarkovModel = eqx.field(kw_only=True)
     lost: Float[Array, " k"] | None = None
     """What each row of a constant `transition` sent beyond the labels."""
 

@@ -57,8 +57,8 @@ class MarkovAutoregression(Model):
 
     References:
         Hamilton (1989), A new approach to the economic analysis of nonstationary time series and the business
-        cycle, *Econometrica* 57, 357-384. Filardo (1994), Business-cycle phases and their transitional dynamics,
-        *Journal of Business and Economic Statistics* 12, 299-308.
+        cycle, *Econometrica* 57, 357-384. Filardo (1994), Business-cycle phases and their transitional
+        dynamics, *Journal of Business and Economic Statistics* 12, 299-308.
     """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
@@ -126,7 +126,7 @@ class MarkovAutoregression(Model):
         covariates.check_slopes(self)
         if self.states ** (self.lags + 1) > _MOST_HISTORIES:
             raise ValueError(
-                f"{self.states} states and {self.lags} lags make more than {_MOST_HISTORIES:,} histories to weigh; "
+                f"{self.states} states and {self.lags} lags make more than {_MOST_HISTORIES:,} histories; "
                 "use fewer, or an HMM with lags, whose cost does not grow so"
             )
 

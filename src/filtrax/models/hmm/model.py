@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from filtrax.core.arrays import as_float
-from filtrax.core.constraints import share_out
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Needs, Scales
+from filtrax.core.joint_constraints import share_out
 from filtrax.core.parameters import optional_parameter, parameter, replace, require_count, require_shape
 from filtrax.models.hmm import chain, covariates, guess
 from filtrax.models.hmm.base import HiddenChain
@@ -29,9 +29,9 @@ class HMM(HiddenChain):
 
     Args:
         time_varying: If true, `transition[t]` leads from time `t` to `t + 1`, and fits hold it.
-        transition_slopes: `(states, states, inputs)`. The move from `t` then has probabilities in proportion to
-            `transition[i, j] * exp(transition_slopes[i, j] @ inputs[t])`. Fits hold the diagonal, so the others
-            are log odds against staying. A stationary start is that of the first move's matrix.
+        transition_slopes: `(states, states, inputs)`. The move from `t` then has probabilities in proportion
+            to `transition[i, j] * exp(transition_slopes[i, j] @ inputs[t])`. Fits hold the diagonal, so the
+            others are log odds against staying. A stationary start is that of the first move's matrix.
 
     Example:
         >>> model = fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 5.0], 1.0))

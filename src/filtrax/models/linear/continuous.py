@@ -15,7 +15,6 @@ from filtrax.core.constraints import Constraint
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Needs, Scales
 from filtrax.core.markov import MarkovModel
-from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import parameter, replace, require_names
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
 from filtrax.kalman.discretising import discretised
@@ -105,9 +104,9 @@ class ContinuousLinear(MarkovModel):
 
     @classmethod
     def from_data(cls, y: Any, times: Any, *, inputs: Any = None) -> Self:
-        """A starting guess: a Brownian level in noise, from a diffuse start, with a regression on any inputs."""
+        """A starting guess: a Brownian level in noise, from a diffuse start. Any inputs are regressors."""
         guess = LinearGaussian.from_data(y, inputs=inputs)
-        interval = guessing_data(y, times=times).interval
+        interval: Any = guessing_data(y, times=times).interval
         return cls(
             via_host(lambda xp, one: xp.zeros_like(one), guess.transition),
             via_host(lambda xp, cov, interval: cov / interval, guess.process_cov, interval),
@@ -159,7 +158,7 @@ class ContinuousLinear(MarkovModel):
     def transition_law(self, x: Array, t: Array) -> Normal | MultivariateNormal:
         assert self._series_inputs is not None and self._series_inputs.dt is not None
         twin = self._twin
-        now = self._series_inputs.at(t)
+        now: Any = self._series_inputs.at(t)
         step = jax.tree.map(lambda part: part[0], self._steps(jnp.atleast_1d(now.dt)))
         mean = linalg.matvec(step.transition, x.ravel()) + linalg.matvec(
             step.integral, twin._push("transition", t)
@@ -176,7 +175,9 @@ class ContinuousLinear(MarkovModel):
     def _check_together(self) -> None:
         if self.stationary and is_concrete(self.drift):
             size = len(self.diffuse)
-            require_stationary("drift", to_host(self.drift).reshape(size, size), np.array(self.diffuse), True)
+            require_stationary(
+                "drift", np.asarray(self.drift).reshape(size, size), np.array(self.diffuse), True
+            )
 
     def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
         """The steps of the discrete model over a typical interval, to first order."""

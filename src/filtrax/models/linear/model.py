@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import as_float, float_type, is_concrete, take
-from filtrax.core.constraints import BY_NAME, Constraint
+from filtrax.core.constraints import Constraint
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Inputs, Needs, Scales, Slot
 from filtrax.core.markov import MarkovModel
 from filtrax.core.model import ClosedFormEM, Origin
-from filtrax.core.parameters import parameter, replace, require_count, require_names, require_shape
+from filtrax.core.parameters import BY_NAME, parameter, replace, require_count, require_names, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
 from filtrax.kalman.diffuse import DiffuseRecursion
@@ -42,7 +42,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     Args:
         inputs: Covariates that every series shares. More often each verb is given them, as `inputs=`.
-        time_varying: The fields that have a leading time axis; `transition[t]` leads from `x[t]` to `x[t + 1]`.
+        time_varying: The fields with a leading time axis; `transition[t]` leads from `x[t]` to `x[t + 1]`.
         diffuse: An exactly flat prior on all the states, or on those it marks.
         stationary: Whether the states that are not diffuse start from their stationary law, as though the
             first row of any inputs had always held. There is then no `initial_mean` or `initial_cov`.

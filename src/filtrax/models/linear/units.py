@@ -1,4 +1,4 @@
-"""How a fit steps through the linear model's coefficients, so that the data's units and level do not matter."""
+"""How a fit steps through the linear model's coefficients, whatever the data's units and level."""
 
 from typing import Any
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, is_concrete
-from filtrax.core.constraints import BY_NAME
+from filtrax.core.parameters import BY_NAME
 
 _SPACING = 0.5
 _RATES = np.exp(np.arange(-22, 3.1, _SPACING))

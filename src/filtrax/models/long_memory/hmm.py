@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
 from filtrax.core.arrays import on_device, ratio, via_host
-from filtrax.core.constraints import share_out
 from filtrax.core.inputs import Scales
+from filtrax.core.joint_constraints import share_out
 from filtrax.core.model import ForwardOnlyEM, Method, Model, Origin
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.core.recursion import Forward

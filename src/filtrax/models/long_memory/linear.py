@@ -69,7 +69,7 @@ class FractionalLinear(Model, ForwardOnlyEM):
         memory, scale = operators.guess_memory(series)
         if not signal:
             return cls.noise(scale, memory, level)
-        return cls(*_with_signal(memory, scale), mean=level, held=("initial_mean", "initial_var"))
+        return cls(*_with_signal(memory, scale), mean=level, held=("initial_mean", "initial_var"))  # type: ignore[misc]
 
     @property
     def observation_shape(self) -> tuple[int, ...]:

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.arrays import as_float, cast, is_concrete, namespace
-from filtrax.core.constraints import BY_NAME, Constraint, require
+from filtrax.core.constraints import Constraint, require
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Inputs, Needs, Scales
 from filtrax.core.markov import MarkovModel, intervals_of
 from filtrax.core.numpy_or_jax import numpy_or_jit
-from filtrax.core.parameters import parameter, replace, require_count, require_shape
+from filtrax.core.parameters import BY_NAME, parameter, replace, require_count, require_shape
 from filtrax.core.series import scalar_series
 from filtrax.distributions.chi import ChiMixture, FoldedNormal, Perturbed
 from filtrax.models.multiplicative.recursion import ChiBelief, MultiplicativeRecursion, Transition
@@ -35,8 +35,9 @@ class Multiplicative(MarkovModel):
     """`y = psi * abs(v)`, where `dv = -theta * v * dt + sigma * dW` and `psi = Gamma(k, rate) ** -0.5`.
 
     `y` has moments below order `2 k`. `dt` is the time between observations: one number, or one for each
-    gap; the `times=` of a verb takes its place, and is needed if it is `None`. `rate` is a number, or "unit_mean" or "unit_mode" to give the noise that. The data identifies only
-    `sigma ** 2 * rate`, so the default fit holds `rate`.
+    gap. A verb's `times=` takes its place, and is needed if it is `None`. `rate` is a number, or "unit_mean"
+    or "unit_mode" to give the noise that. The data identifies only `sigma ** 2 * rate`, so the default fit
+    holds `rate`.
 
     `initial` is the law of the first state: `None` for the stationary one, a `ChiMixture`, or a number
     for a known state. Given one, `theta` may be zero or negative.
@@ -85,7 +86,7 @@ class Multiplicative(MarkovModel):
         if is_concrete(series):
             require(~(np.asarray(series) < 0), "y", np.asarray(series), "it cannot be negative")
         dt = cast(as_float(dt, "dt"), series.dtype) if times is None else None
-        interval = guessing_data(y, times=times).interval if dt is None else dt
+        interval: Any = guessing_data(y, times=times).interval if dt is None else dt
         rate = as_float(_rate(rate, k, series.dtype), "rate")
         return cls(*_guess(series, k, interval, rate), dt, k, rate)  # type: ignore[call-arg]
 

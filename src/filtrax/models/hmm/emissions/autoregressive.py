@@ -26,7 +26,7 @@ class Autoregressive(ScalarRegressive):
     `coefficients` if it has one row. A step with a missing lag carries no evidence.
 
     Args:
-        slopes: `(states, inputs)`, or one row for all. If given, `slopes[state] @ inputs[t]` is added to the mean.
+        slopes: `(states, inputs)`, or one row for all. The mean gains `slopes[state] @ inputs[t]`.
     """
 
     intercept: Float[Array, "*states"] = parameter()

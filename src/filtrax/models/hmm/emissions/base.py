@@ -18,7 +18,7 @@ class Emission(Parametric):
     """Subclass this with `law`, or with `log_prob` and `sample`, and the model filters, smooths and fits.
 
     Declare constrained fields with `filtrax.parameter`. Forecasts, residuals and `impute` need `law`. To take
-    vectors that are partly missing, give `log_prob` a second parameter, `present`: a mask of the entries to count.
+    vectors that are partly missing, give `log_prob` a second parameter, `present`, which marks what counts.
 
     Example:
         >>> class Waits(fx.emissions.Emission):

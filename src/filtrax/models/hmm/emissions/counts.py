@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from filtrax import distributions
 from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, log, namespace, ratio
-from filtrax.core.constraints import require, share_out
+from filtrax.core.constraints import require
 from filtrax.core.guessing import guessing_data
+from filtrax.core.joint_constraints import share_out
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import optional_parameter, parameter, replace, require_count
@@ -76,7 +77,7 @@ class Categorical(BuiltIn):
 
 
 class Poisson(BuiltIn):
-    """`y ~ Poisson(rate[state])`. A `rate` of shape `(states, p)` gives independent counts, any of them missing.
+    """`y ~ Poisson(rate[state])`. A `rate` of shape `(states, p)` gives independent counts, with any gaps.
 
     Args:
         slopes: `(states, inputs)` or `(states, p, inputs)`, or one row for all states. If given, the rate is
@@ -94,7 +95,7 @@ class Poisson(BuiltIn):
             _counts(series if series.shape[1:] > (1,) else scalar_series(y, cls.__name__)), states, None
         )
         slopes: Any = np.zeros((*rate.shape, u[""].shape[1]), rate.dtype) if u else None
-        return cls(rate, slopes=slopes)
+        return cls(rate=rate, slopes=slopes)
 
     def another_start(self, y: Float[Array, "time ..."], states: int, key: PRNGKeyArray) -> Self:
         rate = jnp.where(self.rate == 0, 0, self.fitted_to("rate", _rates(y, states, key)))

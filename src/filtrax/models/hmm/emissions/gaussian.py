@@ -62,7 +62,7 @@ class Gaussian(ScalarRegressive):
     """`y ~ N(mean[state], scale[state] ** 2)`. A scalar parameter is shared by all states.
 
     Args:
-        slopes: `(states, inputs)`, or one row for all. If given, `slopes[state] @ inputs[t]` is added to the mean.
+        slopes: `(states, inputs)`, or one row for all. The mean gains `slopes[state] @ inputs[t]`.
     """
 
     mean: Float[Array, "*states"] = parameter()

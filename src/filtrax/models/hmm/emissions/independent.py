@@ -15,7 +15,7 @@ from filtrax.models.hmm.emissions.base import Emission
 
 
 class Independent(Emission):
-    """Component `i` of `y` comes from `parts[i]`. They are independent given the state, and any may be missing.
+    """Component `i` of `y` comes from `parts[i]`. Given the state they are independent. Any may be missing.
 
     It has an M-step if every part has. Each part with `slopes` is given all the emission's inputs.
 

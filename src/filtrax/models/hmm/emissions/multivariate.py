@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, namespace, ratio, to_numpy
-from filtrax.core.constraints import Constraint, FlooredCovariance, FlooredVariance, least_multiple
+from filtrax.core.constraints import Constraint, FlooredVariance
 from filtrax.core.control import shortcut_if
 from filtrax.core.guessing import guessing_data
+from filtrax.core.joint_constraints import FlooredCovariance, least_multiple
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import optional_parameter, parameter, replace

@@ -35,7 +35,7 @@ class Regressive(BuiltIn):
 
     @abc.abstractmethod
     def _errors(self, y: Array, past: Array, origin: "Regressive") -> tuple[Array, Array, Array]:
-        """The step's weight, one or zero; `y` less the origin's mean; and its square. Neither has `slopes`."""
+        """The step's weight, one or zero; `y` less the origin's mean; and its square. With no `slopes`."""
 
     @abc.abstractmethod
     def _precisions(self) -> Float[Array, "states p p"]:
@@ -108,7 +108,7 @@ class Regressive(BuiltIn):
         return self._offset_for(change, free, jnp.tile(level.ravel(), self.lags))
 
     def _for_scales(self, anchor: Self, free: Any, centre: Array, spread: Array) -> Self:
-        if self.slopes is None:
+        if self.slopes is None or anchor.slopes is None:
             return self
         change = (self.slopes - anchor.slopes) / spread
         return replace(self, slopes=anchor.slopes + change)._offset_for(change, free, centre)
@@ -197,7 +197,7 @@ def guess_lines(
     lags: int,
     key: PRNGKeyArray | None,
 ) -> tuple[Float[Array, "states p terms"], Float[Array, "states p"]]:
-    """A regression for each cluster of the pooled one's residuals, or for random spells; and its variances."""
+    """A line and its variances for each cluster of the pooled line's residuals, or for random spells."""
     xp = namespace(y)
     table = y.reshape(len(y), -1)
     padded = xp.pad(table, ((lags, 0), (0, 0)), constant_values=np.nan)

@@ -50,8 +50,11 @@ class VectorAutoregressive(Regressive):
     ) -> Self:
         series, u, _ = guessing_data(y, inputs)
         lags = require_count("lags", lags)
-        fields = _fields(*guess_lines(series, u.get(""), states, lags, None), lags, bool(diagonal))
-        return cls(**fields | ({} if u else {"slopes": None}))
+        fields: dict[str, Any] = _fields(
+            *guess_lines(series, u.get(""), states, lags, None), lags, bool(diagonal)
+        )
+        slopes = fields.pop("slopes")
+        return cls(**fields, slopes=slopes if u else None)
 
     def another_start(self, y: Float[Array, "time p"], states: int, key: PRNGKeyArray) -> Self:
         return self._guessed(y, None, states, key)
