@@ -58,5 +58,7 @@ def test_several_series_keep_their_own_times(family, table, tmp_path):
     options = ["--column", "sales", "--inputs", "price", "--series", "shop"]
     found = succeeds("fit", path, "--model", family, *options, "--out", tmp_path)
     model = fx.load(tmp_path / "model.json")
-    each = [fx.loglik(model, one.sales, inputs=one.price, times=one.month) for _, one in table.groupby("shop")]
+    each = [
+        fx.loglik(model, one.sales, inputs=one.price, times=one.month) for _, one in table.groupby("shop")
+    ]
     close(found["loglik"], float(sum(each)), 1e-8)

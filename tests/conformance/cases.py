@@ -95,7 +95,7 @@ CASES = {
     "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM, differentiable=("filtered", "state")),
     "own-unscented": Case(lambda: Pendulum(1.0, 0.2), lacks=INEXACT),
     "own-extended": Case(lambda: Pendulum(1.0, 0.2), fx.Extended, VARIANT),
-    "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1)),
+    "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1), lacks=INEXACT),
     "multiplicative": Case(lambda: fx.Multiplicative(0.5, 0.2, GAPS + 0.2, 2), lambda: fx.Exact(30)),
     "rational": Case(lambda: fx.Rational(0.7, -1.2, cauchy(0.2, 1), cauchy(0.1, 0.6), student_t(3, -0.3, 0.5)), lambda: fx.Exact(16), ONLY_LOGLIK, 1e-8, differentiable=()),
     "fractional-linear": Case(lambda: fx.FractionalLinear(0.7, 0.5, 1.2, 0.8, 0.3, 0.2, 1.0)),

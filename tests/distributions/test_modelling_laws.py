@@ -59,6 +59,15 @@ def test_outside_the_support_the_gradient_is_finite(name):
     )
 
 
+@pytest.mark.parametrize(
+    ("count", "prob"), [(25, 0.45), (60, 0.8), (10**6, 0.3), (10**7, 1e-7), (9, -0.0), (9, 1.0)]
+)
+def test_binomial_draws_have_their_law(count, prob):
+    draws = np.asarray(laws.Binomial(count, prob).sample(jax.random.key(0), (100_000,)))
+    values, seen = np.unique(draws, return_counts=True)
+    assert np.abs(seen.cumsum() / len(draws) - stats.binom.cdf(values, count, prob)).max() < 0.005
+
+
 def test_large_counts_keep_their_digits_in_float32(float32):
     close(laws.Binomial(10**6, 0.25).log_prob(250_500), stats.binom.logpmf(250_500, 10**6, 0.25), 1e-4)
     close(laws.NegativeBinomial(5.0, 1e7).log_prob(3), stats.poisson.logpmf(3, 5), 1e-4)

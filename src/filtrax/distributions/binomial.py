@@ -10,11 +10,14 @@ from jax.lax import stop_gradient
 from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, is_concrete, log, on_device
+from filtrax.core import control
+from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, select
 from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import bisect_quantile
 from filtrax.distributions.poisson import log_poisson
+
+_MOST_SEARCHED = 10
 
 
 def _as_count(value: Any) -> Array:
@@ -55,9 +58,21 @@ class Binomial(Discrete):
         return self.mean * (1 - self.prob)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        mean = stop_gradient(self.mean)
-        count, prob = (stop_gradient(part).astype(mean.dtype) for part in (self.count, self.prob))
-        return jax.random.binomial(key, count, prob, shape + mean.shape, mean.dtype).astype(int)
+        """JAX's own sampler fails under `shard_map`, and never returns for a probability of minus zero."""
+        mean = self.mean
+        n, p = (
+            jnp.broadcast_to(stop_gradient(part).astype(mean.dtype), shape + mean.shape)
+            for part in (self.count, self.prob)
+        )
+        rare = jnp.minimum(p, 1 - p)
+        many = n * rare > _MOST_SEARCHED
+        few_key, many_key = jax.random.split(key)
+        k = jnp.where(
+            many,
+            _by_rejection(many_key, jnp.where(many, n, 1e4), jnp.where(many, rare, 0.5)),
+            _by_search(few_key, jnp.where(many, 0, n), rare),
+        )
+        return jnp.where(p > 0.5, n - k, k).astype(int)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         k, n, p = self._with(x)
@@ -83,6 +98,46 @@ class Binomial(Discrete):
         k = as_float(x, "x")
         dtype = jnp.result_type(k, self.prob)
         return k.astype(dtype), stop_gradient(self.count).astype(dtype), self.prob.astype(dtype)
+
+
+def _by_search(
+    key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Inversion, from zero upwards."""
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        k, mass, left = state
+        return (left > mass) & (k < n) & (mass > epsilon(mass) ** 2)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, mass, left = state
+        return select(goes_on(state), (k + 1, mass * (n - k) / (k + 1) * p / (1 - p), left - mass), state)
+
+    start = jnp.zeros_like(n), jnp.exp(n * jnp.log1p(-p)), jax.random.uniform(key, n.shape, n.dtype)
+    return control.while_loop(lambda state: goes_on(state).any(), step, start)[0]
+
+
+def _by_rejection(
+    key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Hörmann's (1993) transformed rejection, with his constants, for a mean of ten or more."""
+    law = Binomial(n, p)
+    std = jnp.sqrt(law.var)
+    b = 1.15 + 2.53 * std
+    a = 0.0248 * b + 0.01 * p - 0.0873
+    top = law.log_prob(jnp.floor((n + 1) * p)) + jnp.log((2.83 + 5.1 / b) * std)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, kept = state
+        u, v = jax.random.uniform(jax.random.fold_in(key, tries), (2, *n.shape), n.dtype)
+        edge = jnp.minimum(u, 1 - u)
+        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + law.mean + 0.5)
+        refused = jnp.log(v / (a / edge**2 + b)) + top >= law.log_prob(k)
+        return tries + 1, jnp.where((kept < 0) & ~refused, k, kept)
+
+    return control.while_loop(
+        lambda state: (state[1] < 0).any(), attempt, (jnp.int32(0), jnp.full_like(n, -1))
+    )[1]
 
 
 class NegativeBinomial(Discrete):

@@ -12,7 +12,8 @@ from filtrax.core.angles import marks
 from filtrax.core.arrays import float_type
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, Undescribed, first_law, seen_law, trait_of
+from filtrax.core.markov import MarkovModel, Undescribed, first_law, seen_law, state_template, trait_of
+from filtrax.distributions.binomial import Binomial, NegativeBinomial
 from filtrax.distributions.conditioning import conditioned
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.uniform import Uniform
@@ -28,8 +29,8 @@ def log_evidence(
     """
     missing = jnp.isnan(y).all()
     # A NaN would reach the gradient, so a missing observation is replaced by a possible one.
-    law = seen_law(model, first_law(model).sample(key := jax.random.key(0)), jnp.int32(0))
-    possible = jax.lax.stop_gradient(law.sample(key)).astype(y.dtype)
+    x = jnp.asarray(_possible(first_law(model)), state_template(model).dtype)
+    possible = jax.lax.stop_gradient(_possible(seen_law(model, x, jnp.int32(0)))).astype(y.dtype)
     y = jnp.where(missing, possible, y)
     marked = marks(model._angles, y.shape)
 
@@ -39,6 +40,13 @@ def log_evidence(
 
     densities = jax.vmap(density)(states)
     return jnp.where(missing, 0, densities).astype(float_type(model))
+
+
+def _possible(law: Any) -> Array:
+    """A value of the law. These counts' samplers are slow to compile."""
+    return (
+        jnp.floor(law.mean) if isinstance(law, Binomial | NegativeBinomial) else law.sample(jax.random.key(0))
+    )
 
 
 def with_fixed_edges(law: Any) -> Any:

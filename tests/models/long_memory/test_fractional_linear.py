@@ -188,9 +188,14 @@ def test_sampled_paths_have_the_joint_posterior(method, memory):
 @pytest.mark.parametrize("method", [None, fx.PlugIn()])
 def test_a_mean_only_shifts_the_data(method):
     shifted = fx.FractionalLinear(A, B, C, D, 0.3, MEAN, VAR, mean=1000.0)
-    ours, plain = (fx.smooth(*given, method=method) for given in ((shifted, GAPPY + 1000), (model(0.3), GAPPY)))
+    ours, plain = (
+        fx.smooth(*given, method=method) for given in ((shifted, GAPPY + 1000), (model(0.3), GAPPY))
+    )
     close((ours.loglik, ours.smoothed.mean), (plain.loglik, plain.smoothed.mean))
-    close(fx.fitted(shifted, GAPPY + 1000, method=method).mean - 1000, fx.fitted(model(0.3), GAPPY, method=method).mean)
+    close(
+        fx.fitted(shifted, GAPPY + 1000, method=method).mean - 1000,
+        fx.fitted(model(0.3), GAPPY, method=method).mean,
+    )
 
 
 def test_the_fitted_mean_is_the_generalised_least_squares_one():

@@ -180,3 +180,15 @@ def test_an_overflow_is_a_fault_and_never_a_quiet_nan(gaps):
         assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(laws))
     # The second state overflows only after the forecast's origin, so the forecast must check for itself.
     assert codes[:4] == [(0, 0), (Fault.NOT_FINITE,) * 2, (Fault.NOT_FINITE,) * 2, (0, 0)]
+
+
+def test_an_imputed_value_has_the_moments_of_the_likelihood():
+    model = persistent_switching(np.random.default_rng(0), outputs=1)
+    y = np.array(fx.simulate(model, jax.random.key(0), 8)[1])
+    grid = y[3, 0] + np.linspace(-20, 20, 401)
+    logliks = np.asarray(
+        jax.vmap(lambda value: fx.loglik(model, jax.numpy.asarray(y).at[3].set(value)))(grid)
+    )
+    weights = np.exp(logliks) / np.exp(logliks).sum()
+    law = fx.impute(model, with_gaps(y, [3]))
+    close((law.mean[3, 0], law.var[3, 0]), (weights @ grid, weights @ grid**2 - (weights @ grid) ** 2))
