@@ -45,6 +45,29 @@ def test_a_parametrised_fit_equals_statsmodels_in_its_own_terms():
     assert subset.model.phi[0] == 0 and subset.model.phi[1] > 0.3
 
 
+class Trend(fx.Parametrised):
+    mean: jax.Array = fx.parameter()
+    slope: jax.Array = fx.parameter()
+    phi: jax.Array = fx.parameter("correlation")
+    var: jax.Array = fx.parameter("positive")
+
+    def build(self):
+        regression = {"observation_offset": self.mean, "observation_input": self.slope}
+        return fx.LinearGaussian(self.phi, self.var, 1, 0, stationary=True, **regression)
+
+
+@slow
+def test_a_users_real_parameters_may_be_in_any_units():
+    flow = fx.datasets.nile().to_numpy()
+
+    def estimates(unit):
+        fit = fx.fit(Trend(0.0, 0.0, 0.0, 1.0), unit * flow, inputs=np.arange(1871.0, 1971))
+        return fit.loglik + 100 * jnp.log(unit), fit.model.slope / unit, fit.stderr.slope / unit
+
+    for found in (estimates(1e-6), estimates(1e6), estimates(1e12), jax.jit(estimates)(1e6)):
+        close(found, estimates(1.0), 1e-4)
+
+
 class Wrapper(fx.Parametrised):
     share: jax.Array = fx.parameter("unit")
     level: jax.Array = fx.parameter(bounds=(2, None))

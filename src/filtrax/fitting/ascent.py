@@ -25,8 +25,10 @@ from filtrax.fitting import loop
 from filtrax.fitting.audit import NOISE
 from filtrax.fitting.averaging import fresh_loglik
 from filtrax.fitting.bijector import entries, locate, origin_of, uneven
+from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.optimiser import Goal, Optimiser, Stop
 from filtrax.fitting.problem import Problem
+from filtrax.fitting.units import stretched
 
 _NUDGE = 0.2
 _MOST_NUDGES = 4
@@ -50,7 +52,8 @@ class _Round(NamedTuple):
     runs: Int[Array, ""]
     best: Ending
     nudge: Float[Array, " coordinates"]
-    """Zero when there is nothing more to try."""
+    units: Float[Array, " coordinates"] | None
+    goes_on: Bool[Array, ""]
 
 
 def eagerly(
@@ -58,13 +61,13 @@ def eagerly(
 ) -> Ending:
     """On NumPy, with the whole trace."""
 
-    def run(start: Model, steps: Any) -> loop.Run:
+    def run(problem: Problem, start: Model, steps: Any) -> loop.Run:
         return loop.run_eagerly(optimiser, problem, start, tolerance, int(steps), show)
 
     with np.errstate(all="ignore"):
         goal = to_host(Goal.of(problem, tolerance))
     state = _first(np, problem, start, 0)
-    while _goes_on(state):
+    while state.goes_on:
         state = _next(np, optimiser, problem, start, run, goal, min(max_steps, 2**31 - 1), state)
     return state.best._replace(model=eqx.combine(state.best.model, start))
 
@@ -73,13 +76,14 @@ def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Arra
     def to_the_end(arguments: tuple[Problem, Model, Array]) -> Ending:
         problem, start, tolerance = arguments
 
-        def run(start: Model, steps: Any) -> loop.Run:
+        def run(problem: Problem, start: Model, steps: Any) -> loop.Run:
             return loop.run_traced(optimiser, problem, start, tolerance, steps, max_steps + 1)
 
         step = functools.partial(
             _next, jnp, optimiser, problem, start, run, Goal.of(problem, tolerance), max_steps
         )
-        return control.while_loop(_goes_on, step, _first(jnp, problem, start, max_steps + 1)).best
+        first = _first(jnp, problem, start, max_steps + 1)
+        return control.while_loop(lambda state: state.goes_on, step, first).best
 
     # In lockstep every fit would take as many steps as the slowest.
     best = with_rules(
@@ -95,13 +99,8 @@ def _first(xp: Any, problem: Problem, start: Model, kept: int) -> _Round:
     model = eqx.filter(start, eqx.is_array)
     trace = xp.full(kept, lowest)
     parameters = xp.zeros((), jnp.result_type(int))
-    return _Round(
-        zero, Ending(model, lowest, origin.sum(), trace, zero - 1, zero, origin != 0, parameters), origin
-    )
-
-
-def _goes_on(state: _Round) -> Bool[Array, ""]:
-    return (state.runs == 0) | (state.nudge != 0).any()
+    nothing = Ending(model, lowest, origin.sum(), trace, zero - 1, zero, origin != 0, parameters)
+    return _Round(zero, nothing, origin, None if problem.units is None else origin + 1, zero == 0)
 
 
 def _next(
@@ -109,20 +108,21 @@ def _next(
     optimiser: Optimiser,
     problem: Problem,
     first: Model,
-    run: Callable[[Model, Any], loop.Run],
+    run: Callable[[Problem, Model, Any], loop.Run],
     goal: Goal,
     max_steps: int,
     state: _Round,
 ) -> _Round:
     """Run the optimiser once more, and keep its ending if that is higher."""
-    runs, best, nudge = state
+    runs, best, nudge, units, _ = state
+    problem = problem.in_units(units)
     settle = to_host if xp is np else lambda tree: tree
     start = first
     if xp is not np or runs:
         anchor = eqx.combine(on_device(best.model, like=problem.y) if xp is np else best.model, first)
         nudged = eqx.filter(locate(anchor, problem, nudge).model, eqx.is_array)
         start = eqx.combine(select(np.True_ if xp is np else runs > 0, nudged, best.model), first)
-    ran = run(start, max_steps - 1 - best.steps)
+    ran = run(problem, start, max_steps - 1 - best.steps)
     model, loglik = optimiser.estimate(problem, start, ran.state)
     error = xp.zeros_like(best.loglik)
     if problem.traits.noisy:
@@ -152,13 +152,21 @@ def _next(
     unmoved = active & (before == after)
     converged = (ending.stop == Stop.CONVERGED) & (ran.stop == Stop.CONVERGED)
     # With no slope anywhere the optimiser never left the nudged point, however good or bad that was.
-    blind = converged & (runs > 0) & active.any() & (unmoved == active).all()
+    blind = converged & (nudge != 0).any() & active.any() & (unmoved == active).all()
     blind |= converged & changed & (unmoved & (nudge != 0)).any() & (runs == _MOST_NUDGES)
     stop = xp.where(blind, xp.where(changed, Stop.WRONG_GRADIENT, Stop.FLAT), ending.stop).astype(np.int32)
     again = higher & (stop == Stop.CONVERGED) & (runs < _MOST_NUDGES) & (ending.steps < max_steps)
     again &= not problem.traits.noisy  # its noise breaks every symmetry
     suspects = active & ~on_floor & (_alike(before, after) | _ties(after, active))
-    return _Round(runs + 1, ending._replace(stop=stop), xp.where(again & suspects, _NUDGE * uneven(nudge), 0))
+    nudge = xp.where(again & suspects, _NUDGE * uneven(nudge), 0)
+    goes_on = (nudge != 0).any()
+    if units is not None and isinstance(optimiser, LBFGS):
+        top = eqx.combine(on_device(ending.model, like=problem.y) if xp is np else ending.model, first)
+        longer = stretched(xp, problem, top, ending.loglik)
+        rescaled = (longer > units).any() & (runs < _MOST_NUDGES) & (ending.steps < max_steps)
+        goes_on |= rescaled & (goal.tolerance > 0)
+        units = longer
+    return _Round(runs + 1, ending._replace(stop=stop), nudge, units, goes_on)
 
 
 def _joined(best: Ending, trace: Float[Array, " kept"]) -> Float[Array, "..."]:

@@ -46,6 +46,7 @@ class Bijector:
 
     def model(self, point: Float[Array, " coordinates"]) -> Any:
         values, structure = jax.tree.flatten(self.anchor)
+        point = point if self.problem.units is None else point * self.problem.units
         for i, step in _split(self.anchor, self.problem, jnp.where(self.active, point, 0)).items():
             constraint, anchor = self.parts[i]
             values[i] = jnp.where(anchor.free, constraint.move(anchor, step), anchor.value)

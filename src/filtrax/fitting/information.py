@@ -26,6 +26,7 @@ from filtrax.fitting.bijector import Position, locate, origin_of, slopes, spread
 from filtrax.fitting.hessian import gradient_and_hessian, least_curvature
 from filtrax.fitting.objective import Objective
 from filtrax.fitting.problem import Problem
+from filtrax.fitting.units import stretched
 
 # Towards a boundary the log-likelihood is `c - a * exp(u)`: slope and curvature are small and alike.
 _BOUNDARY_CURVATURE = 0.1
@@ -86,6 +87,10 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
     if not len(origin):
         return Uncertainty(
             spread(model, problem, origin), spread(model, problem, origin.astype(int)), origin.sum()
+        )
+    if problem.units is not None:
+        problem = problem.in_units(
+            stretched(xp, problem, model, -Objective(problem, model, route).loss(origin))
         )
     at = jax.tree.map(xp.asarray, locate(model, problem)._replace(model=None))
     unfloored = dataclasses.replace(

@@ -35,6 +35,13 @@ class Objective:
         """A random likelihood takes other random numbers for each `draw`."""
         return _evaluate(self.given, point, self.route, draw)
 
+    def loss(self, point: Float[Array, " coordinates"]) -> Float[Array, ""]:
+        """NumPy's for NumPy's, from the program that is compiled already."""
+        if namespace(point) is not np:
+            return loss_at(self.given, point)[0]
+        found = self(point)
+        return np.asarray((_evaluate(self.given, point, Route.GENERAL, None) if found.detour else found).loss)  # type: ignore[return-value]
+
     def afresh(self, points: Float[Array, "points coordinates"], draws: Int[Array, " points"]) -> Evaluation:
         """A random likelihood at each point. NumPy's for NumPy's."""
         if namespace(points) is not np:

@@ -13,16 +13,20 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from filtrax.core.arrays import on_device, take
 from filtrax.core.binding import placed
 from filtrax.core.compiling import can_steer, jit
+from filtrax.core.constraints import Real
 from filtrax.core.eager import first_route, padded_series
 from filtrax.core.inference import Outcome, Plan, likelihood
 from filtrax.core.inputs import Inputs, Scales
 from filtrax.core.model import Method, Model, Origin, for_series, recursion_for
+from filtrax.core.parameters import Leaf, Parametric, leaves
 from filtrax.core.recursion import Traits
 from filtrax.core.routes import Route
 from filtrax.core.scan import Series
 from filtrax.core.status import Fault
 from filtrax.fitting.data_summary import summarise
 from filtrax.fitting.held import Mask
+
+_MOST_UNSCALED_ENTRIES = 32
 
 
 class FreeEntries(eqx.Module):
@@ -72,6 +76,10 @@ class Problem(eqx.Module):
     inputs: Inputs | None = None
     """With the series leading."""
     scales: Scales | None = None
+    unscaled: tuple[int, ...] = eqx.field(static=True, default=())
+    """The coordinates whose size the model does not know."""
+    units: Float[Array, " coordinates"] | None = None
+    """If there are any, a factor for each coordinate."""
 
     @classmethod
     def of(
@@ -94,7 +102,13 @@ class Problem(eqx.Module):
         pads = len(y) == 1 and can_steer((built, y, free_entries, method, variance_floor))
         panel = on_device(padded_series(built, y, method, axis=1), like=y) if pads else Series(y)
         summary = summarise(y, traits.lags, variance_floor)
-        return cls(panel, free_entries, method, *summary, traits, inputs, scales)
+        marks = _unscaled(model, free_entries) & (not traits.noisy)
+        units = placed(np.ones(len(marks), y.dtype), like=y) if marks.any() else None
+        places = tuple(np.flatnonzero(marks).tolist())
+        return cls(panel, free_entries, method, *summary, traits, inputs, scales, places, units)
+
+    def in_units(self, units: Float[Array, " coordinates"] | None) -> Self:
+        return self if units is None else dataclasses.replace(self, units=placed(units, like=self.y))
 
     @property
     def y(self) -> Float[Array, "series time ..."]:
@@ -149,6 +163,21 @@ class Problem(eqx.Module):
         if len(self.y) == 1:
             return one(*take((self.y, self.inputs), 0), 0), jnp.zeros((), bool)
         return jax.vmap(one)(self.y, self.inputs, jnp.arange(len(self.y))).sum(), jnp.zeros((), bool)
+
+
+def _unscaled(model: Model, free_entries: FreeEntries) -> Bool[np.ndarray, " coordinates"]:
+    """The real fields of a user's own classes, but for large ones and those inside other modules."""
+
+    def is_unscaled(leaf: Leaf) -> bool:
+        kind = type(leaf.owner)
+        own = kind.unit_of is Parametric.unit_of and not kind.__module__.startswith("filtrax.")
+        direct = getattr(leaf.owner, leaf.field) is leaf.value and leaf.value.size <= _MOST_UNSCALED_ENTRIES
+        return own and direct and isinstance(leaf.constraint, Real)
+
+    moving = [
+        leaf for leaf, free in zip(leaves(model), free_entries.wholly, strict=True) if free is not False
+    ]
+    return np.array([mark for leaf in moving for mark in [is_unscaled(leaf)] * leaf.value.size], bool)
 
 
 @jit

@@ -220,6 +220,11 @@ class Wait(emissions.Emission):
         return Gamma(1.0, self.rate)
 
 
+class Both(Wait):
+    def law(self):
+        return fx.distributions.Independent(super().law())
+
+
 def test_custom_emissions_take_partly_missing_rows():
     rate = np.array([[1.0, 3.0], [0.2, 0.5]])
     chain = [0.4, 0.6], np.array([[0.9, 0.1], [0.2, 0.8]])
@@ -230,7 +235,7 @@ def test_custom_emissions_take_partly_missing_rows():
         fx.HMM(*chain, emissions.Independent([Wait(column) for column in rate.T])),
     )
     (whole, first), (apart, second) = (jax.value_and_grad(fx.loglik)(model, y) for model in models)
-    close((whole, apart), (expected, expected))
+    close((whole, apart, fx.loglik(fx.HMM(*chain, Both(rate)), y)), (expected, expected, expected))
     close(first.emission.rate, np.stack([part.rate for part in second.emission.parts], 1))
 
 

@@ -192,7 +192,9 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
 
 
 def _increments(emission: Emission, origin: Origin, data: StepData) -> Any:
-    return emission._increments(data.y, data.past, Now.of(data).u, origin)
+    if (u := Now.of(data).u) is None:
+        return emission.increments(data.y, data.past, origin)
+    return emission._increments(data.y, data.past, u, origin)
 
 
 def _of_emission(origin: Origin) -> Origin:

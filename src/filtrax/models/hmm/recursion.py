@@ -109,9 +109,9 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster, Imputer):
         state, observation, faults = predictions(self, belief, ahead)
         if self.traits.lags:
             transitions = jax.vmap(self.transition_at)(ahead)
-            observation = self.emission._forecast(
-                self.probs(belief), transitions, ahead.past[0], Now.of(ahead).u
-            )
+            given = self.probs(belief), transitions, ahead.past[0]
+            u = Now.of(ahead).u
+            observation = self.emission.forecast(*given) if u is None else self.emission._forecast(*given, u)
         return Checked((state, observation), faults)
 
     def impute(self, forward: Forward) -> Distribution:

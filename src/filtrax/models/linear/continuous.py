@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import as_float, is_concrete, via_host
+from filtrax.core.arrays import as_float, is_concrete, ratio, via_host
 from filtrax.core.constraints import Constraint
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Needs, Scales
@@ -217,7 +217,7 @@ class ContinuousLinear(MarkovModel):
             return model
         twin = self._twin
         rates = jnp.where(np.array(self.diffuse), 0, jnp.abs(linalg.diagonal(twin.matrix("transition"))))
-        step = self._steps(jax.lax.stop_gradient(1 / rates.max()[None]))
+        step = self._steps(jax.lax.stop_gradient(ratio(1, rates.max(), 1)[None]))
         push = linalg.matvec(step.integral[0], twin._push("transition", 0))
         mean, cov, *_ = twin._stationary_law(step.transition[0], push, step.cov[0])
         shape = twin.state_shape

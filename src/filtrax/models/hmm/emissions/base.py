@@ -11,14 +11,16 @@ from filtrax.core.distribution import Distribution
 from filtrax.core.inputs import parameters_of
 from filtrax.core.model import Origin
 from filtrax.core.parameters import Parametric, require_shape
-from filtrax.distributions import Custom, Mixture
+from filtrax.distributions import Custom, Independent, Mixture, MultivariateNormal
+from filtrax.core.markov import trait_of
 
 
 class Emission(Parametric):
     """Subclass this with `law`, or with `log_prob` and `sample`, and the model filters, smooths and fits.
 
-    Declare constrained fields with `filtrax.parameter`. Forecasts, residuals and `impute` need `law`. To take
-    vectors that are partly missing, give `log_prob` a second parameter, `present`, which marks what counts.
+    Declare constrained fields with `filtrax.parameter`. Forecasts, residuals and `impute` need `law`. Vectors
+    may be partly missing if that is `Independent` or `MultivariateNormal`, or if `log_prob` has a second
+    parameter, `present`, which marks the entries to count.
 
     Example:
         >>> class Waits(fx.emissions.Emission):
@@ -144,10 +146,12 @@ class Emission(Parametric):
 
     @property
     def _takes_partial_rows(self) -> bool:
+        if type(self).log_prob is Emission.log_prob and not self.lags:
+            return issubclass(trait_of(type, self.law), Independent | MultivariateNormal)
         return "present" in parameters_of(type(self).log_prob)
 
     def _log_prob_of(self, y: Float[Array, "..."]) -> Float[Array, " states"]:
-        if not self._takes_partial_rows:
+        if "present" not in parameters_of(type(self).log_prob):
             return self.log_prob(y)
         present = ~jnp.isnan(y)
         return self.log_prob(jnp.where(present, y, self.stand_in().astype(y.dtype)), present=present)  # type: ignore[call-arg]

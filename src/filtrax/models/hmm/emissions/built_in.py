@@ -93,6 +93,10 @@ class BuiltIn(Emission):
         return jnp.zeros(self.observation_shape, float_type(self))
 
     @property
+    def _takes_partial_rows(self) -> bool:
+        return False  # those that do have their own `evidence`
+
+    @property
     def _names(self) -> list[str]:
         return [*self.ranks, *(["slopes"] if self._columns else [])]
 
