@@ -62,6 +62,8 @@ def changed(values, index, value=np.nan):
             lambda: fx.loglik(DRIFTING, Y, times=changed(TIMES, 4, 0)),
             r"times\[4\] is earlier than times\[3\]",
         ),
+        (lambda: fx.loglik(DRIFTING, Y, times=np.float32(1.7e9 + TIMES)), "too large for float32"),
+        (lambda: fx.loglik(DRIFTING, Y, times=DATES.astype(str)), "holds text"),
         (lambda: fx.loglik(DRIFTING, Y, times=changed(TIMES, 0)), r"times\[0\] is nan"),
         (lambda: fx.loglik(fx.Multiplicative(1, 1), [1, 2], times=[3, 3]), "the same as.*must increase"),
         (
@@ -115,6 +117,9 @@ def test_dates_count_in_days_and_timestamps_survive_float32():
         for y, time in zip(Y, 1.7e9 + TIMES, strict=False):
             state, _ = fx.step(model, state, y, time=time)
         close((fx.loglik(model, Y, times=1.7e9 + TIMES), state.loglik), (expected, expected), 1e-5)
+        assert "too large" in jax.jit(fx.step)(model, fx.init(model), 1.0, time=1.7e9)[0].status.message
+        traced = jax.jit(lambda times: fx.loglik(model, Y, times=times))
+        assert np.isnan(traced(1.7e9 + TIMES)) and np.isfinite(traced(1e6 + np.arange(10.0)))
 
 
 @slow
@@ -209,7 +214,7 @@ def test_a_stream_smooths_as_the_series_so_far_does(name):
 @slow
 def test_a_stream_names_a_bad_row():
     state, _ = fx.step(DRIFTING, fx.init(DRIFTING), 1.0, time=5.0)
-    with pytest.raises(fx.FilterError, match=r"at step 1, the time .* out of order"):
+    with pytest.raises(fx.FilterError, match=r"at step 1, the time is out of order"):
         fx.step(DRIFTING, state, 1.0, time=4.0)
     state, _ = fx.step(SEEN, fx.init(SEEN), np.nan, inputs=[np.nan, 1])
     with pytest.raises(fx.FilterError, match="at step 1, an input"):

@@ -68,6 +68,11 @@ def test_binomial_draws_have_their_law(count, prob):
     assert np.abs(seen.cumsum() / len(draws) - stats.binom.cdf(values, count, prob)).max() < 0.005
 
 
+def test_extreme_shapes_keep_their_tails():
+    close(laws.Gamma(0.01, 1.0).quantile(0.5) / stats.gamma.ppf(0.5, 0.01), 1.0)
+    close(laws.NegativeBinomial(5.0, 1e12).cdf(5), stats.poisson.cdf(5, 5))
+
+
 def test_large_counts_keep_their_digits_in_float32(float32):
     close(laws.Binomial(10**6, 0.25).log_prob(250_500), stats.binom.logpmf(250_500, 10**6, 0.25), 1e-4)
     close(laws.NegativeBinomial(5.0, 1e7).log_prob(3), stats.poisson.logpmf(3, 5), 1e-4)

@@ -164,3 +164,13 @@ def test_a_search_along_a_knife_edge_ends():
     model = fx.Switching([0.5, 0.5], STICKY, means, covs[0], 0.5 * pairs, 0.1 * pairs, [means] * 2, covs)
     with pytest.warns(fx.FitWarning, match="stalled.*singular by now: initial_cov"):
         fx.fit(model, y, max_steps=1000)
+
+
+@pytest.mark.slow
+def test_a_variance_that_starts_far_too_small_is_not_taken_for_zero():
+    flow = fx.datasets.nile().to_numpy()
+
+    def loglik(unit):
+        return fx.fit(fx.LinearGaussian.local_level(1.0, 1.0), unit * flow).loglik + 99 * jnp.log(unit)
+
+    close([loglik(1e2), loglik(1e6), jax.jit(loglik)(1e3)], -632.5456, 1e-7)

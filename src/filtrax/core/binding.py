@@ -14,7 +14,7 @@ from filtrax.core.inputs import UNKNOWN, Inputs
 from filtrax.core.model import Model
 from filtrax.core.padding import padded_size
 from filtrax.core.promotion import with_standard_promotion
-from filtrax.core.screening import Given, Reach, screened
+from filtrax.core.screening import Given, Reach, rounding_of, screened
 from filtrax.core.series import (
     as_data,
     as_series,
@@ -141,13 +141,14 @@ def read(
     if not u and times is None and labels is None:
         return None
     names = {key: name for key, (name, _) in named.items()} | {"times": f"times{place}"}
-    return screened(needs, Given(u, _gaps(times, dtype), labels), y, reach, ahead, names, times)
+    gaps, rounding = (None, None) if times is None else _gaps(times, dtype)
+    return screened(needs, Given(u, gaps, labels, rounding), y, reach, ahead, names, times)
 
 
-def _gaps(times: Any, dtype: Any) -> Any:
+def _gaps(times: Any, dtype: Any) -> tuple[Array, Array]:
     """Taken before any rounding to float32, which timestamps would not survive."""
     with np.errstate(invalid="ignore"):
-        return None if times is None else namespace(times).diff(times).astype(dtype)
+        return namespace(times).diff(times).astype(dtype), rounding_of(times).max().astype(dtype)
 
 
 def _with_any_times(model: Model) -> Model:

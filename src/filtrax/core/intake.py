@@ -83,7 +83,7 @@ def as_numbers(value: Any, name: str) -> Any:
 
 
 def as_times(value: Any, name: str) -> Float[Array, "..."]:
-    """Numbers as they are, in float64 if they are known; dates and durations in days."""
+    """Numbers in the precision that they came in; dates and durations in days."""
     if not is_concrete(value):
         return jnp.asarray(value)
     array = np.asarray(value)
@@ -96,7 +96,9 @@ def as_times(value: Any, name: str) -> Float[Array, "..."]:
         array = index.to_numpy().reshape(array.shape)
     if array.dtype.kind in "mM":
         return (array - np.zeros((), array.dtype)).astype("m8[us]") / _DAY
-    return to_numpy(value, name).astype(np.float64)  # type: ignore[return-value]
+    if any(isinstance(one, str) for one in array.flat[:1]):
+        raise ValueError(f"{name} holds text, but it must hold numbers or dates; see pandas.to_datetime")
+    return to_numpy(value, name)  # type: ignore[return-value]
 
 
 def _is_of_the_calendar(value: Any) -> bool:

@@ -12,7 +12,7 @@ from filtrax.core.arrays import is_concrete
 from filtrax.core.inputs import UNKNOWN, Inputs, Needs
 from filtrax.core.model import Model
 from filtrax.core.parameters import require_shape
-from filtrax.core.screening import is_no_gap, is_no_label
+from filtrax.core.screening import is_no_gap, is_no_label, rounding_of
 from filtrax.core.status import Fault, Status, first_of, flag
 
 Clock = Float[Array, "2"]
@@ -58,6 +58,8 @@ def as_clock(time: Any, dtype: Any) -> Clock:
     require_shape("time", time, ())
     rounded = time.astype(dtype)
     xp: Any = np if is_concrete(time) else jnp
+    if time.dtype == np.float32:  # a timestamp that came in float32 is past saving
+        rounded = xp.where(rounding_of(time) > 2, np.nan, rounded)
     return xp.stack([rounded, (time - rounded.astype(time.dtype)).astype(dtype)])
 
 

@@ -16,6 +16,9 @@ from filtrax.core.inputs import UNKNOWN, Inputs, Needs
 from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.status import Fault, Status, first_of, flag
 
+# The share of a typical interval that rounding the times may cost.
+_MOST_BLUR = 0.05
+
 
 class Reach(enum.Enum):
     """How much of a series a verb reads, and so which of its inputs matter."""
@@ -38,6 +41,8 @@ class Given(NamedTuple):
     u: dict[str, PyTree]
     gaps: Float[Array, " time-1"] | None
     labels: Float[Array, " time"] | None
+    rounding: Float[Array, ""] | None = None
+    """The most that a time has lost; or, among flaws, whether that blurs the gaps."""
 
 
 def screened(
@@ -57,6 +62,15 @@ def is_no_label(labels: Float[Array, "..."], states: int) -> Bool[Array, "..."]:
 
 def is_no_gap(gaps: Float[Array, "..."], ties: bool) -> Bool[Array, "..."]:
     return ~(((gaps >= 0) if ties else (gaps > 0)) & (gaps < np.inf))
+
+
+def rounding_of(times: Float[Array, "..."]) -> Float[Array, "..."]:
+    """How much each time may have lost to its precision. A whole number that it can hold has lost nothing."""
+    xp = namespace(times)
+    if times.dtype.kind != "f":
+        return xp.zeros(times.shape)
+    spacing = np.finfo(times.dtype).eps * abs(times)
+    return xp.where(((times == xp.floor(times)) & (spacing <= 2)) | xp.isnan(times), 0, spacing)
 
 
 def _flaws(needs: Needs, given: Given, y: Any, reach: Reach, ahead: int) -> Given:
@@ -91,7 +105,14 @@ def _flaws(needs: Needs, given: Given, y: Any, reach: Reach, ahead: int) -> Give
         },
         None if given.gaps is None else is_no_gap(given.gaps, needs.ties) & moves[:-1],
         None if given.labels is None else is_no_label(given.labels, needs.labels),
+        None if given.gaps is None else _blurs(given.rounding, given.gaps),
     )
+
+
+def _blurs(rounding: Any, gaps: Float[Array, " time-1"]) -> Bool[Array, ""]:
+    xp = namespace(rounding, gaps)
+    typical = xp.where(gaps > 0, gaps, 0).sum() / max(len(gaps), 1)
+    return (rounding > _MOST_BLUR * typical) & ((typical > 0) | (rounding > 2)) & (len(gaps) > 0)
 
 
 def _refuse(needs: Needs, given: Given, flaws: Given, times: Any, names: dict[str, str]) -> None:
@@ -104,6 +125,11 @@ def _refuse(needs: Needs, given: Given, flaws: Given, times: Any, names: dict[st
     if flaws.labels is not None:
         rule = f"a label must be a state from 0 to {needs.labels - 1}, or NaN where it is not known"
         require(~np.asarray(flaws.labels), names["labels"], np.asarray(given.labels), rule)
+    if flaws.rounding and np.isfinite(times).all():
+        raise ValueError(
+            f"{names['times']} is too large for {times.dtype} to hold its intervals; "
+            "subtract the first time before rounding, or pass float64"
+        )
     if flaws.gaps is not None and flaws.gaps.any():
         row = int(flaws.gaps.argmax()) + 1
         require(np.isfinite(times[: row + 1]), names["times"], times, "a time must be finite")
@@ -148,6 +174,6 @@ def _filled_traced(needs: Needs, given: Given, y: Array, reach: Reach, ahead: in
         flag(jnp.pad(flawed.reshape(len(flawed), -1).any(1), (0, length - len(flawed))), Fault.INVALID_INPUTS)
         for flawed in jax.tree.leaves((flaws.u, flaws.labels))
     ]
-    if flaws.gaps is not None:
-        codes.append(flag(jnp.pad(flaws.gaps, (1, 0)), Fault.INVALID_TIMES))
+    if flaws.gaps is not None and flaws.rounding is not None:
+        codes.append(flag(jnp.pad(flaws.gaps, (1, 0)) | flaws.rounding, Fault.INVALID_TIMES))
     return _filled(needs, given, len(y), ahead)._replace(status=Status.first_in(first_of(*codes)))

@@ -15,7 +15,7 @@ from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, 
 from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import bisect_quantile
-from filtrax.distributions.poisson import log_poisson
+from filtrax.distributions.poisson import Poisson, log_poisson
 
 _MOST_SEARCHED = 10
 
@@ -183,7 +183,9 @@ class NegativeBinomial(Discrete):
         below = betainc(self.size, passed, self.size / (self.size + self.mean))
         above = betainc(passed, self.size, self.mean / (self.size + self.mean))
         outside = (x < 0) | (x == jnp.inf)
-        return log(jnp.where(outside, x > 0, below)), log(jnp.where(outside, x < 0, above))
+        tails = log(jnp.where(outside, x > 0, below)), log(jnp.where(outside, x < 0, above))
+        # Past this the beta function loses more digits than Poisson's law differs by.
+        return select(self.size**2 * epsilon(below) > 1 + self.mean, Poisson(self.mean).log_tails(x), tails)
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = self.mean + 12 * jnp.sqrt(self.var) + 40 * (1 + self.mean / self.size)

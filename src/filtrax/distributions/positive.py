@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammainc, gammaincc
+from jax.scipy.special import gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
@@ -62,7 +62,10 @@ class Gamma(Distribution):
         return log(below), log(jnp.where(x <= 0, 1, gammaincc(self.shape, scaled)))
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
-        high = (self.shape + 12 * jnp.sqrt(self.shape) + 40) / self.rate
+        # Near zero the distribution function is a power, and halving a wide bracket would not get there.
+        small = jnp.exp((jnp.log(q) + gammaln(self.shape + 1)) / self.shape)
+        high = jnp.where(small < self.shape / 4, 2 * small, self.shape + 12 * jnp.sqrt(self.shape) + 40)
+        high = jax.lax.stop_gradient(high / self.rate)
         return jnp.where(q == 1, jnp.inf, continuous_quantile(self, q, jnp.zeros_like(high), high))
 
 

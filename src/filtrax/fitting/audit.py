@@ -61,7 +61,7 @@ class Audit(NamedTuple):
     ) -> Float[Array, " coordinates"]:
         """Downhill, and so far that the change is not rounding."""
         xp = namespace(gradient)
-        change = _change_sought(loss, goal)
+        change = change_sought(loss, goal)
         lengths = xp.minimum(ratio(change, xp.abs(gradient), 1), xp.sqrt(change * self.inverse_curvature))
         lengths = xp.minimum(lengths, _LONGEST_MOVE)
         alone = xp.where(xp.arange(len(gradient), dtype=np.int32) == self.place, lengths, 0)
@@ -76,9 +76,10 @@ class Audit(NamedTuple):
         before, after = ((slopes * move).sum() for slopes in (gradient, found.gradient))
         finite = xp.isfinite(found.loss) & xp.isfinite(after)
         miss = xp.abs(found.loss - loss - (before + after) / 2) - xp.abs(after - before) / 2
-        margin = _change_sought(loss, goal) / 2 + xp.maximum(xp.abs(before), xp.abs(after)) / 4
+        margin = change_sought(loss, goal) / 2 + xp.maximum(xp.abs(before), xp.abs(after)) / 4
         disagrees = finite & (miss > margin)
-        own = xp.where(finite, ratio(after - before, (move**2).sum()), 0)
+        # After the move in all at once this is only a guide to its size.
+        own = xp.where(finite, ratio(found.gradient - gradient, move), 0)
         audit = self._replace(
             place=self.place + np.int32(1),
             curvature=xp.where(move != 0, own, self.curvature),
@@ -108,5 +109,5 @@ def _slack(loss: Array, goal: Goal) -> Float[Array, ""]:
     return namespace(loss).maximum(10 * goal.tolerance, NOISE * goal.resolution(loss))
 
 
-def _change_sought(loss: Array, goal: Goal) -> Float[Array, ""]:
+def change_sought(loss: Array, goal: Goal) -> Float[Array, ""]:
     return namespace(loss).maximum(10 * _slack(loss, goal), _LEAST_CHANGE)

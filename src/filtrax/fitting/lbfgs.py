@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 from filtrax.core.arrays import namespace, select
 from filtrax.core.model import Model
 from filtrax.core.parameters import require_count, unwrapped
-from filtrax.fitting.audit import NOISE, Audit
+from filtrax.fitting.audit import NOISE, Audit, change_sought
 from filtrax.fitting.bijector import locate, origin_of
 from filtrax.fitting.curvature import Memory
+from filtrax.fitting.escape import Escape
 from filtrax.fitting.objective import Evaluation
 from filtrax.fitting.optimiser import ByGradient, Goal, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
@@ -48,6 +49,7 @@ class _State(NamedTuple):
     restarts: Bool[Array, ""]
     """Whether the step being sought is one to learn nothing from."""
     audit: Audit
+    escape: Escape
 
 
 class LBFGS(ByGradient):
@@ -77,28 +79,46 @@ class LBFGS(ByGradient):
         one = origin.dtype.type(1)
         search = _Search(origin, one, 0 * one, one, yes)
         nothing: Any = np.zeros((self.memory, len(origin)), origin.dtype)
-        return _State(
-            origin, np.inf * one, origin, Memory(nothing, nothing), search, origin, yes, Audit.idle(origin)
-        )
+        checks = Audit.idle(origin), Escape(origin)
+        return _State(origin, np.inf * one, origin, Memory(nothing, nothing), search, origin, yes, *checks)
 
     def _step(self, given: None, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
         xp = namespace(evaluation.loss)
         if xp is np:
-            state, trial = (self._audited if state.audit.is_running else self._searched)(
-                state, evaluation, goal
-            )
+            checked = self._audited if state.audit.is_running else self._searched
+            state, trial = (self._escaped if state.escape.is_running else checked)(state, evaluation, goal)
         else:
-            both = (step(state, evaluation, goal) for step in (self._audited, self._searched))
-            state, trial = select(state.audit.is_running, *both)
+            escaped, *both = (
+                step(state, evaluation, goal) for step in (self._escaped, self._audited, self._searched)
+            )
+            state, trial = select(state.escape.is_running, escaped, select(state.audit.is_running, *both))
         move = state.search.length * state.search.direction
         if xp is not np or state.audit.is_running:
             move = xp.where(state.audit.is_running, state.audit.move(state.gradient, state.loss, goal), move)
+        move = xp.where(state.escape.is_running, state.escape.move, move)
         return state._replace(proposed=state.point + move), trial
 
     def _audited(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        xp = namespace(state.gradient)
         audit, stop = state.audit.after(state.gradient, state.loss, evaluation, goal)
-        state = _aimed(state._replace(audit=audit), evaluation.bounded, np.True_)
-        return state, Trial(-evaluation.loss, namespace(state.gradient).bool_(False), stop)
+        escape = Escape.begun(state.gradient, audit.curvature, evaluation.bounded & (stop == Stop.CONVERGED))
+        state = _aimed(state._replace(audit=audit, escape=escape), evaluation.bounded, np.True_)
+        return state, Trial(
+            -evaluation.loss, xp.bool_(False), xp.where(escape.is_running, np.int32(Stop.RUNNING), stop)
+        )
+
+    def _escaped(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
+        xp = namespace(state.gradient)
+        loss, gradient, bounded, _ = evaluation
+        gained = (loss < state.loss - change_sought(state.loss, goal)) & xp.isfinite(gradient).all()
+        escape = state.escape.after(state.gradient, evaluation)
+        idle = Audit.idle(xp.zeros_like(gradient))
+        freed = state._replace(
+            point=state.proposed, loss=loss, gradient=gradient, audit=idle, escape=Escape(idle.curvature)
+        )
+        still = state._replace(escape=escape)
+        stop = stop_for((~gained & ~escape.is_running, Stop.CONVERGED))
+        return select(gained, _aimed(freed, bounded, np.True_), still), Trial(-loss, gained, stop)
 
     def _searched(self, state: _State, evaluation: Evaluation, goal: Goal) -> tuple[_State, Trial]:
         xp = namespace(evaluation.loss)

@@ -91,6 +91,11 @@ def why_stopped(fit: Estimate) -> str:
     )
     if stop == Stop.CONVERGED and fit._problem.traits.noisy:
         text += ", to within its Monte Carlo error"
+    if stop in (Stop.STALLED, Stop.BLOCKED, Stop.WRONG_GRADIENT) and _has_underflowed(fit):
+        return (
+            f"stalled after {int(fit.steps)} steps: the inputs lie so far from zero that a rate or "
+            "probability there is beyond floating point; subtract their means"
+        )
     if singular:
         text += f"; singular by now: {', '.join(singular)}"
     return text
@@ -145,6 +150,21 @@ def describe(fit: Estimate) -> str:
 def _require_one(fit: Estimate) -> None:
     if fit.loglik.ndim:
         raise ValueError("this is a batch of fits; pick one with jax.tree.map(lambda a: a[i], fits)")
+
+
+def _has_underflowed(fit: Estimate) -> bool:
+    """Whether a parameter that makes up for log-linear slopes has been driven to the end of its range."""
+    scales = fit._problem.scales
+    if scales is None or not any(
+        (abs(scales.centre[key]) > 3 * scales.spread[key]).any() for key in scales.centre
+    ):
+        return False
+    values = [
+        np.asarray(leaf.value) for leaf in leaves(fit.model) if leaf.trainable and leaf.constraint.keeps_zeros
+    ]
+    return any(
+        (np.abs(np.log(value[value > 0])) > 0.4 * np.log(np.finfo(value.dtype).max)).any() for value in values
+    )
 
 
 def _singular_covariances(fit: Estimate) -> list[str]:

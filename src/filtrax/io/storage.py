@@ -103,7 +103,7 @@ def _encoded(value: Any) -> Any:
     names = [name for name, cls in _CLASSES.items() if type(value) is cls]
     if not names:
         raise ValueError(
-            f"a {type(value).__name__} is your own code, which a file cannot hold; "
+            f"{type(value).__name__} is your own code, which a file cannot hold; "
             "save its arrays with equinox.tree_serialise_leaves"
         )
     arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}

@@ -165,11 +165,15 @@ class GridRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
 
     @property
     def traits(self) -> Traits:
+        inputs = self.model._series_inputs
+        ties = (
+            "" if inputs is None or inputs.dt is None else "; if two times are the same, use another method"
+        )
         advice = (
             (
                 Fault.CAPACITY,
                 "the state has left the grid, or its transition is too narrow or too steep for the spacing; "
-                "give Grid wider or more points",
+                f"give Grid wider or more points{ties}",
             ),
             (
                 Fault.PRECISION,

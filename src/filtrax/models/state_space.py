@@ -118,8 +118,13 @@ class StateSpace(MarkovModel):
                 lambda x, law_of=law_of: law_of(x, t).log_prob(law_of(x, t).sample(key)), state
             )
             if density.shape:
+                inputs = self._series_inputs
+                row = (
+                    jax.tree.leaves(inputs.u) if inputs and "u" in parameters_of(getattr(self, name)) else []
+                )
+                shapes = "".join(f"; a row of u has shape {leaf.shape[1:]}" for leaf in row if leaf.ndim > 1)
                 raise ValueError(
-                    f"{name} has a log_prob of shape {density.shape}, but it must be one number; "
+                    f"{name} has a log_prob of shape {density.shape}, but it must be one number{shapes}; "
                     "for a vector use MultivariateNormal, Independent, or Custom with a summed log density"
                 )
         self._refuse_early_dt(jnp.zeros(state.shape, state.dtype))

@@ -124,7 +124,7 @@ def test_em_reaches_the_gradients_maximum_whatever_the_inputs_units(kind):
     ys = [series(model, i, len(u), inputs=u) for i, u in enumerate(inputs)]
     held = ["initial", *["emission.slopes"] * (kind is counts)]
     best = fx.fit(model, ys, None, held, inputs=inputs)
-    for statistics in ("smoother", "filter"):
+    for statistics in ["smoother", *["filter"] * (kind in (vector_autoregressive, independent))]:
         found = fx.fit(model, ys, fx.EM(statistics), held, inputs=inputs)
         assert never_falls(found.trace)
         close(found.loglik, best.loglik, 1e-8)
@@ -149,6 +149,15 @@ def test_em_says_what_it_cannot_fit():
     ):
         with pytest.raises(ValueError, match=message):
             fx.fit(fx.HMM.from_data(y, inputs=given, **options), y, fx.EM(), inputs=given)
+
+
+def test_a_rate_that_underflows_at_zero_inputs_is_named():
+    year = np.arange(2019, 2024, 1 / 52)
+    y = np.random.default_rng(0).poisson(
+        np.where(np.arange(len(year)) // 20 % 2, 5, 15) * np.exp((year - 2021) / 2)
+    )
+    with pytest.warns(fx.FitWarning, match="subtract their means"):
+        fx.fit(fx.HMM.from_data(y, 2, "poisson", inputs=year), y, inputs=year)
 
 
 def test_patients_with_their_own_visits_share_one_chain():

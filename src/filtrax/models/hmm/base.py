@@ -19,7 +19,7 @@ from filtrax.distributions import Categorical
 from filtrax.models.hmm import chain, covariates
 from filtrax.models.hmm.emissions import Emission
 from filtrax.models.hmm.emissions.regime_forecast import Regimes
-from filtrax.models.hmm.emissions.regression import Regressive
+from filtrax.models.hmm.emissions.regression import Lagging
 from filtrax.models.hmm.forward_backward import ForwardBackward, LogRecursion
 from filtrax.models.hmm.gaps import Lagged, impute_lagged
 from filtrax.models.hmm.max_product import MaxProductRecursion
@@ -146,7 +146,7 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
 
     @property
     def _impute_on_host(self) -> Any:
-        return impute_lagged if isinstance(self.emission, Regressive) and self.emission.lags else None
+        return impute_lagged if isinstance(self.emission, Lagging) else None
 
     def _as_lagged(self) -> Lagged:
         emission: Any = self.emission

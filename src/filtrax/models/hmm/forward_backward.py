@@ -21,7 +21,7 @@ from filtrax.core.recursion import Evidence, Forward, StepData
 from filtrax.core.scan import without_padding
 from filtrax.core.time_loops import scan_times, true_length, with_real_rows
 from filtrax.distributions.categorical import draw_label
-from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms, leads_to_evidence
+from filtrax.models.hmm.recursion import ChainRecursion, InLogarithms, expected, leads_to_evidence
 from filtrax.models.hmm.sums import added, summed_outers, weighted_sums
 
 _MOST_SEPARATE_STATES = 8
@@ -75,10 +75,6 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
 
     def surrogate(self, messages: tuple[Array, Array], data: StepData) -> Float[Array, ""]:
         """Fisher's identity: the score is the expected score of states and data together."""
-
-        def expected(weights: Array, logs: Array) -> Float[Array, ""]:
-            return (weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum()
-
         smoothed, jumps = messages
         data = with_real_rows(data)
         transition = jax.vmap(self.transition_at)(data) if self.varies else self.transition

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import linalg
-from filtrax.core.arrays import log, logsumexp, relative
+from filtrax.core.arrays import log, logsumexp
 from filtrax.core.distribution import Distribution
 from filtrax.core.forecasting import predictions
 from filtrax.core.protocols import Adjoint, Decoder, Forecaster, PathSampler, Smoother
-from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.recursion import Forward, StepData, Traits
 from filtrax.core.scan import without_padding
 from filtrax.core.time_loops import at_last_time, scan_before_last, scan_times, with_real_rows
 from filtrax.distributions import Categorical, Mixture, Normal
@@ -25,6 +25,7 @@ from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import LOG_2PI
 from filtrax.models.hmm.covariates import known_states
 from filtrax.models.hmm.emissions.regime_forecast import Regimes, forecast_regimes
+from filtrax.models.hmm.recursion import WeighedInLogarithms, expected
 
 
 class Now(NamedTuple):
@@ -34,7 +35,7 @@ class Now(NamedTuple):
     label: Int[Array, "*time"] | None
 
 
-class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Adjoint):
+class HistoryRecursion(WeighedInLogarithms, Smoother, Decoder, PathSampler, Forecaster, Adjoint):
     initial: Float[Array, " k"]
     constant: Now
     varying: Now
@@ -53,17 +54,6 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
         return jnp.pad(
             log(self.initial), (0, len(self._states) - len(self.initial)), constant_values=-jnp.inf
         )
-
-    def prepare(self, data: StepData) -> tuple[Array, Array]:
-        return relative(self._log_densities(data))
-
-    def update(self, belief: Array, prepared: tuple[Array, Array]) -> tuple[Array, Array]:
-        joint, top = relative(belief + prepared[0])
-        total = logsumexp(joint)
-        return jnp.where(jnp.isneginf(top), belief, joint - total), top + total
-
-    def evidence(self, log_total: Array, prepared: tuple[Array, Array]) -> Evidence:
-        return Evidence(log_total + prepared[1])
 
     def predict(self, belief: Array, data: StepData) -> Array:
         return self._extended(logsumexp(self._by_oldest(belief), 0), data)
@@ -98,10 +88,6 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
 
     def surrogate(self, smoothed: Float[Array, "time histories"], data: StepData) -> Float[Array, ""]:
         """Fisher's identity, as for any hidden chain."""
-
-        def expected(weights: Array, logs: Array) -> Float[Array, ""]:
-            return (weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum()
-
         states = len(self.initial)
         smoothed = without_padding(smoothed, data)
         data = with_real_rows(data)
@@ -112,7 +98,7 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
             else data.coefficients.transition[:-1]
         )
         chain = expected(self._by_latest(smoothed[0]), log(self.initial)) + expected(jumps, log(transitions))
-        return chain + expected(smoothed, jax.vmap(self._log_densities)(data))
+        return chain + expected(smoothed, jax.vmap(self.log_densities)(data))
 
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
         def step(predicted: Array, given: tuple[Array, StepData]) -> tuple[Array, Array]:
@@ -127,7 +113,7 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
             return history, history
 
         data = forward.data
-        best = scan_times(data, step, self.start(), (jax.vmap(self._log_densities)(data), data))[1]
+        best = scan_times(data, step, self.start(), (jax.vmap(self.log_densities)(data), data))[1]
         last = at_last_time(data, best).argmax().astype(jnp.int32)
         return scan_before_last(data, step_back, last, best, last) % len(self.initial)
 
@@ -158,7 +144,7 @@ class HistoryRecursion(Recursion, Smoother, Decoder, PathSampler, Forecaster, Ad
         levels = self._own(self._now(data).levels)
         return levels[:, 0] + linalg.matvec(self.coefficients[self._states[:, 0]], data.past - levels[:, 1:])
 
-    def _log_densities(self, data: StepData) -> Float[Array, " histories"]:
+    def log_densities(self, data: StepData) -> Float[Array, " histories"]:
         complete = ~jnp.isnan(data.y) & ~jnp.isnan(data.past).any()
         error = jnp.nan_to_num(data.y) - self._means(data._replace(past=jnp.nan_to_num(data.past)))
         logs = -((error.reshape(-1, len(self.scale)) * (1 / self.scale)) ** 2 + LOG_2PI) / 2 - jnp.log(

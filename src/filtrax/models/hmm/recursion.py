@@ -132,11 +132,11 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster, Imputer):
         )
 
 
-class InLogarithms(ChainRecursion):
-    """The belief is a vector of log probabilities."""
+class WeighedInLogarithms(Recursion):
+    """The update of any vector of log probabilities."""
 
-    def start(self) -> Float[Array, " k"]:
-        return log(self.initial)
+    @abc.abstractmethod
+    def log_densities(self, data: StepData) -> Float[Array, " k"]: ...
 
     def prepare(self, data: StepData) -> tuple[Array, Array]:
         return relative(self.log_densities(data))
@@ -148,6 +148,18 @@ class InLogarithms(ChainRecursion):
 
     def evidence(self, log_total: Array, prepared: tuple[Array, Array]) -> Evidence:
         return Evidence(log_total + prepared[1])
+
+
+def expected(weights: Array, logs: Array) -> Float[Array, ""]:
+    """A weighted sum of log probabilities, in which what is impossible has no weight."""
+    return (weights * jnp.where(jnp.isneginf(logs), 0, logs)).sum()
+
+
+class InLogarithms(ChainRecursion, WeighedInLogarithms):
+    """The belief is a vector of log probabilities."""
+
+    def start(self) -> Float[Array, " k"]:
+        return log(self.initial)
 
     def probs(self, belief: Array) -> Float[Array, "... k"]:
         return jnp.exp(belief)

@@ -3,23 +3,20 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import namespace, ratio
-from filtrax.core.distribution import Distribution
 from filtrax.core.guessing import guessing_data
-from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import optional_parameter, parameter, replace, require_count
 from filtrax.core.series import scalar_series, typical_variance
 from filtrax.models.hmm.emissions.clusters import memberships
 from filtrax.models.hmm.emissions.gaussian import Gaussian, ScalarRegressive, scalar_fields
-from filtrax.models.hmm.emissions.regime_forecast import forecast_lagged
-from filtrax.models.hmm.emissions.regression import POOLED, Regression, guess_lines
+from filtrax.models.hmm.emissions.regression import POOLED, Lagging, guess_lines
 
 
-class Autoregressive(ScalarRegressive):
+class Autoregressive(ScalarRegressive, Lagging):
     """`y[t] ~ N(intercept[state] + coefficients[state] @ (y[t - 1], y[t - 2], ...), scale[state] ** 2)`.
 
     `coefficients` is `(states, lags)`. `intercept` and `scale` are shared by all states if scalar, and
@@ -53,33 +50,9 @@ class Autoregressive(ScalarRegressive):
     def lags(self) -> int:
         return self.coefficients.shape[-1]
 
-    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
-        return self._lags_compensated(anchor, free, level)
-
     def given(self, past: Float[Array, " lags"]) -> Gaussian:
         mean = self.intercept + linalg.matvec(self.coefficients, past)
         return Gaussian(mean[0] if len(mean) == 1 else mean, self.scale)
-
-    def law(self) -> Distribution:
-        raise NotImplementedError("an autoregression's law depends on its lags: use given(past).law()")
-
-    def sample(self, key: PRNGKeyArray, state: Int[Array, ""]) -> Array:
-        raise NotImplementedError("an autoregression's draw depends on its lags: use given(past).sample()")
-
-    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
-        return self._drawn_series(key, states, None)
-
-    def forecast(self, probs: Array, transitions: Array, past: Array) -> Distribution:
-        return self._forecast(probs, transitions, past, None)
-
-    def statistics(self, y: Array, past: Array, origin: Origin) -> Regression:
-        return self._increments(y, past, None, origin)
-
-    def maximise(self, sums: Regression, free: Any, origin: Origin, floor: Array) -> Self:
-        return self._regressed(sums, free, origin, floor)
-
-    def _forecast(self, probs: Array, transitions: Array, past: Array, u: Array | None) -> Distribution:
-        return forecast_lagged(self, probs, transitions, past, u)
 
 
 @numpy_or_jit

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from filtrax.core.arrays import float_type
 from filtrax.core.distribution import Distribution
 from filtrax.core.inputs import parameters_of
+from filtrax.core.markov import trait_of
 from filtrax.core.model import Origin
 from filtrax.core.parameters import Parametric, require_shape
 from filtrax.distributions import Custom, Independent, Mixture, MultivariateNormal
-from filtrax.core.markov import trait_of
 
 
 class Emission(Parametric):

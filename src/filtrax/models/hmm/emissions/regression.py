@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import namespace, ratio
+from filtrax.core.distribution import Distribution
 from filtrax.core.guessing import weighted_regression
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
@@ -17,6 +18,7 @@ from filtrax.core.parameters import replace
 from filtrax.core.series import typical_variance
 from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.clusters import memberships, random_spells
+from filtrax.models.hmm.emissions.regime_forecast import forecast_lagged
 
 # Every row counts a little in every state, so a small cluster still has a sensible line.
 POOLED = 0.3
@@ -102,11 +104,6 @@ class Regressive(BuiltIn):
         moved = replace(self, **{name: value + getattr(step, name) for name, value in values.items()})
         return moved._with_noise_fitted(squares, sums.zz[:, 0, 0], free, floor)
 
-    def _lags_compensated(self, anchor: Self, free: Any, level: Array) -> Self:
-        states = max(len(jnp.atleast_1d(getattr(self, name))) for name in self._line_names)
-        change = (self._lines(states) - anchor._lines(states))[..., 1 : 1 + self.lags * level.size]
-        return self._offset_for(change, free, jnp.tile(level.ravel(), self.lags))
-
     def _for_scales(self, anchor: Self, free: Any, centre: Array, spread: Array) -> Self:
         if self.slopes is None or anchor.slopes is None:
             return self
@@ -130,7 +127,7 @@ class Regressive(BuiltIn):
         shocks = (plain.given(nothing) if self.lags else plain).sample(key, states)
         shocks = shocks.reshape(len(states), -1)
         size = shocks.shape[1]
-        lines = self._lines(max(len(jnp.atleast_1d(getattr(self, name))) for name in self._line_names))
+        lines = self._lines(self._rows)
         lines = lines[states % len(lines)]
         intercepts = lines[..., 0]
         coefficients, slopes = jnp.split(lines[..., 1:], [self.lags * size], -1)
@@ -174,6 +171,11 @@ class Regressive(BuiltIn):
         names = self._intercept, "coefficients", "slopes"
         return [name for name in names if getattr(self, name, None) is not None]
 
+    @property
+    def _rows(self) -> int:
+        """The number of states, or one if they share the whole line."""
+        return max(len(jnp.atleast_1d(getattr(self, name))) for name in self._line_names)
+
     def _lines(self, states: int) -> Float[Array, "states p terms"]:
         size = int(np.prod(self.observation_shape))
         blocks = []
@@ -187,6 +189,35 @@ class Regressive(BuiltIn):
     def _centre(self, origin: Origin) -> Float[Array, " terms-1"]:
         lags = jnp.tile(origin.level.ravel(), self.lags)
         return lags if self.slopes is None else jnp.concatenate([lags, origin.centre])
+
+
+class Lagging(Regressive):
+    """One with lags, whose law is known only `given` them."""
+
+    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
+        change = (self._lines(self._rows) - anchor._lines(self._rows))[..., 1 : 1 + self.lags * level.size]
+        return self._offset_for(change, free, jnp.tile(level.ravel(), self.lags))
+
+    def law(self) -> Distribution:
+        raise NotImplementedError("an autoregression's law depends on its lags: use given(past).law()")
+
+    def sample(self, key: PRNGKeyArray, state: Int[Array, ""]) -> Array:
+        raise NotImplementedError("an autoregression's draw depends on its lags: use given(past).sample()")
+
+    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
+        return self._drawn_series(key, states, None)
+
+    def forecast(self, probs: Array, transitions: Array, past: Array) -> Distribution:
+        return self._forecast(probs, transitions, past, None)
+
+    def statistics(self, y: Array, past: Array, origin: Origin) -> Regression:
+        return self._increments(y, past, None, origin)
+
+    def maximise(self, sums: Regression, free: Any, origin: Origin, floor: Array) -> Self:
+        return self._regressed(sums, free, origin, floor)
+
+    def _forecast(self, probs: Array, transitions: Array, past: Array, u: Array | None) -> Distribution:
+        return forecast_lagged(self, probs, transitions, past, u)
 
 
 @numpy_or_jit

@@ -3,21 +3,19 @@
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.constraints import Constraint
-from filtrax.core.distribution import Distribution
 from filtrax.core.guessing import guessing_data
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import optional_parameter, parameter, replace, require_count, require_shape
 from filtrax.models.hmm.emissions.multivariate import MultivariateGaussian, as_cov
-from filtrax.models.hmm.emissions.regime_forecast import forecast_lagged
-from filtrax.models.hmm.emissions.regression import Regression, Regressive, guess_lines
+from filtrax.models.hmm.emissions.regression import Lagging, Regression, guess_lines
 
 
-class VectorAutoregressive(Regressive):
+class VectorAutoregressive(Lagging):
     """`y[t] ~ N(intercept[state] + sum over l of coefficients[state, l] @ y[t - 1 - l], cov[state])`.
 
     A parameter is shared by all states if its first axis has length one. Any components of `y[t]` may be
@@ -89,9 +87,6 @@ class VectorAutoregressive(Regressive):
             self.fitted_to("slopes", std[..., None]) if name == "slopes" else self.fitted_to("intercept", std)
         )
 
-    def compensated(self, anchor: Self, free: Any, level: Array) -> Self:
-        return self._lags_compensated(anchor, free, level)
-
     def rejects(self, y: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
         return jnp.isinf(y)
 
@@ -102,26 +97,8 @@ class VectorAutoregressive(Regressive):
         y, past = _without_missing_lags(y, past)
         return self.given(past).evidence(y, past)
 
-    def law(self) -> Distribution:
-        raise NotImplementedError("an autoregression's law depends on its lags: use given(past).law()")
-
-    def sample(self, key: PRNGKeyArray, state: Int[Array, ""]) -> Array:
-        raise NotImplementedError("an autoregression's draw depends on its lags: use given(past).sample()")
-
-    def sample_series(self, key: PRNGKeyArray, states: Int[Array, " time"]) -> Array:
-        return self._drawn_series(key, states, None)
-
-    def forecast(self, probs: Array, transitions: Array, past: Array) -> Distribution:
-        return self._forecast(probs, transitions, past, None)
-
     def increments(self, y: Array, past: Array, origin: Origin) -> Regression:
         return self._increments(y, past, None, origin)
-
-    def maximise(self, sums: Regression, free: Any, origin: Origin, floor: Array) -> Self:
-        return self._regressed(sums, free, origin, floor)
-
-    def _forecast(self, probs: Array, transitions: Array, past: Array, u: Array | None) -> Distribution:
-        return forecast_lagged(self, probs, transitions, past, u)
 
     def _covariances(self) -> Float[Array, "states p p"]:
         return self._plain._full
