@@ -40,7 +40,7 @@ _CAUSES = {
     Fault.PAST_HORIZON: "the model's time-varying fields have run out",
     Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
     Fault.INVALID_INPUTS: "an input that the result depends on is not finite, or a label is no state",
-    Fault.INVALID_TIMES: "the time is out of order, not finite, or too large for float32 (subtract the first)",
+    Fault.INVALID_TIMES: "the time is out of order, not finite, or too large for float32 to hold",
 }
 
 Advice = tuple[tuple[Fault, str], ...]
