@@ -156,6 +156,32 @@ def test_laws_that_take_inputs_and_times_equal_kalmans_filter(method):
         )
 
 
+@slow
+def test_a_short_series_stays_on_its_grid_beside_a_long_one():
+    class Walk(Dosed):
+        def transition_law(self, x, t, dt):
+            return Normal(x, dt)
+
+    ys = [U[:2, 0], U[:40, 1]]
+    given = {"inputs": [np.zeros(40)] * 2, "times": [TIMES] * 2}
+    found = fx.fit(Walk(1.0, 1.0), ys, max_steps=0, tolerance=0, method=fx.Grid(256), **given).loglik
+    close(
+        found, float(sum(fx.loglik(fx.ContinuousLinear(0, 1, 1, 1, 0, 1), y, times=TIMES) for y in ys)), 1e-6
+    )
+
+
+@slow
+def test_a_covariate_that_a_parametrised_model_holds_is_warned_of():
+    class Holding(fx.Parametrised):
+        rain: jax.Array
+
+        def build(self):
+            return fx.LinearGaussian(0.5, 1, 1, 1, 0, 1, inputs=self.rain, observation_input=1)
+
+    with pytest.warns(UserWarning, match="rain seems to be a covariate"):
+        fx.fit(Holding(jnp.ones(20)), U[:20, 0], max_steps=0, tolerance=0)
+
+
 class Exposed(Dosed):
     def observation_law(self, x, t, dt):
         return Poisson(dt * jnp.exp(x))

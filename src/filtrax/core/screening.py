@@ -155,9 +155,9 @@ def _filled(needs: Needs, given: Given, length: int, ahead: int) -> Inputs:
     if given.gaps is not None:
         xp = namespace(given.gaps)
         unsound = is_no_gap(given.gaps, needs.ties)
-        # A long step keeps every transition probability off zero.
-        longest = xp.where(unsound, 0, given.gaps).max(initial=0)
-        filler = xp.where(longest > 0, longest, 1)
+        # A typical step keeps every transition probability off zero.
+        total = xp.where(unsound, 0, given.gaps).sum()
+        filler = xp.where(total > 0, total / xp.maximum((~unsound).sum(), 1).astype(total.dtype), 1)
         dt = xp.append(xp.where(unsound, filler, given.gaps), filler)
     if given.labels is not None:
         xp = namespace(given.labels)

@@ -96,7 +96,8 @@ class Problem(eqx.Module):
         if inputs is not None:
             scales = placed(Scales.of(built._input_needs, inputs), like=y)
             built = built._with_inputs(placed(take(inputs, 0), like=y))
-            inputs = placed(inputs, like=y)
+            # Beside a longer series the padding is filtered too, so a grid must cover it.
+            inputs = placed(inputs if len(y) == 1 else inputs._replace(rows=None), like=y)
         traits = _traits(built, method)
         # A padded loop's gradient would be taken for each series apart, which is far slower than for all.
         pads = len(y) == 1 and can_steer((built, y, free_entries, method, variance_floor))
