@@ -250,3 +250,7 @@ def test_select_compares_candidates_with_and_without_inputs():
     y = rng.normal(size=100).cumsum() + rng.normal(size=100) + 3 * u
     candidates = {"level": fx.LinearGaussian.from_data(y), "driven": fx.LinearGaussian.from_data(y, inputs=u)}
     assert fx.select(candidates, y, inputs=u).label == "driven"
+
+
+def test_a_model_shows_no_field_but_its_own():
+    assert fx.LinearGaussian(**vars(jax.tree.map(lambda leaf: leaf, SEEN))) == SEEN

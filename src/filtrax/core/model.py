@@ -1,6 +1,7 @@
 """A model states a probability law; a method turns a model into a recursion, and names its runner."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,8 +19,8 @@ from filtrax.core.runner import Runner
 
 
 class Model(Parametric):
-    _series_inputs: Inputs | None = eqx.field(default=None, init=False, repr=False)
-    """Set only in the copy that a verb makes for one series."""
+    _series_inputs: ClassVar[Inputs | None] = None
+    """A field only of the copy that a verb makes for one series."""
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -76,7 +77,8 @@ class Model(Parametric):
 
     def _with_inputs(self, inputs: Inputs) -> Self:
         """The model for one series, which reads `_series_inputs` as it would fields that vary in time."""
-        return replace(self, _series_inputs=inputs)
+        kind = type(self) if self._series_inputs is not None else carrying_inputs(type(self))
+        return replace(object.__new__(kind), **vars(self) | {"_series_inputs": inputs})
 
     def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
         """This model, just moved from `anchor` as though its inputs were standardised, in their own units."""
@@ -112,6 +114,22 @@ class Model(Parametric):
 
     def _review_step(self, latest: Array, y: Array, predicted: Distribution, time: Array) -> None:
         """The same in a stream, where `latest` is what was seen before `y`."""
+
+
+def carrying_inputs(kind: type) -> Any:
+    """`kind` with one more field, so that the models that users hold have only their own."""
+    return _subclass(kind)  # a plain function, which a stored trace can name
+
+
+@functools.cache
+def _subclass(kind: type) -> Any:
+    members = {
+        "__annotations__": {"_series_inputs": Any},
+        "_series_inputs": eqx.field(default=None, kw_only=True),
+        "_without_inputs": kind,
+        "__module__": kind.__module__,
+    }
+    return type(kind)(kind.__name__, (kind,), members)  # type: ignore[misc]
 
 
 class Origin(NamedTuple):

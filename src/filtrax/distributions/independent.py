@@ -20,8 +20,8 @@ class Independent(Distribution):
 
     Example:
         >>> from filtrax.distributions import Independent, Normal, Poisson
-        >>> Independent([Poisson(2.0), Normal(5.0, 1.0)]).mean
-        Array([2., 5.], dtype=float32)
+        >>> Independent([Poisson(2.0), Normal(5.0, 1.0)]).mean.tolist()
+        [2.0, 5.0]
     """
 
     parts: tuple[Distribution, ...]

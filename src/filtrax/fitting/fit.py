@@ -88,7 +88,7 @@ def fit(
         for leaf, wholly in zip(leaves(model), free_entries.wholly, strict=True)
         if wholly is not False
     ]
-    (first if type(first) is type(model) else model)._review_fields(y.shape[1], free)
+    (first if isinstance(first, type(model)) else model)._review_fields(y.shape[1], free)
     if not is_eager((model, y, given, starts, key, limit, floor, free_entries, method)):
         return _fit_traced(
             optimiser, model, y, given, free_entries, method, floor, starts, key, limit, max_steps

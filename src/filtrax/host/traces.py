@@ -20,6 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from filtrax.core.compiling import Packed
+from filtrax.core.model import carrying_inputs
 from filtrax.host.files import replacing
 from filtrax.host.version import build
 
@@ -94,6 +95,10 @@ def _digest(path: Path, stored: bytes) -> bytes:
 
 class _KnownCodeOnly(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type) and "_without_inputs" in vars(
+            value
+        ):  # made at run time, so it has no name
+            return carrying_inputs, (vars(value)["_without_inputs"],)
         is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
         module = (value if is_code else type(value)).__module__ or "builtins"
         library = module.partition(".")[0]

@@ -106,7 +106,7 @@ def _encoded(value: Any) -> Any:
             f"{type(value).__name__} is your own code, which a file cannot hold; "
             "save its arrays with equinox.tree_serialise_leaves"
         )
-    arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Multiplicative):
         weights, scale, point = (arguments.pop(f"initial_{part}") for part in ("weights", "scale", "point"))
         arguments["initial"] = point if weights is None else ChiMixture(weights, scale)

@@ -36,8 +36,8 @@ class ContinuousTimeHMM(HiddenChain):
 
     Example:
         >>> model = fx.ContinuousTimeHMM([1, 0], [[-1, 1], [0, 0]], fx.emissions.Gaussian([0, 1], 1))
-        >>> fx.forecast(model, [0.0], 1, times=[0.0, 2.0]).state.probs.round(3)
-        Array([[0.135, 0.865]], dtype=float32)
+        >>> round(float(fx.forecast(model, [0.0], 1, times=[0.0, 2.0]).state.probs[0, 1]), 3)
+        0.865
     """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
@@ -109,7 +109,7 @@ class ContinuousTimeHMM(HiddenChain):
         )
 
     def _with_inputs(self, inputs: Inputs) -> Self:
-        return replace(self, intervals=self.intervals if inputs.dt is None else None, _series_inputs=inputs)
+        return replace(super()._with_inputs(inputs), intervals=self.intervals if inputs.dt is None else None)
 
     def _summary_lines(self, scales: Scales | None) -> list[str]:
         return [chain.durations_in_words(np.diag(self.generator))]

@@ -49,8 +49,8 @@ class ContinuousLinear(MarkovModel):
 
     Example:
         >>> model = fx.ContinuousLinear(-1.0, 2.0, 1.0, 0.0, stationary=True)
-        >>> fx.forecast(model, [1.0], 1, times=[0.0, 0.5]).state.mean.round(3)
-        Array([0.607], dtype=float32)
+        >>> round(float(fx.forecast(model, [1.0], 1, times=[0.0, 0.5]).state.mean[0]), 3)
+        0.607
 
     References:
         Särkkä and Solin (2019), *Applied Stochastic Differential Equations*, chapter 6.
@@ -196,7 +196,7 @@ class ContinuousLinear(MarkovModel):
     @property
     def _twin(self) -> LinearGaussian:
         """The same numbers as a model in discrete time, which knows their shapes and their sets."""
-        return replace(
+        twin = replace(
             object.__new__(LinearGaussian),
             **{name: getattr(self, ours) for ours, name in _FIELDS.items()},
             inputs=None,
@@ -204,8 +204,8 @@ class ContinuousLinear(MarkovModel):
             diffuse=self.diffuse,
             stationary=self.stationary,
             held=tuple(_FIELDS[name] for name in self.held),
-            _series_inputs=self._series_inputs,
         )
+        return twin if self._series_inputs is None else twin._with_inputs(self._series_inputs)
 
     def _steps(self, intervals: Float[Array, " time"]) -> Any:
         twin = self._twin

@@ -324,7 +324,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         return Needs(slots, optional=() if self.inputs is None else ("inputs",))
 
     def _with_inputs(self, inputs: Inputs) -> Self:
-        return replace(self, inputs=None, _series_inputs=inputs)
+        return replace(super()._with_inputs(inputs), inputs=None)
 
     def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
         if not scales.spread or self.inputs is not None:

@@ -176,7 +176,7 @@ class Multiplicative(MarkovModel):
         return Needs(timed=True, optional=() if self.dt is None else ("times",), ties=False)
 
     def _with_inputs(self, inputs: Inputs) -> Self:
-        return replace(self, dt=None, _series_inputs=inputs)
+        return replace(super()._with_inputs(inputs), dt=None)
 
     def _for_scales(self, anchor: Self, free: Any, scales: Scales) -> Self:
         if self._is_stationary or self.dt is not None or scales.interval is None:
