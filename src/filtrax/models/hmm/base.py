@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core import linalg
 from filtrax.core.inputs import Inputs, Needs, Scales
 from filtrax.core.joint_constraints import share_out
 from filtrax.core.markov import MarkovModel
@@ -18,7 +17,7 @@ from filtrax.core.recursion import Forward, StepData
 from filtrax.distributions import Categorical
 from filtrax.models.hmm import chain, covariates
 from filtrax.models.hmm.emissions import Emission
-from filtrax.models.hmm.emissions.regime_forecast import Regimes
+from filtrax.models.hmm.emissions.regime_forecast import regimes_of
 from filtrax.models.hmm.emissions.regression import Lagging
 from filtrax.models.hmm.forward_backward import ForwardBackward, LogRecursion
 from filtrax.models.hmm.gaps import Lagged, impute_lagged
@@ -149,15 +148,8 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
         return impute_lagged if isinstance(self.emission, Lagging) else None
 
     def _as_lagged(self) -> Lagged:
-        emission: Any = self.emission
         recursion = self.recursion()
-        lines = emission._lines(self.states)
-        width = 1 + emission.lags * lines.shape[1]
-        intercepts = lines[None, ..., 0]
-        if recursion.u is not None:
-            intercepts += linalg.matvec(lines[..., width:], recursion.u[:, None, None])
-        cov = jnp.broadcast_to(emission._covariances(), (self.states, *lines.shape[1:2] * 2))
-        regimes = Regimes(intercepts, lines[..., 1:width], cov, jnp.zeros_like(intercepts[:1]))
+        regimes = regimes_of(self.emission, self.states, recursion.u)
         return Lagged(recursion.initial, recursion.transition, regimes, recursion.labels)
 
     @property

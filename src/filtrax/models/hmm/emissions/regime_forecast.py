@@ -28,15 +28,24 @@ class Regimes(NamedTuple):
     levels: Float[Array, "steps k p"]
 
 
+def regimes_of(emission: Any, states: int, u: Float[Array, "steps m"] | None) -> Regimes:
+    """An autoregressive emission's regimes. What does not vary has one step."""
+    lines = emission._lines(states)
+    size = lines.shape[1]
+    width = 1 + emission.lags * size
+    intercepts = lines[None, ..., 0]
+    if u is not None:
+        intercepts += linalg.matvec(lines[..., width:], u[:, None, None])
+    cov = jnp.broadcast_to(emission._covariances(), (states, size, size))
+    return Regimes(intercepts, lines[..., 1:width], cov, jnp.zeros_like(intercepts[:1]))
+
+
 def forecast_lagged(emission: Any, probs: Array, transitions: Array, past: Array, u: Array | None) -> Mixture:
     """For an autoregressive emission, whose lags are known whatever the earlier states were."""
     states = len(probs)
-    lines = emission._lines(states)
-    intercepts = jnp.broadcast_to(lines[..., 0], (len(transitions), *lines.shape[:2]))
-    if u is not None:
-        intercepts += linalg.matvec(lines[..., 1 + past.size :], u[:, None, None])
-    cov = jnp.broadcast_to(emission._covariances(), (states, *lines.shape[1:2] * 2))
-    regimes = Regimes(intercepts, lines[..., 1 : 1 + past.size], cov, jnp.zeros_like(intercepts))
+    regimes = regimes_of(emission, states, u)
+    intercepts = jnp.broadcast_to(regimes.intercepts, (len(transitions), *regimes.intercepts.shape[1:]))
+    regimes = regimes._replace(intercepts=intercepts, levels=jnp.zeros_like(intercepts))
     return forecast_regimes(probs, jnp.tile(past.ravel(), (states, 1)), transitions, regimes, past.shape[1:])
 
 
