@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 from warnings import warn as _warn
 
-from filtrax import distributions, emissions, fractional
+from filtrax import components, distributions, emissions, fractional
 from filtrax.core import compiling as _compiling
 from filtrax.core.capacity import Exact
 from filtrax.core.observations import fitted, impute
@@ -16,6 +16,7 @@ from filtrax.core.streaming import init, step
 from filtrax.core.verbs import filter, forecast, loglik, residuals, sample_paths, simulate, smooth, viterbi
 from filtrax.distributions.rational import RationalDensity
 from filtrax.experiments.monte_carlo import monte_carlo
+from filtrax.fitting.each import fit_each
 from filtrax.fitting.em import EM
 from filtrax.fitting.fit import FitWarning, fit
 from filtrax.fitting.lbfgs import LBFGS
@@ -29,6 +30,7 @@ from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
+from filtrax.models.factors import DynamicFactor
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, MarkovAutoregression, running_statistics
 from filtrax.models.linear import ContinuousLinear, Kalman, LinearGaussian
 from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
@@ -36,6 +38,7 @@ from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.parametrised import Parametrised
 from filtrax.models.rational import Rational
 from filtrax.models.state_space import StateSpace
+from filtrax.models.structured import ARIMA, Structural, decompose
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
@@ -61,12 +64,14 @@ def __getattr__(name: str) -> _ModuleType:
 
 
 __all__ = [
+    "ARIMA",
     "EM",
     "HMM",
     "LBFGS",
     "ContinuousLinear",
     "ContinuousTimeHMM",
     "Deterministic",
+    "DynamicFactor",
     "Exact",
     "Extended",
     "FilterError",
@@ -92,13 +97,17 @@ __all__ = [
     "StateSpace",
     "Status",
     "StochasticVolatility",
+    "Structural",
     "Switching",
     "Unscented",
     "cache_programs",
+    "components",
+    "decompose",
     "distributions",
     "emissions",
     "filter",
     "fit",
+    "fit_each",
     "fitted",
     "forecast",
     "fractional",

@@ -5,6 +5,7 @@ fit is the same whatever the data is measured in. Exact zeros in an anchor are s
 """
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from filtrax.core.derivatives import with_value
 
 _LINE = -np.inf, np.inf
+# No round number, since a step that landed on zero exactly would find no slope there.
+_FROM_ZERO = 0.73
 
 
 class Anchor(NamedTuple):
@@ -188,3 +191,11 @@ class NonNegative(Constraint):
 
     def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return anchor.value * jnp.exp(step)
+
+
+class Variance(NonNegative):
+    """One that may well be zero. Small, it moves as a square, so that zero is a maximum like any other and is
+    reached as quickly; large, it moves as an exponential."""
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return anchor.value * (jnp.sinh(_FROM_ZERO + step / 2) / math.sinh(_FROM_ZERO)) ** 2

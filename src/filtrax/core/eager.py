@@ -16,21 +16,26 @@ from filtrax.core.scan import Series
 def first_route(model: Model, y: np.ndarray, method: Method | None, free: Any = None) -> Route:
     """`free`, shaped like the model, marks what a fit will differentiate."""
     runner = method.runner(model) if isinstance(method, Method) else model.runner()
-    return Route.QUICK if runner.expects_shortcut(model, y, free) else Route.GENERAL
+    return runner.first_route(model, y, free)
+
+
+def allows_padding(model: Model, method: Any, others: Any = None) -> bool:
+    """`others` holds any keys."""
+    keys = jax.tree.leaves((method, others))
+    return _is_built_in(method if isinstance(method, Method) else model) and all(
+        map(_draws_ignore_length, keys)
+    )
 
 
 def padded_series(
-    model: Model, y: Float[Array, "..."], method: Any, others: Any = None, axis: int = 0
+    model: Model, y: Float[Array, "..."], method: Any, others: Any = None, axis: int = 0, least: int = 0
 ) -> Series:
-    """`y`, whose time is along `axis`, at the next size. `others` holds any keys."""
-    keys = jax.tree.leaves((method, others))
-    if not _is_built_in(method if isinstance(method, Method) else model) or not all(
-        map(_draws_ignore_length, keys)
-    ):
+    """`y`, whose time is along `axis`, at the next size that is at least `least`."""
+    if not allows_padding(model, method, others):
         return Series(y)
     length = y.shape[axis]
     inputs = model._series_inputs
-    limits = padded_size(length), model.horizon, None if inputs is None else inputs.size
+    limits = max(padded_size(length), least), model.horizon, None if inputs is None else inputs.size
     size = min(limit for limit in limits if limit is not None)
     series = Series(padded(np.asarray(y), size, axis), length=np.int32(length))  # type: ignore[arg-type]
     # A program takes NumPy's arrays more quickly than `device_put` does.

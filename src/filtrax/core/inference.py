@@ -16,7 +16,7 @@ from filtrax.core.protocols import Adjoint, Marginalising
 from filtrax.core.recursion import Belief, Forward, Recursion
 from filtrax.core.routes import Route
 from filtrax.core.rules import with_rules
-from filtrax.core.runner import Likelihood, Runner
+from filtrax.core.runner import Likelihood, QuickLikelihood, Runner
 from filtrax.core.scan import Series, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
 
@@ -130,7 +130,23 @@ def _with_remainder(found: Likelihood, recursion: Recursion, final: Belief, seri
 
 
 def _loglik(arguments: tuple[Recursion, Runner, Series]) -> Likelihood:
-    return _execute(_fold, arguments, lambda recursion, final: None)[1]
+    recursion, runner, series = arguments
+    forms = runner.quick_likelihoods(recursion, series)
+    if forms and series.route.may_detour:
+        value, holds = forms[0]()
+        return Likelihood(value, Status.at(flag(~holds, Fault.DETOUR), 0))
+
+    def first_that_holds(forms: list[QuickLikelihood]) -> Likelihood:
+        if not forms:
+            return _execute(_fold, arguments, lambda recursion, final: None)[1]
+        # Computed again in its branch, or a NaN where it does not hold would reach the gradient.
+        return shortcut_if(
+            forms[0]()[1],
+            lambda: Likelihood.empty(series.y.dtype)._replace(value=forms[0]()[0]),
+            lambda: first_that_holds(forms[1:]),
+        )
+
+    return first_that_holds(forms)
 
 
 def _by_adjoint(arguments: tuple[Any, Runner, Series], jvp: Callable[..., Any]) -> tuple[Likelihood, Any]:

@@ -19,32 +19,40 @@ _SUM_TOLERANCE = 1e-6
 class Stationary(Constraint):
     """The coefficients of a stable autoregression, along the last axis. A scalar is of order one.
 
-    It moves by its partial autocorrelations (Barndorff-Nielsen and Schou, 1973). With some coefficients held
-    those do not serve, so the rest move freely and a fit steps back from the edge.
+    It moves by its partial autocorrelations (Barndorff-Nielsen and Schou, 1973). If any but trailing zeros
+    are held those do not serve, so the rest move freely and a fit steps back from the edge.
     """
 
     entrywise = False
+    sign = 1
+    rule = "a stable autoregression's coefficients"
 
     def check(self, name: str, value: np.ndarray) -> None:
         super().check(name, value)
         with np.errstate(all="ignore"):
-            stable = (np.abs(_partial_autocorrelations(np.atleast_1d(value))) < 1).all()
+            stable = (np.abs(_partial_autocorrelations(self.sign * np.atleast_1d(value))) < 1).all()
         if not stable:
-            raise ValueError(
-                f"{name} is {value.tolist()}, but it must be a stable autoregression's coefficients"
-            )
+            raise ValueError(f"{name} is {value.tolist()}, but it must be {self.rule}")
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
-        return (jnp.abs(_partial_autocorrelations(jnp.atleast_1d(value))) < 1).all()
+        return (jnp.abs(_partial_autocorrelations(self.sign * jnp.atleast_1d(value))) < 1).all()
 
     def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        value, free, steps = jnp.atleast_1d(anchor.value, anchor.free, step)
+        value, free, steps = jnp.atleast_1d(self.sign * anchor.value, anchor.free, step)
         partial = jnp.tanh(jnp.arctanh(_partial_autocorrelations(value)) + steps)
         moved = partial[..., :0]
         for order in range(value.shape[-1]):
             last = partial[..., order, None]
             moved = jnp.concatenate([moved - last * moved[..., ::-1], last], -1)
-        return jnp.where(free.all(-1, keepdims=True), moved, value + 0.3 * steps).reshape(step.shape)
+        shortened = (free | (value == 0)).all(-1) & (free[..., :-1] | ~free[..., 1:]).all(-1)
+        return self.sign * jnp.where(shortened[..., None], moved, value + 0.3 * steps).reshape(step.shape)
+
+
+class Invertible(Stationary):
+    """The coefficients of a moving average from which its shocks can be recovered."""
+
+    sign = -1
+    rule = "an invertible moving average's coefficients"
 
 
 def _partial_autocorrelations(coefficients: Any) -> Any:

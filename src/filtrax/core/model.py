@@ -21,6 +21,8 @@ from filtrax.core.runner import Runner
 class Model(Parametric):
     _series_inputs: ClassVar[Inputs | None] = None
     """A field only of the copy that a verb makes for one series."""
+    _begins_by_em: ClassVar[bool] = False
+    """Whether the default fit takes EM's steps first."""
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -99,6 +101,15 @@ class Model(Parametric):
 
     def _review_fields(self, length: int, free: Sequence[str] = ()) -> None:
         """Warn of a field that seems to be data, if it runs out before `length` or is among the `free`."""
+
+    def _stand_in(self) -> tuple["Model", Any]:
+        """A model that forecasts alike by a more widely shared program, and which states are this one's."""
+        return self, None
+
+    @property
+    def _diffuse_count(self) -> int:
+        """How many observations go to fix its unknown start, and say nothing of its parameters."""
+        return 0
 
     @property
     def _starts_allow_padding(self) -> bool:

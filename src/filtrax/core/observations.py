@@ -136,7 +136,7 @@ def _fitted(model: Model, series: Series, method: Method | None) -> tuple[Distri
             spoilage.of_laws([laws], data=forward.data)
         )
 
-    return _unless_failed(*infer(Plan.of(model, method), series, read))
+    return unless_failed(*infer(Plan.of(model, method), series, read))
 
 
 @jit
@@ -149,10 +149,10 @@ def _impute(model: Model, series: Series, method: Method | None) -> tuple[Distri
         law = Imputed.of(forward.data.y, law)
         return law, status.then(spoilage.of_laws([law], data=forward.data))
 
-    return _unless_failed(*infer(plan._replace(runner=Runner()), series, read))
+    return unless_failed(*infer(plan._replace(runner=Runner()), series, read))
 
 
-def _unless_failed(
+def unless_failed(
     found: tuple[Distribution, Status], _: Array, status: Status
 ) -> tuple[Distribution, Status]:
     """A law has no status, so a failure must show in its values."""

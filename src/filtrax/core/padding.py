@@ -28,6 +28,15 @@ def padded_size(length: int) -> int:
     return -(-length // gap) * gap
 
 
+def shared_sizes(lengths: list[int]) -> list[int]:
+    """A size for each length, of as few kinds as leave none more than four times too large."""
+    sizes: dict[int, int] = {}
+    size = 0
+    for own in sorted(set(map(padded_size, lengths)), reverse=True):
+        size = sizes[own] = size if 0 < size <= 4 * own else own
+    return [sizes[padded_size(length)] for length in lengths]
+
+
 def padded(y: Float[np.ndarray, "..."], size: int, axis: int = 0) -> Float[np.ndarray, "..."]:
     """Filled out with NaN, on the host: a program to do it would be compiled for each length."""
     shape = (*y.shape[:axis], size, *y.shape[axis + 1 :])

@@ -19,9 +19,10 @@ from filtrax.core.constraints import (
     Positive,
     Real,
     Scale,
+    Variance,
     entry_name,
 )
-from filtrax.core.joint_constraints import Covariance, Generator, Probabilities, Stationary
+from filtrax.core.joint_constraints import Covariance, Generator, Invertible, Probabilities, Stationary
 from filtrax.core.promotion import StandardPromotion
 
 _MOST_PRINTED_ENTRIES = 36
@@ -33,6 +34,8 @@ BY_NAME: dict[str, Constraint] = {
     "correlation": Correlation(),
     "unit": Interval(0, 1),
     "stationary": Stationary(),
+    "invertible": Invertible(),
+    "variance": Variance(),
     "memory": Correlation(
         "; difference the data first, which lowers its memory by one (or sum it, to raise it)"
     ),
@@ -55,9 +58,10 @@ def parameter(
     A float field with no declaration is real and trainable.
 
     Args:
-        constraint: "real", "positive", "non_negative", "scale" (positive, and kept above the variance floor),
-            "unit" (between 0 and 1), "correlation" (between -1 and 1), "stationary" (the coefficients of a
-            stable autoregression), "probabilities", "covariance" or "generator".
+        constraint: "real", "positive", "non_negative", "variance" (the same, for one whose estimate may be
+            zero), "scale" (positive, and kept above the variance floor), "unit" (between 0 and 1),
+            "correlation" (between -1 and 1), "stationary" (the coefficients of a stable autoregression),
+            "invertible" (those of a moving average), "probabilities", "covariance" or "generator".
         trainable: False for a constant, or for data that the model holds.
         default: Its value if the constructor is given none.
         bounds: `(low, high)` in place of a constraint, for an open interval. Either may be `None`.

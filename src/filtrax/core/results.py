@@ -66,7 +66,12 @@ def _frame(
 
     if status.code.ndim:
         raise ValueError("to_frame takes one trajectory; pick it with jax.tree.map(lambda a: a[i], result)")
-    named = {f"{role}_{name}": values for role, law in laws.items() for name, values in law.columns().items()}
+    named = {
+        f"{role}_{name}": values
+        for role, law in laws.items()
+        if law is not None
+        for name, values in law.columns().items()
+    }
     columns = {}
     for name, values in (named | extra).items():
         table = np.atleast_1d(np.asarray(values))

@@ -20,11 +20,17 @@ class Route(enum.Enum):
     QUICK = enum.auto()
     """Where that does not apply, the status is `Fault.DETOUR` and the results mean nothing."""
     GENERAL = enum.auto()
+    GAPS = enum.auto()
+    """As `QUICK`, for a likelihood that has another quick form for data with gaps."""
+
+    @property
+    def may_detour(self) -> bool:
+        return self in (Route.QUICK, Route.GAPS)
 
 
 def with_detour(run: Callable[[Route], tuple[Out, Status]], route: Route) -> tuple[Out, Status]:
     """`run(route)`, or the general route if the status asks for it."""
     result, status = run(route)
-    if route is Route.QUICK and int(status.code) == Fault.DETOUR:
+    if route.may_detour and int(status.code) == Fault.DETOUR:
         return run(Route.GENERAL)
     return result, status

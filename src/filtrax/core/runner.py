@@ -1,5 +1,6 @@
 """How a recursion is executed. Every runner gives the plain scan's answers, under every transform."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,10 +11,14 @@ from jaxtyping import Array, Bool, Float
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked
 from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.routes import Route
 from filtrax.core.scan import Series, scan_blocks, scan_forward, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
 
 _MOST_ALWAYS_SEARCHED = 512
+
+QuickLikelihood = Callable[[], tuple[Float[Array, ""], Bool[Array, ""]]]
+"""It gives a log-likelihood, and whether that holds for this series and these parameters."""
 
 
 class Likelihood(NamedTuple):
@@ -56,6 +61,13 @@ class Runner(eqx.Module):
     def expects_shortcut(model: Any, y: np.ndarray, free: Any) -> bool:
         """A guess, which decides what an eager call compiles first. `free` marks what is differentiated."""
         return True
+
+    def first_route(self, model: Any, y: np.ndarray, free: Any) -> Route:
+        return Route.QUICK if self.expects_shortcut(model, y, free) else Route.GENERAL
+
+    def quick_likelihoods(self, recursion: Any, series: Series) -> list[QuickLikelihood]:
+        """Ways to the log-likelihood alone, to try in turn before `fold`."""
+        return []
 
     def forward(self, recursion: Any, series: Series) -> Forward:
         return scan_forward(recursion, recursion.start(), step_data(recursion, series))

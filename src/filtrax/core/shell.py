@@ -122,6 +122,7 @@ def run_verb(
     ahead: int = 0,
     time_axis: int | None = 0,
     tolerated: Fault = Fault.NONE,
+    least_size: int = 0,
 ) -> Any:
     """`ahead` is how far the verb looks past `y`; `time_axis`, where its results have time."""
     method = call.method
@@ -131,7 +132,7 @@ def run_verb(
     series = Series(y)
     route = Route.BOTH
     if can_steer((model, y, method, arguments)):
-        series = padded_series(model, y, method, arguments)
+        series = padded_series(model, y, method, arguments, least=least_size)
         route = first_route(model, np.asarray(y), method)
 
     def run(method: Method | None) -> tuple[Any, Status]:

@@ -15,7 +15,7 @@ from filtrax.core import spoilage
 from filtrax.core.arrays import cast, float_type
 from filtrax.core.batching import in_turn_on_cpu
 from filtrax.core.binding import bound_to_simulate
-from filtrax.core.compiling import jit
+from filtrax.core.compiling import can_steer, jit
 from filtrax.core.forecasting import laws_ahead, quantile_residuals
 from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
@@ -97,7 +97,18 @@ def forecast(
     `inputs` and `times` are as for `filter`, with `len(y) + steps` rows.
     """
     steps = require_count("steps", steps)
-    return run_verb(_forecast, Call(model, y, inputs, times, method), steps, ahead=steps, time_axis=None)
+    require_model(model)
+    stand_in, states = model._stand_in() if can_steer((model, y, inputs)) else (model, None)
+    found = run_verb(_forecast, Call(stand_in, y, inputs, times, method), steps, ahead=steps, time_axis=None)
+    return (
+        found if states is None else Forecast(found.state._marginal(states), found.observation, found.status)
+    )
+
+
+def observations_ahead(call: Call, steps: int, size: int, alike: bool) -> Forecast:
+    """`forecast` with no states, for one of many series that share a `size`; their models may be `alike`."""
+    call = call if alike else call._replace(model=call.model._stand_in()[0])
+    return run_verb(_observations_ahead, call, steps, ahead=steps, time_axis=None, least_size=size)
 
 
 def viterbi(
@@ -210,6 +221,12 @@ def _forecast(model: Model, series: Series, method: Method | None, steps: int) -
         status = status.then(Status.first_in(faults, ahead.time[0]))
     status = status.then(spoilage.of_laws([state, observation], ahead.time[0]))
     return Forecast(state, observation, status), status
+
+
+@jit
+def _observations_ahead(*arguments: Any) -> tuple[Forecast, Status]:
+    found, status = _forecast(*arguments)
+    return Forecast(None, found.observation, status), status  # type: ignore[arg-type]
 
 
 @jit

@@ -116,6 +116,11 @@ class MultivariateNormal(Distribution):
         error, var = self.innovations(x)
         return normal_log_tails(error, jnp.where(var == 0, 1, var))
 
+    def _marginal(self, kept: np.ndarray) -> "MultivariateNormal":
+        """Of those components."""
+        cov = via_host(lambda xp, cov: cov[..., kept[:, None], kept], self.cov)
+        return MultivariateNormal(via_host(lambda xp, mean: mean[..., kept], self.mean), cov)
+
     def marginals(self) -> Normal:
         return Normal(self.mean, self.var)
 

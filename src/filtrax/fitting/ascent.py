@@ -25,6 +25,7 @@ from filtrax.fitting import loop
 from filtrax.fitting.audit import NOISE
 from filtrax.fitting.averaging import fresh_loglik
 from filtrax.fitting.bijector import entries, locate, origin_of, uneven
+from filtrax.fitting.em import EM
 from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.optimiser import Goal, Optimiser, Stop
 from filtrax.fitting.problem import Problem
@@ -33,6 +34,8 @@ from filtrax.fitting.units import stretched
 _NUDGE = 0.2
 _MOST_NUDGES = 4
 _LEAST_GAIN = 1e-4
+_MOST_EM_STEPS = 200
+_EM_TOLERANCE = 1e-3
 
 
 class Ending(NamedTuple):
@@ -60,6 +63,12 @@ def eagerly(
     optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int, show: bool | None
 ) -> Ending:
     """On NumPy, with the whole trace."""
+    if optimiser._after_em:
+        first = eagerly(EM(), problem, start, _em_tolerance(problem), min(max_steps, _MOST_EM_STEPS), show)
+        model = on_device(first.model, like=problem.y)
+        return _then(
+            first, eagerly(LBFGS(), problem, model, tolerance, max_steps - max(int(first.steps), 0), show)
+        )
 
     def run(problem: Problem, start: Model, steps: Any) -> loop.Run:
         return loop.run_eagerly(optimiser, problem, start, tolerance, int(steps), show)
@@ -73,6 +82,15 @@ def eagerly(
 
 
 def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int) -> Ending:
+    if optimiser._after_em:
+        early = min(max_steps // 2, _MOST_EM_STEPS)
+        first = traced(EM(), problem, start, _em_tolerance(problem), early)
+        second = traced(LBFGS(), problem, first.model, tolerance, max_steps - early)
+        first, second = (
+            one._replace(trace=jnp.resize(one.trace, (max_steps + 1,))) for one in (first, second)
+        )
+        return _then(first, second)
+
     def to_the_end(arguments: tuple[Problem, Model, Array]) -> Ending:
         problem, start, tolerance = arguments
 
@@ -90,6 +108,18 @@ def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Arra
         to_the_end, (problem, start, tolerance), batch=functools.partial(map_rows, on_any_jax=True)
     )
     return best._replace(model=eqx.combine(best.model, start))
+
+
+def _em_tolerance(problem: Problem) -> Array:
+    return on_device(problem.y.dtype.type(_EM_TOLERANCE))
+
+
+def _then(first: Ending, second: Ending) -> Ending:
+    """The second began where the first ended, so their traces share that entry."""
+    xp = namespace(second.trace)
+    steps = xp.maximum(first.steps, 0)
+    earlier = first._replace(steps=steps - 1, trace=first.trace[:steps] if xp is np else first.trace)
+    return second._replace(steps=steps + second.steps, trace=_joined(earlier, second.trace))
 
 
 def _first(xp: Any, problem: Problem, start: Model, kept: int) -> _Round:

@@ -26,7 +26,7 @@ from filtrax.fitting import ascent, loop, summary
 from filtrax.fitting.bijector import spread
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
-from filtrax.fitting.lbfgs import LBFGS
+from filtrax.fitting.lbfgs import LBFGS, AfterEM
 from filtrax.fitting.optimiser import Optimiser, Stop
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
@@ -74,13 +74,13 @@ def fit(
         variance_floor: The least variance of an HMM's state, as a share of the data's typical squared step.
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
     """
-    optimiser = _as_optimiser(using)
     first, y, given = as_panel(model, y, inputs, times)
+    optimiser = as_optimiser(using, model)
     model, y = in_common_precision(model, y)
     optimiser.check(model)
     key = None if key is None else require_key(key)
     max_steps = require_count("max_steps", max_steps, 0)
-    settings = _setting("tolerance", tolerance), _setting("variance_floor", variance_floor)
+    settings = require_setting("tolerance", tolerance), require_setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
     free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
     free = [
@@ -106,7 +106,7 @@ def fit(
         logliks = np.array([ending.loglik for ending in endings])
         best = endings[_best(logliks, np.array([ending.on_floor.any() for ending in endings]))]
         packed = on_device(Packed.of((best, logliks)), like=y)
-        return _result(optimiser, problem, *packed.unpacked()), spread(model, problem, best.on_floor)
+        return result_of(optimiser, problem, *packed.unpacked()), spread(model, problem, best.on_floor)
 
     result, on_floor = attempt(model, method)
     # A fit that runs out of capacity meets only failed evaluations, so it cannot begin or stalls.
@@ -133,15 +133,15 @@ def _may_be_cramped(result: FitResult) -> bool:
     return int(result._stop) in (Stop.BLOCKED, Stop.BROKE_DOWN)
 
 
-def _as_optimiser(using: Any) -> Optimiser:
+def as_optimiser(using: Any, model: Model) -> Optimiser:
     if using is None or isinstance(using, Optimiser):
-        return using or LBFGS()
+        return using or (AfterEM() if model._begins_by_em else LBFGS())
     if not isinstance(using, type) and hasattr(using, "init") and hasattr(using, "update"):
         return Descent(using)
     raise ValueError(f"using is {using!r}, but it must be EM(), LBFGS() or an optax optimiser")
 
 
-def _setting(name: str, value: Any) -> Array:
+def require_setting(name: str, value: Any) -> Array:
     number = as_float(value, name)
     require_shape(name, number, ())
     if is_concrete(number) and not 0 <= float(number) < np.inf:
@@ -176,7 +176,7 @@ def _fit_traced(
         trace=jnp.where(jnp.arange(max_steps + 1, dtype=jnp.int32) <= best.steps, best.trace, jnp.nan),
         stop=jnp.where(problem.observations > 0, best.stop, jnp.int32(Stop.BAD_START)),
     )
-    return _result(optimiser, problem, best, endings.loglik)
+    return result_of(optimiser, problem, best, endings.loglik)
 
 
 def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> Any:
@@ -186,7 +186,7 @@ def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> An
     return xp.where(xp.isfinite(sound).any(), sound.argmax(), logliks.argmax())
 
 
-def _result(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logliks: Array) -> FitResult:
+def result_of(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logliks: Array) -> FitResult:
     numbers = best.loglik, best.trace, best.steps, logliks, best.parameters, best.stop
     return FitResult(best.model, *numbers, problem, optimiser.name, best.loglik_error)
 

@@ -162,6 +162,16 @@ class LBFGS(ByGradient):
         return locate(start, problem, state.point).model, -state.loss
 
 
+class AfterEM(LBFGS):
+    """EM gains most in its first steps, and L-BFGS in the last."""
+
+    _after_em: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return "EM, then L-BFGS"
+
+
 def _aimed(state: _State, bounded: Bool[Array, " coordinates"], fresh: Any) -> _State:
     """Start a search from the state's point; if `fresh`, with all memory gone."""
     gradient = state.gradient

@@ -62,7 +62,7 @@ class Objective:
     def second_order(self, point: Float[Array, " coordinates"]) -> tuple[Array, Array]:
         """The gradient and the Hessian, by a program of their own."""
         *found, detour = _second_order(self.given, point, self.route)
-        if self.route is Route.QUICK and detour:
+        if self.route.may_detour and detour:
             *found, _ = _second_order(self.given, point, Route.GENERAL)
         return found[0], found[1]
 

@@ -60,6 +60,9 @@ def stop_for(*reasons: tuple[Bool[Array, ""], Stop]) -> Int[Array, ""]:
 
 
 class Optimiser(eqx.Module):
+    _after_em: ClassVar[bool] = False
+    """Whether it starts from where EM has all but stopped."""
+
     @property
     def name(self) -> str:
         return type(self).__name__
@@ -101,6 +104,6 @@ class ByGradient(Optimiser):
         """`given` is the objective's, for `loss_at`."""
 
     def advance(self, problem: Problem, start: Model, state: Any, tolerance: Array) -> tuple[Any, Trial]:
-        objective = Objective(problem, start)
+        objective = Objective(problem, start, problem.panel.route)
         evaluation = objective(state.proposed, self._draw(state))
         return self._step(objective.given, state, evaluation, Goal.of(problem, tolerance))

@@ -90,6 +90,7 @@ class Problem(eqx.Module):
         method: Method | None,
         variance_floor: Array,
         inputs: Inputs | None = None,
+        traits: Traits | None = None,
     ) -> Self:
         built = model._built_model
         scales = None
@@ -98,7 +99,7 @@ class Problem(eqx.Module):
             built = built._with_inputs(placed(take(inputs, 0), like=y))
             # Beside a longer series the padding is filtered too, so a grid must cover it.
             inputs = placed(inputs if len(y) == 1 else inputs._replace(rows=None), like=y)
-        traits = _traits(built, method)
+        traits = traits or _traits(built, method)
         # A padded loop's gradient would be taken for each series apart, which is far slower than for all.
         pads = len(y) == 1 and can_steer((built, y, free_entries, method, variance_floor))
         panel = on_device(padded_series(built, y, method, axis=1), like=y) if pads else Series(y)

@@ -18,7 +18,7 @@ _MOST_ROWS = 80
 _NOTABLE_SHORTFALL = 1e-2
 _SAME_OPTIMUM = 1e-3
 
-_STOPS = {
+STOPS = {
     Stop.CONVERGED: "converged after {steps} steps",
     Stop.MAX_STEPS: "did not converge in {steps} steps; raise max_steps, or fit again from this model",
     Stop.STALLED: "stalled after {steps} steps: no step raises the likelihood, though it is not flat",
@@ -86,7 +86,7 @@ def why_stopped(fit: Estimate) -> str:
     stop = Stop(int(fit._stop))
     singular = [] if stop == Stop.CONVERGED else _singular_covariances(fit)
     # Beside a singular covariance the differences are rounding, and the gradient is not to blame.
-    text = _STOPS[Stop.STALLED if singular and stop == Stop.WRONG_GRADIENT else stop].format(
+    text = STOPS[Stop.STALLED if singular and stop == Stop.WRONG_GRADIENT else stop].format(
         steps=int(fit.steps)
     )
     if stop == Stop.CONVERGED and fit._problem.traits.noisy:

@@ -23,12 +23,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from filtrax.core import linalg
+from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, kahan_sum, nothing_lost, ratio, sqrt, take
 from filtrax.core.derivatives import with_value
 from filtrax.core.distribution import Distribution
 from filtrax.core.linalg import matmul, outer
-from filtrax.core.protocols import Marginalising
+from filtrax.core.protocols import Forecaster, Marginalising
 from filtrax.core.recursion import Evidence, Forward, StepData, Traits
 from filtrax.core.status import Fault, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
@@ -69,7 +69,7 @@ class Unknowns(NamedTuple):
         return Rows(zeros, zeros, zeros[:, 0])
 
 
-class DiffuseRecursion(KalmanRecursion, Marginalising):
+class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
     marks: tuple[bool, ...] = eqx.field(static=True)
 
     @property
@@ -113,10 +113,10 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
         return updated._replace(diffuse=unknowns), innovations._replace(diffuse=rows)
 
     def predict(self, belief: Gaussian, data: StepData) -> Gaussian:
-        transition = self.system(data.coefficients).transition
+        system = self.system(data.coefficients)
         effect, regression, lost = belief.diffuse
-        lost = None if lost is None else stop_gradient(matmul(transition, lost))
-        unknowns = Unknowns(matmul(transition, effect), regression, lost)
+        lost = None if lost is None else stop_gradient(system.moved(lost))
+        unknowns = Unknowns(system.moved(effect), regression, lost)
         return super().predict(belief, data)._replace(diffuse=unknowns)
 
     def evidence(self, innovations: Innovation, data: StepData) -> Evidence:
@@ -140,13 +140,25 @@ class DiffuseRecursion(KalmanRecursion, Marginalising):
     def state_law(self, belief: Gaussian) -> Distribution:
         return _law(belief.diffuse.regression.solve(), _columns(belief), belief.cov, self.state_shape)
 
+    def forecast(self, belief: Gaussian, ahead: StepData) -> tuple[Distribution, Distribution]:
+        """With no more data, one solution of the regression serves every step."""
+        solution = belief.diffuse.regression.solve()
+
+        def step(belief: Gaussian, data: StepData) -> tuple[Gaussian, tuple[Distribution, Distribution]]:
+            state = _law(solution, _columns(belief), self.record(belief).cov, self.state_shape)
+            return self.predict(belief, data), (state, self._observed(solution, belief, data))
+
+        return control.scan(step, belief, ahead)[1]
+
     def observation_law(self, belief: Gaussian, data: StepData) -> Distribution:
+        return self._observed(belief.diffuse.regression.solve(), belief, data)
+
+    def _observed(self, solution: Solution, belief: Gaussian, data: StepData) -> Distribution:
         system = self.system(data.coefficients)
-        effect, regression, _ = belief.diffuse
+        effect = belief.diffuse.effect
         given = self.record(steps.observe(belief, system))
         columns = _joined(matmul(system.observation, effect), given.mean)
         sizes = matmul(jnp.abs(system.observation), jnp.abs(effect))
-        solution = regression.solve()
         flat = solution.flat_part(columns, linalg.diagonal(given.cov), sizes)
         return _law(solution, columns, given.cov, self.observation_shape, flat)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,7 +32,7 @@ BackwardPass = Callable[[Forward], disturbances.Moments]
 
 
 class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Imputer):
-    constant: dict[str, Array]
+    constant: dict[str, Any]
     varying: dict[str, Array]
     initial: Gaussian
     factored: bool = eqx.field(static=True)
@@ -120,11 +121,15 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         return Checked(self.laws_of(forward, means, covs), fault)
 
     def impute(self, forward: Forward) -> Checked:
-        (means, covs), fault = self._sound_moments(forward, self.moments(forward))
         lines = jax.vmap(
             lambda data: steps.missing_given_state(self.system(data.coefficients), data.y.ravel())
         )
-        return Checked(self.observed_laws(forward, means, covs, lines(forward.data)), fault)
+        return self.smoothed_lines(forward, lines(forward.data))
+
+    def smoothed_lines(self, forward: Forward, lines: steps.Line) -> Checked:
+        """The law, given all the data, of a line in each state that is shaped as an observation is."""
+        (means, covs), fault = self._sound_moments(forward, self.moments(forward))
+        return Checked(self.observed_laws(forward, means, covs, lines), fault)
 
     def observed_laws(self, forward: Forward, means: Array, covs: Array, lines: steps.Line) -> Distribution:
         """As `laws_of`, for a line in each state."""
@@ -148,7 +153,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         sound = (_MOST_CANCELLATION * after >= before).all(1)
         if self.factored or forward.route is Route.GENERAL:
             moments = with_value(moments, factored())
-        elif forward.route is Route.QUICK:
+        elif forward.route.may_detour:
             fault = flag(~sound, Fault.DETOUR)
         else:
             moments = with_value(moments, kept_if(sound.all(), kept, factored))

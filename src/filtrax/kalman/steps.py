@@ -19,6 +19,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import epsilon
 from filtrax.core.derivatives import with_value
 from filtrax.core.linalg import matmul, matvec, outer
+from filtrax.kalman.sparse import Sparse
 
 _ROUNDINGS = 8
 
@@ -36,6 +37,14 @@ class System(NamedTuple):
     observation_factor: Float[Array, "p p"]
     noiseless: Bool[Array, ""]
     """Whether `observation_cov` is singular. Only then can a variance truly fall to zero."""
+    sparse: Sparse | None = None
+    """`transition` again, if it has a structure."""
+
+    def moved(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return matmul(self.transition, columns) if self.sparse is None else self.sparse @ columns
+
+    def moved_cov(self, cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        return linalg.congruence(self.transition, cov) if self.sparse is None else self.sparse.congruence(cov)
 
 
 class Gaussian(NamedTuple):
@@ -105,7 +114,7 @@ def update(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Gau
 
 def predict(belief: Gaussian, system: System) -> Gaussian:
     mean = matvec(system.transition, belief.mean) + system.transition_offset
-    cov = linalg.symmetric(linalg.congruence(system.transition, belief.cov)) + system.process_cov
+    cov = linalg.symmetric(system.moved_cov(belief.cov)) + system.process_cov
     factor = None
     if belief.factor is not None:
         factor, _ = linalg.triangularise(stop_gradient(next_factor(belief.factor, system)))

@@ -8,6 +8,7 @@ import equinox as eqx
 from filtrax.core.model import Method, Model
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steady_state import SteadyState
+from filtrax.models.linear.assembled import Assembled
 from filtrax.models.linear.continuous import ContinuousLinear
 from filtrax.models.linear.model import LinearGaussian
 
@@ -23,9 +24,9 @@ class Kalman(Method):
 
     @classmethod
     def suits(cls, model: Model) -> bool:
-        return isinstance(model, LinearGaussian | ContinuousLinear)
+        return isinstance(model, LinearGaussian | ContinuousLinear | Assembled)
 
-    def recursion(self, model: LinearGaussian | ContinuousLinear) -> KalmanRecursion:
+    def recursion(self, model: LinearGaussian | ContinuousLinear | Assembled) -> KalmanRecursion:
         return dataclasses.replace(model.recursion(), factored=self.factored)
 
     def runner(self, model: Any) -> SteadyState:
