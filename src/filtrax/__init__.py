@@ -16,6 +16,7 @@ from filtrax.core.streaming import init, step
 from filtrax.core.verbs import filter, forecast, loglik, residuals, sample_paths, simulate, smooth, viterbi
 from filtrax.distributions.rational import RationalDensity
 from filtrax.experiments.monte_carlo import monte_carlo
+from filtrax.fitting.backtesting import backtest
 from filtrax.fitting.each import fit_each
 from filtrax.fitting.em import EM
 from filtrax.fitting.fit import FitWarning, fit
@@ -100,6 +101,7 @@ __all__ = [
     "Structural",
     "Switching",
     "Unscented",
+    "backtest",
     "cache_programs",
     "components",
     "decompose",

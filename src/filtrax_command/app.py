@@ -3,6 +3,7 @@
 import difflib
 import gc
 import os
+import re
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -11,74 +12,10 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-FAMILIES = (
-    "linear_gaussian",
-    "local_level",
-    "hmm",
-    "fractional_linear",
-    "fractional_hmm",
-    "deterministic",
-    "rational",
-    "multiplicative",
-    "stochastic_volatility",
-    "continuous_time_hmm",
-    "continuous_linear",
-    "markov_autoregression",
-)
-"""Those that have a guess."""
-EMISSIONS = (
-    "gaussian",
-    "autoregressive",
-    "multivariate_gaussian",
-    "categorical",
-    "poisson",
-    "student_t",
-    "vector_autoregressive",
-)
-EXAMPLES = "elnino", "nile"
+from filtrax_command import options as o
 
 # JAX 0.10 compiles a loop into one kernel only if it is tiny; later versions do so by default.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
-
-
-def _option(text: str, panel: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
-
-
-_TABLE = "Reading the table"
-_FIT = "Fitting"
-Table = Annotated[Path, typer.Argument(metavar="DATA", help="A table: delimited text, or .xlsx.")]
-Out = Annotated[
-    Path | None, _option("The folder to write in; by default one in out/, named after the input.")
-]
-AsJson = Annotated[bool, _option("Print the results as JSON.", None, "--json")]
-NoCache = Annotated[
-    bool, _option("Neither read nor keep compiled programs in the cache folder.", None, "--no-cache")
-]
-Ahead = Annotated[int, _option("Also forecast this many steps.")]
-Columns = Annotated[
-    list[str] | None, _option("The data's column, if there are several. Repeat it for vectors.", _TABLE)
-]
-Inputs = Annotated[
-    list[str] | None,
-    _option(
-        "A column of covariates. Repeat it for more. To forecast, end the table with their next rows.", _TABLE
-    ),
-]
-Time = Annotated[str | None, _option("The time column, if it is not obvious; or 'none'.", _TABLE)]
-Ids = Annotated[
-    str | None, _option("A column that says which series each row belongs to; or 'none'.", _TABLE)
-]
-Gaps = Annotated[
-    str | None, _option("'fill' absent times with missing values (the default), or 'close' them up.", _TABLE)
-]
-Dates = Annotated[str | None, _option("'dmy' or 'mdy', for dates such as 01/02/2020.", _TABLE)]
-Decimal = Annotated[str | None, _option("'.' or ',', for numbers such as 1,234.", _TABLE)]
-Missing = Annotated[list[str] | None, _option("A further spelling of a missing value, such as -999.", _TABLE)]
-Encoding = Annotated[
-    str | None, _option("The text's code page, if it is not Unicode or Windows-1252.", _TABLE)
-]
-Sheet = Annotated[str | None, _option("The workbook's sheet, if several hold data.", _TABLE)]
 
 
 class _Commands(TyperGroup):
@@ -113,100 +50,116 @@ def about(
 
 @app.command()
 def fit(
-    data: Table,
-    model: Annotated[str, typer.Option(help=f"One of {', '.join(FAMILIES)}.")],
-    out: Out = None,
-    forecast: Ahead = 0,
-    as_json: AsJson = False,
-    no_cache: NoCache = False,
-    states: Annotated[int | None, _option("The number of states; an hmm has 2 by default.", _FIT)] = None,
-    emission: Annotated[str | None, _option(f"For an hmm: {', '.join(EMISSIONS)}.", _FIT)] = None,
-    lags: Annotated[
-        int | None, _option("For an hmm or a markov_autoregression: the autoregression's order.", _FIT)
-    ] = None,
-    shared: Annotated[
-        list[str] | None, _option("A parameter that all states have in common, such as scale.", _FIT)
-    ] = None,
-    k: Annotated[int | None, _option("For the multiplicative model: the noise's shape.", _FIT, "--k")] = None,
-    dynamics: Annotated[str | None, _option("For the deterministic model: logistic or cosine.", _FIT)] = None,
-    using: Annotated[str | None, _option("'lbfgs' (the default) or 'em'.", _FIT)] = None,
-    starts: Annotated[int | None, _option("How many starting points to try.", _FIT)] = None,
-    seed: Annotated[int | None, _option("Draws the starting points after the first.", _FIT)] = None,
-    fixed: Annotated[list[str] | None, _option("A parameter to hold at its guess.", _FIT)] = None,
-    log_returns: Annotated[
-        bool, _option("Model the changes in the logarithm.", _TABLE, "--log-returns")
-    ] = False,
-    demean: Annotated[bool, _option("Subtract the mean.", _TABLE, "--demean")] = False,
-    anomaly: Annotated[bool, _option("Subtract each calendar month's mean.", _TABLE, "--anomaly")] = False,
-    column: Columns = None,
-    inputs: Inputs = None,
-    time: Time = None,
-    series: Ids = None,
-    gaps: Gaps = None,
-    dates: Dates = None,
-    decimal: Decimal = None,
-    missing: Missing = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    data: o.Table,
+    model: o.Family = None,
+    out: o.Out = None,
+    forecast: o.Ahead = 0,
+    as_json: o.AsJson = False,
+    no_cache: o.NoCache = False,
+    each: o.Each = False,
+    period: o.Period = None,
+    order: o.Order = None,
+    seasonal_order: o.SeasonalOrder = None,
+    trend: o.Trend = None,
+    harmonics: o.Harmonics = None,
+    cycle: o.Cycle = False,
+    factors: o.Factors = None,
+    states: o.States = None,
+    emission: o.Emission = None,
+    lags: o.Lags = None,
+    shared: o.Shared = None,
+    k: o.Shape = None,
+    dynamics: o.Dynamics = None,
+    using: o.Using = None,
+    starts: o.Starts = None,
+    seed: o.Seed = None,
+    fixed: o.Fixed = None,
+    log_returns: o.LogReturns = False,
+    demean: o.Demean = False,
+    anomaly: o.Anomaly = False,
+    column: o.Columns = None,
+    inputs: o.Inputs = None,
+    time: o.Time = None,
+    series: o.Ids = None,
+    gaps: o.Gaps = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
-    """Fit a model to a table. Writes model.json, states.csv and states.png."""
-    _require_choice("--model", model, (*FAMILIES, "switching"))
-    _require_choice("--emission", emission, EMISSIONS)
-    _require_choice("--using", using, ("lbfgs", "em"))
-    _require_files(data)
-    layout = _given(
-        column=column,
-        inputs=inputs or None,
-        time=time,
-        series=series,
-        gaps=gaps,
-        dates=dates,
-        decimal=decimal,
-        missing=missing,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    transforms = [
-        name
-        for name, asked in (("log_return", log_returns), ("anomaly", anomaly), ("demean", demean))
-        if asked
-    ]
-    settings = {
-        "title": f"{data.name}: {model}",
-        "data": {"path": str(data), "transform": transforms, **layout},
-        "model": {
-            "family": model,
-            "guess": _given(
-                states=states, emission=emission, lags=lags, shared=shared or None, k=k, dynamics=dynamics
-            ),
-        },
-        "fit": _given(using=using, starts=starts, seed=seed, fixed=fixed),
-        "output": {"forecast": forecast},
-    }
+    """Fit a model to a table. Writes model.json, states.csv and states.png; or with --each, fits.csv."""
+    settings = _settings(**locals()) | {"output": {"forecast": forecast}}
     _carry_out("fit", as_json, no_cache, settings, data, out)
+
+
+@app.command()
+def backtest(
+    data: o.Table,
+    horizon: o.Horizon,
+    model: o.Family = None,
+    start: o.Start = None,
+    refit: o.Refit = None,
+    out: o.Out = None,
+    as_json: o.AsJson = False,
+    no_cache: o.NoCache = False,
+    period: o.Period = None,
+    order: o.Order = None,
+    seasonal_order: o.SeasonalOrder = None,
+    trend: o.Trend = None,
+    harmonics: o.Harmonics = None,
+    cycle: o.Cycle = False,
+    factors: o.Factors = None,
+    states: o.States = None,
+    emission: o.Emission = None,
+    lags: o.Lags = None,
+    shared: o.Shared = None,
+    k: o.Shape = None,
+    dynamics: o.Dynamics = None,
+    using: o.Using = None,
+    starts: o.Starts = None,
+    seed: o.Seed = None,
+    fixed: o.Fixed = None,
+    log_returns: o.LogReturns = False,
+    column: o.Columns = None,
+    inputs: o.Inputs = None,
+    time: o.Time = None,
+    series: o.Ids = None,
+    gaps: o.Gaps = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Fit the early rows, and score forecasts from every later one. Writes backtest.csv and backtest.png."""
+    settings = _settings(**locals())
+    _carry_out(
+        "backtest", as_json, no_cache, settings, _given(horizon=horizon, start=start, refit=refit), data, out
+    )
 
 
 @app.command()
 def apply(
     model: Annotated[Path, typer.Argument(help="A model.json, from fit or from filtrax.save.")],
-    data: Table,
-    out: Out = None,
-    forecast: Ahead = 0,
+    data: o.Table,
+    out: o.Out = None,
+    forecast: o.Ahead = 0,
     smooth: Annotated[
         bool, typer.Option("--smooth/--filter", help="Use all the data for each state, or only its past.")
     ] = True,
-    as_json: AsJson = False,
-    no_cache: NoCache = False,
-    column: Columns = None,
-    inputs: Inputs = None,
-    time: Time = None,
-    series: Ids = None,
-    gaps: Gaps = None,
-    dates: Dates = None,
-    decimal: Decimal = None,
-    missing: Missing = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    as_json: o.AsJson = False,
+    no_cache: o.NoCache = False,
+    column: o.Columns = None,
+    inputs: o.Inputs = None,
+    time: o.Time = None,
+    series: o.Ids = None,
+    gaps: o.Gaps = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
     """Estimate a table's states under a saved model, reading and transforming it as the fitted data was."""
     _require_files(model, data)
@@ -230,14 +183,52 @@ def run(
     config: Annotated[
         Path, typer.Argument(help="A TOML file, or the name of a bundled example: elnino or nile.")
     ],
-    out: Out = None,
-    as_json: AsJson = False,
-    no_cache: NoCache = False,
+    out: o.Out = None,
+    as_json: o.AsJson = False,
+    no_cache: o.NoCache = False,
 ) -> None:
     """Run a config: simulate or read data, fit, estimate the states, and run any Monte Carlo study."""
-    if str(config) not in EXAMPLES:
+    if str(config) not in o.EXAMPLES:
         _require_files(config)
     _carry_out("run", as_json, no_cache, config, out)
+
+
+def _settings(data: Path, model: str | None, **options: Any) -> dict[str, Any]:
+    """The config that a fit's options stand for."""
+    _require_choice("--model", model, (*o.FAMILIES, "switching", "auto"))
+    _require_choice("--emission", options["emission"], o.EMISSIONS)
+    _require_choice("--trend", options["trend"], o.TRENDS)
+    _require_choice("--using", options["using"], ("lbfgs", "em"))
+    _require_files(data)
+    options["order"] = _orders("--order", options["order"])
+    options["seasonal"] = _orders("--seasonal-order", options["seasonal_order"])
+    if options["seasonal"] and not options["order"]:
+        _refuse("--seasonal-order needs --order too; leave out both to have them sought")
+
+    def among(*names: str) -> dict[str, Any]:
+        found = _given(**{name: options.get(name) for name in names})
+        return {name: value for name, value in found.items() if value is not False and value != []}
+
+    guess = among("period", "order", "seasonal", "trend", "harmonics", "cycle", "factors")
+    guess |= among("states", "emission", "lags", "shared", "k", "dynamics")
+    layout = among(
+        "column", "inputs", "time", "series", "gaps", "dates", "decimal", "missing", "encoding", "sheet"
+    )
+    transforms = [name.removesuffix("s") for name in among("log_returns", "anomaly", "demean")]
+    return {
+        "title": f"{data.name}: {model}" if model else data.name,
+        "data": {"path": str(data), "transform": transforms, **layout},
+        "model": {"family": model or "auto", "guess": guess},
+        "fit": among("each", "using", "starts", "seed", "fixed"),
+    }
+
+
+def _orders(option: str, given: str | None) -> list[int] | None:
+    if given is None:
+        return None
+    if not re.fullmatch(r"\W*\d{1,2}[ ,]+\d[ ,]+\d{1,2}\W*", given, re.ASCII) or "-" in given:
+        _refuse(f"{option} is {given!r}, but it must be three small whole numbers, such as 0,1,1")
+    return list(map(int, re.findall(r"\d+", given)))
 
 
 def _carry_out(name: str, as_json: bool, no_cache: bool, *arguments: Any) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 import filtrax as fx
 from filtrax.io import bundled, specs
-from filtrax_command import app
+from filtrax_command import options
 
 pytestmark = pytest.mark.oldest
 
@@ -43,9 +43,9 @@ def test_answers_without_jax(arguments, status, said):
 
 def test_its_lists_are_the_librarys():
     classes = {name: one if inspect.isclass(one) else one.__self__ for name, one in specs.FAMILIES.items()}
-    assert set(classes) == {*app.FAMILIES, "switching"}
-    assert set(app.FAMILIES) == {name for name, cls in classes.items() if hasattr(cls, "from_data")}
-    assert {*app.EMISSIONS, "independent"} == set(specs.EMISSIONS) and app.EXAMPLES == bundled.NAMES
+    assert set(classes) == {*options.FAMILIES, "switching"}
+    assert set(options.FAMILIES) == {name for name, cls in classes.items() if hasattr(cls, "from_data")}
+    assert {*options.EMISSIONS, "independent"} == set(specs.EMISSIONS) and options.EXAMPLES == bundled.NAMES
 
 
 @pytest.mark.example

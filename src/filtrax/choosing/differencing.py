@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-_STRONG_SEASON = 0.64
+STRONG_SEASON = 0.64
 # The KPSS statistic's 5% point.
 _UNSTATIONARY = 0.463
 _MOST_DIFFERENCES = 2
@@ -15,7 +15,7 @@ _LEAST_TESTED = 8
 
 def chosen_differences(y: Float[np.ndarray, " time"], period: int) -> tuple[int, int]:
     """The ordinary and the seasonal ones."""
-    seasonal = int(period > 1 and seasonal_strength(y, period) > _STRONG_SEASON)
+    seasonal = int(period > 1 and seasonal_strength(y, period) > STRONG_SEASON)
     changes = y[period:] - y[:-period] if seasonal else y
     for ordinary in range(_MOST_DIFFERENCES):
         if not kpss(changes) > _UNSTATIONARY:

@@ -52,7 +52,9 @@ def search(y: Any, period: int, inputs: Any) -> FitResult:
         raise ValueError("ARIMA.search takes one series, and runs eagerly; loop over several")
     known: Any = to_host(guess.read(y, inputs, "ARIMA", 4))
     series, u = known[0].ravel(), known[1]
-    errors: Any = series if u is None else weighted_regression(series[:, None], u, np.ones_like(series))[2][:, 0]
+    errors: Any = (
+        series if u is None else weighted_regression(series[:, None], u, np.ones_like(series))[2][:, 0]
+    )
     d, seasonal_d = chosen_differences(errors.astype(float), period)
     operator = arma.differencing(d, seasonal_d, period)
     changes = differences(series, operator)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ import pandas as pd
 from pydantic import Field
 
 import filtrax as fx
-from filtrax.cli import figures, models
+from filtrax.cli import choice, figures, many, models
 from filtrax.cli.config import Config, Data, Output
-from filtrax.cli.report import Report
+from filtrax.cli.report import Report, stacked
 from filtrax.cli.studies import read_study
 from filtrax.core.binding import as_panel
 from filtrax.core.model import Method, Model
@@ -27,6 +28,7 @@ from filtrax.io.tables import calendars, read_dataset
 
 # The encoding and the sheet belong to one file. The other options say what a table means.
 _LASTING_OPTIONS = {"inputs", "time", "series", "gaps", "dates", "decimal", "missing"}
+_MOST_NAMED = 12
 
 
 class Preparation(Section):
@@ -44,25 +46,31 @@ def run(config: Config, home: Path, report: Report) -> None:
     """Carry out `config`, whose paths are relative to `home`."""
     study = read_study(config.study) if config.study else None
     method = specs.build_method(config.method)
-    family = specs.lookup(specs.FAMILIES, config.model.get("family"), "model.family")
+    name = models.family_name(config.model)
     if config.title:
         report.say(config.title)
+    each = config.fit is not None and config.fit.each
     if config.data:
-        dataset, preparation = load(models.with_gaps_for(family, config.data), home, report)
+        dataset, preparation = load(models.as_read_for(name, config.data, each), home, report)
     else:
         dataset = simulated(config)
         preparation = Preparation()
-    inputs = None if dataset.series[0].inputs is None else [one.inputs for one in dataset.series]
-    spec = models.with_times(config.model, dataset, config.output.forecast)
-    model = models.starting_model(spec, dataset.values, inputs)
-    models.require_rows_ahead(model, dataset, config.output.forecast)
-    name = next(name for name, one in specs.FAMILIES.items() if one is family)
+    if name == choice.AUTOMATIC and len(dataset.series) > 1 and config.fit and len(dataset.columns) == 1:
+        each = True
+    if each:
+        dataset = many.apart(dataset)
+        return many.run(config, chosen(config, dataset, report, each), method, dataset, report)
+    spec = chosen(config, dataset, report)
+    name = spec["family"]
     _refuse_other_family(report.directory / "model.json", name)
-    if config.online:
-        learn_online(config, model, method, dataset, report)
-    if config.fit:
-        fit = models.fitted(model, dataset.values, config.fit, method, **models.beside_each(model, dataset))
-        model = fit.model
+
+    def before_fitting(model: Model) -> None:
+        models.require_rows_ahead(model, dataset, config.output.forecast)
+        if config.online:
+            learn_online(config, model, method, dataset, report)
+
+    model, fit = fitted(config, spec, method, dataset, config.output.forecast, before_fitting)
+    if fit is not None:
         report.fit(fit)
     record = preparation.model_dump() | {"family": name, "method": config.method}
     before = path.read_bytes() if (path := report.path("model.json")).is_file() else None
@@ -72,6 +80,39 @@ def run(config: Config, home: Path, report: Report) -> None:
     estimate_states(model, method, dataset, config.title, config.output, report)
     if study:
         study.run(config, report)
+
+
+def chosen(config: Config, dataset: Dataset, report: Report, each: bool = False) -> dict[str, Any]:
+    """`config.model`, with what it leaves to the data filled in."""
+    name = models.family_name(config.model)
+    guess = config.model.get("guess", {} if name == choice.AUTOMATIC else None)
+    if not isinstance(guess, dict):
+        return config.model | {"family": name}
+    name, guess = choice.resolved(name, guess, dataset, each, report)
+    report.figures["model"] = name
+    return config.model | {"family": name, "guess": guess}
+
+
+def fitted(
+    config: Config,
+    spec: dict[str, Any],
+    method: Method | None,
+    dataset: Dataset,
+    ahead: int,
+    review: Callable[[Model], None] = lambda model: None,
+) -> tuple[Model, fx.FitResult | None]:
+    """The model and any fit of it. `review` is given the start, or a search's winner."""
+    inputs = None if dataset.series[0].inputs is None else [one.inputs for one in dataset.series]
+    if models.is_search(spec):
+        found = models.searched(spec, dataset.values, inputs and inputs[0], config.fit)
+        review(found.model)
+        return found.model, found
+    model = models.starting_model(models.with_times(spec, dataset, ahead), dataset.values, inputs)
+    review(model)
+    if config.fit is None:
+        return model, None
+    fit = models.fitted(model, dataset.values, config.fit, method, **models.beside_each(model, dataset))
+    return fit.model, fit
 
 
 def _refuse_other_family(path: Path, family: str) -> None:
@@ -104,7 +145,8 @@ def _summary(dataset: Dataset) -> str:
     y = np.concatenate(dataset.values)
     times = dataset.series[0].times
     count = len(dataset.series)
-    rows = f"{len(y)} rows of {', '.join(map(repr, dataset.columns))}"
+    names = list(map(repr, dataset.columns))
+    rows = f"{len(y)} rows of {', '.join(names) if len(names) <= _MOST_NAMED else f'{len(names)} columns'}"
     rows += f" ({absent} missing)" if (absent := np.isnan(y).sum()) else ""
     rows += f" in {count} series" if count > 1 else ""
     if isinstance(times, pd.RangeIndex):
@@ -127,6 +169,57 @@ def simulated(config: Config) -> Dataset:
 def estimate_states(
     model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
 ) -> None:
+    is_in_terms = isinstance(model, fx.ARIMA) or (isinstance(model, fx.Structural) and output.smooth)
+    (_write_terms if is_in_terms else _write_states)(model, method, dataset, title, output, report)
+    if not output.forecast and (stale := report.directory / "forecast.csv").exists():
+        warnings.warn(f"{stale} is from an earlier run, and does not belong to these states", stacklevel=2)
+    if output.forecast:
+        dataset, aheads, indices = _forecasts(model, method, dataset, output.forecast)
+        table = stacked(
+            dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
+        )
+        report.table("forecast", table)
+        report.show("forecast", table.filter(regex="^series$|^observation"))
+        report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
+
+
+def _write_terms(
+    model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
+) -> None:
+    """These models' states are only bookkeeping, so their components or one-step forecasts stand for them."""
+    found = []
+    frames = []
+    for one in dataset.series:
+        given = {"method": method, **models.beside(model, one)}
+        laws = (
+            fx.decompose(model, one.y, **given)
+            if isinstance(model, fx.Structural)
+            else {"fitted": fx.fitted(model, one.y, **given)}
+        )
+        columns = {
+            f"{name}_{role}": np.asarray(values)
+            for name, law in laws.items()
+            for role, values in law.columns().items()
+        }
+        found.append(laws)
+        frames.append(_beside_data(one, dataset.columns, pd.DataFrame(columns, one.times)))
+    if "loglik" not in report.figures:
+        _say_loglik(
+            [fx.loglik(model, one.y, method=method, **models.beside(model, one)) for one in dataset.series],
+            report,
+        )
+    report.table("states", stacked(dataset, frames))
+    report.figure("states", figures.terms(dataset, found, title, output))
+
+
+def _say_loglik(logliks: list[Any], report: Report) -> None:
+    report.figures["loglik"] = sum(map(float, logliks))
+    report.say(f"log-likelihood {report.figures['loglik']:.4f}")
+
+
+def _write_states(
+    model: Model, method: Method | None, dataset: Dataset, title: str | None, output: Output, report: Report
+) -> None:
     verb = fx.smooth if output.smooth else fx.filter
     if models.beside_each(model, dataset):
         results = [
@@ -139,8 +232,7 @@ def estimate_states(
             for padded, one in zip(panel, dataset.series, strict=True)
         ]
     if "loglik" not in report.figures:
-        report.figures["loglik"] = sum(float(result.loglik) for result in results)
-        report.say(f"log-likelihood {report.figures['loglik']:.4f}")
+        _say_loglik([result.loglik for result in results], report)
     if np.any([getattr(result.filtered, "collapsed", [False])[-1] for result in results]):
         report.say(
             "The posterior has collapsed onto a few points of the grid, so its spread is not to be trusted."
@@ -149,18 +241,8 @@ def estimate_states(
         _beside_data(one, dataset.columns, result.to_frame(one.times))
         for one, result in zip(dataset.series, results, strict=True)
     ]
-    report.table("states", _stacked(dataset, frames))
+    report.table("states", stacked(dataset, frames))
     report.figure("states", figures.overview(dataset, results, title, output))
-    if not output.forecast and (stale := report.directory / "forecast.csv").exists():
-        warnings.warn(f"{stale} is from an earlier run, and does not belong to these states", stacklevel=2)
-    if output.forecast:
-        dataset, aheads, indices = _forecasts(model, method, dataset, output.forecast)
-        table = _stacked(
-            dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
-        )
-        report.table("forecast", table)
-        report.show("forecast", table.filter(regex="^series$|^observation"))
-        report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
 
 
 def _cut(result: Any, length: int) -> Any:
@@ -209,10 +291,3 @@ def _beside_data(series: Series, columns: list[str], frame: pd.DataFrame) -> pd.
         )
         parts.append(pd.DataFrame(series.states, series.times, names))
     return pd.concat([*parts, frame], axis=1)
-
-
-def _stacked(dataset: Dataset, frames: list[pd.DataFrame]) -> pd.DataFrame:
-    for one, frame in zip(dataset.series, frames, strict=True):
-        if one.name is not None:
-            frame.insert(0, "series", one.name, allow_duplicates=True)
-    return pd.concat(frames)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from filtrax.cli import analysis, models
+from filtrax.cli import analysis, backtesting, models
 from filtrax.cli.config import Config, Data, Output, find_config, read_config
 from filtrax.cli.report import Report
 from filtrax.host import cache
@@ -46,6 +46,13 @@ def fit(settings: dict[str, Any], data: Path, out: Path | None) -> Report:
     return report
 
 
+def backtest(settings: dict[str, Any], asked: dict[str, Any], data: Path, out: Path | None) -> Report:
+    report = Report(out or Path("out") / f"{data.stem}-backtest", data)
+    rolling = validated(backtesting.Rolling, asked, "in the options")
+    backtesting.run(validated(Config, settings, "in the options"), rolling, report)
+    return report
+
+
 def apply(
     model: Path,
     data: Path,
@@ -69,7 +76,8 @@ def apply(
     if kept:
         report.say(f"As in the fit: {', '.join(f'{name} {value!r}' for name, value in kept.items())}.")
     loaded = models.without_intervals(loaded)
-    dataset, _ = analysis.load(models.with_gaps_for(type(loaded), source), Path(), report, before.centres)
+    family = next(name for name, one in specs.FAMILIES.items() if one is type(loaded))
+    dataset, _ = analysis.load(models.as_read_for(family, source), Path(), report, before.centres)
     models.require_rows_ahead(loaded, dataset, output.forecast)
     analysis.estimate_states(loaded, specs.build_method(before.method), dataset, data.name, output, report)
     return report

@@ -44,7 +44,8 @@ class Simulate(Section):
 
 
 class Fit(Section):
-    using: Literal["lbfgs", "em"] = "lbfgs"
+    using: Literal["lbfgs", "em"] | None = None
+    each: bool = False
     statistics: Literal["smoother", "filter"] = "smoother"
     fixed: Names | None = None
     starts: Annotated[int, Field(ge=1, le=10**3)] = 1

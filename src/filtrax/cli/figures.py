@@ -50,6 +50,35 @@ def overview(dataset: Dataset, results: list[Any], title: str | None, output: Ou
     return figure
 
 
+def terms(dataset: Dataset, found: list[dict[str, Any]], title: str | None, output: Output) -> Figure:
+    """Named laws in the data's units, a panel for each. Several series are laid end to end."""
+    parts = {
+        name: jax.tree.map(lambda *laws: np.concatenate(laws), *(one[name] for one in found))
+        for name in found[0]
+    }
+    y = np.concatenate(dataset.values)
+    figure, axes = panels([3.0] + [1.5] * (len(parts) - 1), title)
+    plot.components(parts, y, index=dataset.series[0].times if len(found) == 1 else None, axes=axes)
+    axes[0].set_ylabel(_literal(output.label or dataset.columns[0]))
+    if len(found) > 1:
+        _mark_series(dataset, axes)
+    return figure
+
+
+def errors_by_horizon(found: Any, columns: list[str], title: str | None) -> Figure:
+    shown = columns[:_MOST_PANELS]
+    figure, axes = panels([2.6] * len(shown), title)
+    steps = np.arange(1, len(found.rmse) + 1)
+    for i, (ax, name) in enumerate(zip(axes, shown, strict=True)):
+        ax.plot(steps, style.column(found.rmse, i), ".-", color=style.colour(0), label="model")
+        ax.plot(steps, style.column(found.naive_rmse, i), ".--", color=style.DATA, label="naive")
+        ax.set(ylim=(0, None), ylabel=_literal(f"RMSE of {name}"))
+        style.legend(ax)
+    axes[-1].xaxis.get_major_locator().set_params(integer=True)
+    axes[-1].set_xlabel("steps ahead")
+    return figure
+
+
 def _tracks(y: np.ndarray, state: np.ndarray) -> bool:
     return bool(np.nanmedian(np.abs(y - state)) < 1.1 * np.nanmedian(np.abs(y - np.nanmedian(y, 0))))
 

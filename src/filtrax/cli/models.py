@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import filtrax as fx
+from filtrax.cli.choice import AUTOMATIC
 from filtrax.cli.config import Config, Data, Fit
 from filtrax.core.intake import as_times
 from filtrax.core.model import Method, Model
@@ -14,6 +15,7 @@ from filtrax.io import specs
 from filtrax.io.dataset import Dataset, Series
 
 _CONTINUOUS = fx.ContinuousTimeHMM, fx.ContinuousLinear
+_FEWEST_FOR_FACTORS = 3
 
 
 def true_model(config: Config, **changes: Any) -> Model:
@@ -34,26 +36,53 @@ def starting_model(spec: dict[str, Any], y: Any, inputs: Any = None) -> Model:
     return specs.guess_model(spec.get("family", ""), y, spec["guess"], inputs=inputs)
 
 
+def family_name(spec: dict[str, Any]) -> str:
+    names = {name: name for name in (*specs.FAMILIES, AUTOMATIC)}
+    return specs.lookup(names, spec.get("family"), "model.family")
+
+
+def is_continuous(family: str) -> bool:
+    return specs.FAMILIES.get(family) in _CONTINUOUS
+
+
+def is_search(spec: dict[str, Any]) -> bool:
+    guess = spec.get("guess")
+    return spec["family"] == "arima" and isinstance(guess, dict) and not {"order", "seasonal"} & set(guess)
+
+
+def searched(spec: dict[str, Any], ys: list[Any], inputs: Any, settings: Fit | None) -> fx.FitResult:
+    if len(ys) > 1:
+        raise ValueError(f"ARIMA's orders are sought for one series, not {len(ys)}; give each, or an order")
+    if settings is not None and (given := sorted(settings.model_fields_set - {"each"})):
+        raise ValueError(f"{given[0]} does not apply to a search for ARIMA's orders; give an order")
+    return specs.call(fx.ARIMA.search, {**spec["guess"], "y": ys[0], "inputs": inputs}, "model.guess")
+
+
+def season_of(model: Model) -> int:
+    """The shortest season that it has, or 1."""
+    parts = model.components.values() if isinstance(model, fx.Structural) else ()
+    periods = [round(one.period) for one in parts if isinstance(one, fx.components.Seasonal)]
+    return model.period if isinstance(model, fx.ARIMA) else min(periods, default=1)
+
+
+def fit_options(settings: Fit) -> dict[str, Any]:
+    using = {None: None, "lbfgs": fx.LBFGS(), "em": fx.EM(settings.statistics)}[settings.using]
+    return {"using": using} | settings.model_dump(include={"fixed", "max_steps", "tolerance"})
+
+
 def fitted(model: Model, y: Any, settings: Fit, method: Method | None, **given: Any) -> fx.FitResult:
-    return fx.fit(
-        model,
-        y,
-        fx.EM(settings.statistics) if settings.using == "em" else fx.LBFGS(),
-        settings.fixed,
-        settings.starts,
-        jax.random.key(settings.seed) if settings.starts > 1 else None,
-        method=method,
-        max_steps=settings.max_steps,
-        tolerance=settings.tolerance,
-        **given,
+    key = jax.random.key(settings.seed) if settings.starts > 1 else None
+    return fx.fit(model, y, starts=settings.starts, key=key, method=method, **fit_options(settings), **given)
+
+
+def as_read_for(family: str, data: Data, each: bool = False) -> Data:
+    """Unless told otherwise, continuous time takes rows as they come, and many series take every column."""
+    usual: dict[str, Any] = {"gaps": "close"} if is_continuous(family) else {}
+    if each or family in ("dynamic_factor", AUTOMATIC):
+        usual["all_columns_from"] = 2 if each or family != AUTOMATIC else _FEWEST_FOR_FACTORS
+    return data.model_copy(
+        update={name: value for name, value in usual.items() if name not in data.model_fields_set}
     )
-
-
-def with_gaps_for(family: Any, data: Data) -> Data:
-    """A model in continuous time takes its rows as they come, unless told otherwise."""
-    if family in _CONTINUOUS and "gaps" not in data.model_fields_set:
-        return data.model_copy(update={"gaps": "close"})
-    return data
 
 
 def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
@@ -63,12 +92,17 @@ def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
             "so it cannot forecast past them; leave out the forecast"
         )
     for one in dataset.series:
-        if ahead and (given := beside(model, one)) and len(one.y) < known_length(one) + ahead:
-            raise ValueError(
-                f"this model cannot forecast without its {' and '.join(given)} ahead; end "
-                f"{'the table' if one.name is None else f'series {one.name!r}'} with {ahead} "
-                "rows that give them and leave the value blank"
-            )
+        if ahead and (given := beside(model, one)):
+            require_rows(one, ahead, " and ".join(given))
+
+
+def require_rows(series: Series, ahead: int, wanted: str) -> None:
+    if len(series.y) < known_length(series) + ahead:
+        raise ValueError(
+            f"this model cannot forecast without its {wanted} ahead; end "
+            f"{'the table' if series.name is None else f'series {series.name!r}'} with {ahead} "
+            "rows that give them and leave the value blank"
+        )
 
 
 def known_length(series: Series) -> int:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from filtrax.experiments.monte_carlo import MonteCarloResult, monte_carlo
 from filtrax.fitting.result import FitResult
 from filtrax.host.files import replacing
+from filtrax.io.dataset import Dataset
 
 _MOST_SHOWN_ROWS = 60
 
@@ -27,9 +28,9 @@ class Report:
     def say(self, text: str) -> None:
         self.paragraphs.append(text)
 
-    def show(self, name: str, frame: pd.DataFrame) -> None:
+    def show(self, name: str, frame: pd.DataFrame, rows: int = _MOST_SHOWN_ROWS) -> None:
         self.figures[name] = _records(frame)
-        self.say(frame.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=_MOST_SHOWN_ROWS))
+        self.say(frame.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=rows))
 
     def fit(self, fit: FitResult) -> None:
         self.say(str(fit))
@@ -70,6 +71,13 @@ class Report:
 
     def as_json(self) -> str:
         return json.dumps(self.figures | {"files": list(map(str, self.written))}, indent=1)
+
+
+def stacked(dataset: Dataset, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    for one, frame in zip(dataset.series, frames, strict=True):
+        if one.name is not None:
+            frame.insert(0, "series", one.name, allow_duplicates=True)
+    return pd.concat(frames)
 
 
 def _records(frame: pd.DataFrame) -> Any:

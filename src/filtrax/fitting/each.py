@@ -10,14 +10,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from filtrax.core.arrays import is_concrete, to_numpy
-from filtrax.core.binding import as_panel, each_series
+from filtrax.core.arrays import cast, float_type, is_concrete, to_numpy
+from filtrax.core.binding import as_panel, each_series, takes_some
 from filtrax.core.model import Method, Model
-from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.padding import shared_sizes
 from filtrax.core.parameters import require_count
 from filtrax.core.scan import Series
-from filtrax.core.series import in_common_precision, require_model
+from filtrax.core.series import as_series, require_model
 from filtrax.fitting import jobs
 from filtrax.fitting.ascent import Ending
 from filtrax.fitting.fit import FitWarning, as_optimiser, fit, require_setting
@@ -85,10 +84,12 @@ def fit_each(
     sizes = shared_sizes([len(y) if np.ndim(y) else 0 for y in ys])
     outcomes: list[Any] = [None] * len(ys)
 
+    prepare = _Preparer(model, fixed, Settings(using, method, tolerance, max_steps))
+
     def prepared() -> Iterator[tuple[int, Job, Settings]]:
         for i, one in enumerate(given):
             try:
-                yield i, *_job(model, one, using, fixed, Settings(using, method, tolerance, max_steps))
+                yield i, *prepare(one)
             except ValueError as error:
                 outcomes[i] = str(error)
 
@@ -99,11 +100,7 @@ def fit_each(
                 outcomes[i] = _again(outcomes[i], given[i], using, fixed)
             bar.update(done, "")
     fits = Fits(names, given, outcomes)
-    if len(short := np.flatnonzero(~fits.converged if tolerance else np.isnan(fits.loglik))):
-        first = f"the first is {names[short[0]]!r}: {fits._message(short[0])}"
-        warnings.warn(
-            f"{len(short)} of {len(ys)} fits failed or did not converge; {first}", FitWarning, stacklevel=2
-        )
+    fits._review(seeks_top=tolerance > 0)
     return fits
 
 
@@ -134,25 +131,49 @@ def _beside(value: Any, name: str, names: list[Any]) -> list[Any]:
     return [value[one] for one in names]
 
 
-def _job(model: Any, given: Given, using: Any, fixed: Any, settings: Settings) -> tuple[Job, Settings]:
-    values = to_numpy(given.y, "y")
-    if not (known := values[~np.isnan(values)]).size:
-        raise ValueError("y is empty, or all missing")
-    if known.size > 1 and known.min() == known.max():
-        raise ValueError(f"y is constant at {known[0]:g}, so it has no variance to fit")
-    if not isinstance(model, Model):
-        model = model(*(one for one in given if one is not None))
-    _, y, inputs = as_panel(model, *given)
-    model, y = in_common_precision(model, y)
-    optimiser = as_optimiser(using, model)
-    optimiser.check(model)
-    masks = free_masks(model, fixed, optimiser.cannot_move(model, settings.method))
-    fields = sum(mask is not False and np.any(mask) for mask in masks)
-    if known.size < (least := model._built_model._diffuse_count + fields + 1):
-        raise ValueError(f"y is too short: it has {known.size} observations, and this model needs {least}")
-    return Job(model, Series(to_host(y)), inputs, FreeEntries.of(masks)), settings._replace(
-        optimiser=optimiser
-    )
+class _Preparer:
+    """Makes a job of each series. What models of one structure share is worked out once."""
+
+    def __init__(self, guess: Any, fixed: Any, settings: Settings) -> None:
+        self.guess = guess
+        self.fixed = fixed
+        self.settings = settings
+        self.known: dict[Any, tuple[FreeEntries, Settings, int]] = {}
+
+    def __call__(self, given: Given) -> tuple[Job, Settings]:
+        values = to_numpy(given.y, "y")
+        if not (present := values[~np.isnan(values)]).size:
+            raise ValueError("y is empty, or all missing")
+        if present.size > 1 and present.min() == present.max():
+            raise ValueError(f"y is constant at {present[0]:g}, so it has no variance to fit")
+        model = self.guess
+        if not isinstance(model, Model):
+            model = model(*(one for one in given if one is not None))
+            require_model(model)
+        built = model._built_model
+        y: Any
+        if takes_some(built, given.inputs, given.times):
+            _, panel, inputs = as_panel(model, *given)
+            y = np.asarray(panel)
+        else:
+            y, inputs = np.asarray(as_series(built, given.y))[None], None
+        dtype = np.promote_types(float_type(model), y.dtype)
+        model = cast(model, dtype)
+        if (kind := _kind(model)) not in self.known:
+            self.known[kind] = self._shared(model)
+        free_entries, settings, least = self.known[kind]
+        if present.size < least:
+            raise ValueError(
+                f"y is too short: it has {present.size} observations, and this model needs {least}"
+            )
+        return Job(model, Series(y.astype(dtype)), inputs, free_entries), settings
+
+    def _shared(self, model: Model) -> tuple[FreeEntries, Settings, int]:
+        optimiser = as_optimiser(self.settings.optimiser, model)
+        optimiser.check(model)
+        masks = free_masks(model, self.fixed, optimiser.cannot_move(model, self.settings.method))
+        least = model._built_model._diffuse_count + sum(bool(np.any(mask)) for mask in masks) + 1
+        return FreeEntries.of(masks), self.settings._replace(optimiser=optimiser), least
 
 
 def _run(
@@ -182,8 +203,8 @@ def _run(
                 yield i, job, settings, ending
 
 
-def _kind(job: Job) -> Any:
-    leaves, structure = jax.tree.flatten(job)
+def _kind(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 

@@ -1,5 +1,6 @@
 """What `fit_each` returns."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from filtrax.core.shell import Call
 from filtrax.core.status import Fault, FilterError, Status
 from filtrax.fitting import summary
 from filtrax.fitting.ascent import Ending
+from filtrax.fitting.fit import FitWarning
 from filtrax.fitting.jobs import Job, Settings
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.result import FitResult
@@ -123,6 +125,12 @@ class Fits:
         failed = int(np.isnan(self.loglik).sum())
         title = f"{len(self)} fits: {self.converged.sum()} converged, {failed} failed"
         return f"{title}\n\n{self.to_frame().to_string(max_rows=10, float_format='{:.6g}'.format)}"
+
+    def _review(self, seeks_top: bool) -> None:
+        if len(short := np.flatnonzero(~self.converged if seeks_top else np.isnan(self.loglik))):
+            first = f"the first is {self.names[short[0]]!r}: {self._message(short[0])}"
+            message = f"{len(short)} of {len(self)} fits failed or did not converge; {first}"
+            warnings.warn(message, FitWarning, stacklevel=3)
 
     def _result(self, i: int) -> FitResult:
         one = self._outcomes[i]

@@ -20,10 +20,12 @@ from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
 from filtrax.methods.particle import Particle
 from filtrax.models import hmm, linear
+from filtrax.models.factors import DynamicFactor
 from filtrax.models.hmm import emissions
 from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
 from filtrax.models.rational import Rational
+from filtrax.models.structured import ARIMA, Structural, components
 from filtrax.models.switching import Switching
 from filtrax.models.volatility import StochasticVolatility
 
@@ -46,6 +48,9 @@ FAMILIES: dict[str, Any] = {
     "continuous_time_hmm": hmm.ContinuousTimeHMM,
     "continuous_linear": linear.ContinuousLinear,
     "markov_autoregression": hmm.MarkovAutoregression,
+    "arima": ARIMA,
+    "structural": Structural,
+    "dynamic_factor": DynamicFactor,
 }
 METHODS: dict[str, Any] = {
     "kalman": linear.Kalman,
@@ -63,11 +68,23 @@ _DENSITIES: dict[str, Any] = {
     "polynomials": RationalDensity.from_polynomials,
 }
 EMISSIONS = emissions.BY_NAME
+COMPONENTS: dict[str, Any] = {
+    "trend": components.Trend,
+    "seasonal": components.Seasonal,
+    "cycle": components.Cycle,
+    "arma": components.ARMA,
+    "regression": components.Regression,
+    "drifting_regression": components.DriftingRegression,
+    "fractional_noise": components.FractionalNoise,
+    "noise": components.Noise,
+}
 _MOST_POINTS = 10_000
 # Whole numbers that size arrays.
 _LIMITS = {
     "states": 512,
     "lags": 256,
+    "factors": 64,
+    "harmonics": 256,
     "symbols": 10**5,
     "k": 1000,
     "points": 4096,
@@ -160,6 +177,8 @@ def _argument(key: str, value: Any, where: str) -> Any:
     """A table is a part of the model, or evenly spaced points."""
     if key == "parts" and isinstance(value, list):
         return [_argument("emission", part, f"{where}[{i}]") for i, part in enumerate(value)]
+    if key == "components" and isinstance(value, list) and all(isinstance(part, Mapping) for part in value):
+        return [_build(COMPONENTS, part, f"{where}[{i}]") for i, part in enumerate(value)]
     if not isinstance(value, Mapping):
         return value
     if key in _PARTS:

@@ -17,7 +17,7 @@ from filtrax.core.series import ENABLE_FLOAT64, require_model
 from filtrax.distributions import ChiMixture
 from filtrax.distributions.rational import RationalDensity
 from filtrax.host.files import replacing
-from filtrax.io.specs import EMISSIONS, FAMILIES
+from filtrax.io.specs import COMPONENTS, EMISSIONS, FAMILIES
 from filtrax.io.text import read_text
 from filtrax.models.multiplicative import Multiplicative
 
@@ -26,6 +26,7 @@ _KIND = "filtrax model"
 _CLASSES: dict[str, Any] = {
     **{name: cls for name, cls in FAMILIES.items() if isinstance(cls, type)},
     **EMISSIONS,
+    **COMPONENTS,
     "rational_density": RationalDensity,
     "chi_mixture": ChiMixture,
 }
@@ -98,7 +99,9 @@ def _encoded(value: Any) -> Any:
         }
     if isinstance(value, tuple):
         return [_encoded(part) for part in value]
-    if value is None or isinstance(value, bool | int | str):
+    if isinstance(value, dict):
+        return {"items": [[name, _encoded(part)] for name, part in value.items()]}
+    if value is None or isinstance(value, bool | int | float | str):
         return value
     names = [name for name, cls in _CLASSES.items() if type(value) is cls]
     if not names:
@@ -121,6 +124,8 @@ def _decoded(value: Any) -> Any:
         return [_decoded(part) for part in value]
     if not isinstance(value, dict):
         return value
+    if "items" in value:
+        return dict(_decoded(value["items"]))
     if "class" in value:
         return _CLASSES[value["class"]](
             **{name: _decoded(argument) for name, argument in value["arguments"].items()}

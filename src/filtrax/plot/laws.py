@@ -1,6 +1,6 @@
 """Laws over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -48,6 +48,42 @@ def states(
     ax.margins(x=0.005)
     style.legend(ax)
     return ax
+
+
+def components(
+    parts: Mapping[str, Distribution],
+    y: Any = None,
+    *,
+    index: Any = None,
+    level: float = 0.9,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """What `decompose` gives, a panel for each component. The data `y` is drawn behind the trend."""
+    if not isinstance(parts, Mapping) or not parts:
+        raise ValueError(f"parts is a {type(parts).__name__}, but it must be the dict that decompose gives")
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        size = 9, 0.6 + 1.7 * len(parts)
+        axes = plt.subplots(len(parts), figsize=size, sharex=True, squeeze=False, layout="constrained")[1][
+            :, 0
+        ]  # type: ignore[assignment]
+    assert axes is not None
+    if len(axes) != len(parts):
+        raise ValueError(f"there are {len(axes)} axes, but {len(parts)} components")
+    index = y.index if index is None and hasattr(y, "iloc") else index
+    behind = "trend" if "trend" in parts else next(iter(parts))
+    for i, (ax, (name, law)) in enumerate(zip(axes, parts.items(), strict=True)):
+        states(
+            law,
+            y if name == behind else None,
+            index=index,
+            level=level,
+            label=name,
+            color=style.colour(i),
+            ax=ax,
+        )
+    return list(axes)
 
 
 def regimes(

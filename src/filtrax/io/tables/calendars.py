@@ -9,6 +9,7 @@ import pandas as pd
 MOST_ROWS = 10**7
 # Weekends and holidays move a monthly date by up to this many days.
 _MOST_DRIFT = 4
+_YEAR = 365.2425
 
 
 def on_calendar(index: pd.Index, where: str) -> tuple[pd.Index, np.ndarray]:
@@ -93,3 +94,30 @@ def _monthly(days: np.ndarray) -> tuple[np.ndarray, Any] | None:
         return dates
 
     return months, restore
+
+
+def seasons(index: pd.Index) -> dict[str, float]:
+    """The calendar's cycles that a regular index resolves, shortest first, and their lengths in its steps."""
+    if len(index) < 2:
+        return {}
+    ticks, _ = _ticks(index)
+    step = float(np.median(np.diff(ticks)))
+    if not isinstance(index, pd.DatetimeIndex):
+        are_years = ticks.dtype.kind == "f" and 1000 < ticks[0] < 3000 and 0 < step < 0.6
+        count = round((len(ticks) - 1) / np.ptp(ticks)) if are_years else 0
+        return {"year": count} if count in (2, 4, 12) else {}
+    days = (index[-1] - index[0]) / pd.Timedelta(days=1) / (len(index) - 1)
+    if _monthly(index.to_numpy().astype("datetime64[D]")):
+        lengths = {"year": 12 / step}
+    elif step == 1 and days > 0.5:  # working days
+        lengths = {"week": 5, "year": _YEAR * 5 / 7}
+    else:
+        days = step / 86_400e6
+        lengths = (
+            {"day": 1 / days, "week": 7 / days} if days < 1 else {"week": 7 / days, "year": _YEAR / days}
+        )
+    return {
+        name: round(one) if np.isclose(one, round(one), 1e-9) else one
+        for name, one in lengths.items()
+        if one >= 2
+    }

@@ -2,10 +2,11 @@
 
 import warnings
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from filtrax.io.dataset import Dataset, Series
 from filtrax.io.schema import Names, Section
@@ -33,6 +34,8 @@ class Layout(Section):
     missing: Names | None = None
     encoding: str | None = None
     sheet: str | None = None
+    all_columns_from: Annotated[int, Field(ge=2)] | None = None
+    """If no column is named, and there are at least this many of numbers, all of those are the data."""
 
 
 def read_dataset(path: Path, layout: Layout) -> Dataset:
@@ -87,7 +90,7 @@ def _roles(
             one for one in spare if any(is_quantity(c) and not times.is_date(c) for c in one.cells[:200])
         ]
         values = [one for one in numeric if not is_unnamed(one)] or numeric or spare
-        if len(values) != 1:
+        if len(values) != 1 and not (numeric and len(values) >= (layout.all_columns_from or np.inf)):
             raise ValueError(
                 f"it has {len(numeric)} columns of numbers; "
                 f"give the column option one of {_listed(spare or columns)}"
