@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import filtrax as fx
-from filtrax import emissions
+from filtrax import components, emissions
 from tests.methods.examples import Counts, Dosed, Outbreak, Pendulum, Tied
 from tests.models.switching.examples import random_switching
 
@@ -41,6 +41,8 @@ RANDOM = (*INEXACT, "finite differences", "hessian", "gradient of laws", "smooth
 ONLY_LOGLIK = ("finite differences", "hessian", "gradient of laws", "float32")
 # A variant of another case is here for the transforms alone.
 VARIANT = ("single series",)
+# With states that the data fixes, rounding decides which draw a key gives.
+SINGULAR = ("padding",)
 cauchy = fx.RationalDensity.cauchy
 student_t = fx.RationalDensity.student_t
 SPARSE = [[0.8, 0.2, 0.0], [0.0, 0.7, 0.3], [0.4, 0.0, 0.6]]
@@ -111,5 +113,8 @@ CASES = {
     "own-labels": Case(lambda: Outbreak(1.5, 0.6), inputs=U[:, 0]),
     "own-timed-grid": Case(lambda: Dosed(0.5, 0.4), lambda: fx.Grid(np.linspace(-9, 9, 90)), ("transforms",), inputs=U[:, 0], times=TIMES + 0.3 * np.arange(1500)),
     "volatility-leverage": Case(lambda: fx.StochasticVolatility(0.5, 0.8, 0.4, 0.5, rho=-0.5, df=6.0), lambda: fx.Grid(50), (*INEXACT, "transforms")),
+    "arima": Case(lambda: fx.ARIMA([0.5], [0.3], [], [-0.4], 0.8, drift=0.1, coefficients=[0.3, -0.6], differences=1, period=2), lacks=SINGULAR, differentiable=("state",), inputs=U),
+    "structural": Case(lambda: components.Trend(0.3) + components.Cycle(7.0, 0.8, 1.0) + components.Noise(0.5), lacks=("transforms", "gradient of laws", "padding")),
+    "dynamic-factor": Case(lambda: fx.DynamicFactor([[1, 0], [0.5, 0.8], [-0.3, 0.6]], [[[0.5, 0.2], [-0.1, 0.3]], 0.2 * np.eye(2)], [0.4, 0.7, 1], [1, 0, -2])),
 }
 # fmt: on

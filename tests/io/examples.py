@@ -3,7 +3,7 @@
 import numpy as np
 
 import filtrax as fx
-from filtrax import emissions
+from filtrax import components, emissions
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
 THIRD = 1 / 3
@@ -71,4 +71,21 @@ MODELS = {
     "leverage": lambda: fx.StochasticVolatility(0, 0.9, THIRD, 1, rho=-0.5, df=5),
     "fractional_mean": lambda: fx.FractionalLinear.noise(2, THIRD, 7),
     "multiplicative_timed": lambda: fx.Multiplicative(1, THIRD),
+    "arima": lambda: fx.ARIMA([THIRD], [], [], [-0.5], 2, drift=1, coefficients=[3], differences=1, period=4),
+    "structural": lambda: fx.Structural(
+        {
+            "trend": components.Trend(None, THIRD, 0.9),
+            "year": components.Seasonal(365.25, 1, 3),
+            "week": components.Seasonal(7, 0),
+            "cycle": components.Cycle(30, 0.5, 1),
+            "arma": components.ARMA([0.5], [THIRD], 1),
+            "price": components.Regression([1, 2]),
+            "drift": components.DriftingRegression(3),
+            "memory": components.FractionalNoise(1, THIRD),
+            "noise": components.Noise(2),
+        }
+    ),
+    "dynamic_factor": lambda: fx.DynamicFactor(
+        [[1, 2], [THIRD, 0], [0, 1]], np.eye(2) / 2, [1, 2, 3], None, [1, 0]
+    ),
 }

@@ -33,7 +33,7 @@ def resolved(
         return "dynamic_factor", _with_factors(options, dataset, report)
     if family not in (AUTOMATIC, "arima", "structural"):
         return family, options
-    stated = "seasonal" in options and (family != "arima" or np.size(options["seasonal"]) != 3)
+    stated = "seasonal" in options and (family == "structural" or np.size(options["seasonal"]) != 3)
     periods = () if stated else _periods(options.pop("period", None), dataset, report)
     if family == AUTOMATIC:
         family, why = _family(options, periods, dataset, each)

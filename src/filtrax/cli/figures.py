@@ -44,7 +44,8 @@ def overview(dataset: Dataset, results: list[Any], title: str | None, output: Ou
         names = output.states or (["state"] if count == 1 else [f"state {i}" for i in range(count)])
         for i, (ax, name) in enumerate(zip(axes[not together :], names, strict=False)):
             plot.states(law, y if together else None, index=index, component=i, label=name, ax=ax)
-    axes[0].set_ylabel(_literal(output.label or ", ".join(dataset.columns)))
+    named = ", ".join(dataset.columns) if len(dataset.columns) <= 3 else f"{len(dataset.columns)} columns"
+    axes[0].set_ylabel(_literal(output.label or named))
     if len(results) > 1:
         _mark_series(dataset, axes)
     return figure

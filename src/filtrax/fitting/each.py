@@ -12,6 +12,7 @@ import numpy as np
 
 from filtrax.core.arrays import cast, float_type, is_concrete, to_numpy
 from filtrax.core.binding import as_panel, each_series, takes_some
+from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import shared_sizes
 from filtrax.core.parameters import require_count
@@ -88,10 +89,10 @@ def fit_each(
 
     def prepared() -> Iterator[tuple[int, Job, Settings]]:
         for i, one in enumerate(given):
-            try:
-                yield i, *prepare(one)
-            except ValueError as error:
-                outcomes[i] = str(error)
+            if isinstance(made := prepare(one), str):
+                outcomes[i] = made
+            else:
+                yield i, *made
 
     with Progress("fits", len(ys), progress) as bar:
         for done, (i, job, settings, ending) in enumerate(_run(prepared(), sizes, chunk), 1):
@@ -140,7 +141,20 @@ class _Preparer:
         self.settings = settings
         self.known: dict[Any, tuple[FreeEntries, Settings, int]] = {}
 
-    def __call__(self, given: Given) -> tuple[Job, Settings]:
+    def __call__(self, given: Given) -> tuple[Job, Settings] | str:
+        """Or why this series has none. A mistake in the options is no one series' own, and is raised."""
+        try:
+            model, y, inputs = self._read(given)
+        except ValueError as error:
+            return str(error)
+        if (kind := _kind(model)) not in self.known:
+            self.known[kind] = self._shared(model)
+        free_entries, settings, least = self.known[kind]
+        if (count := (~np.isnan(y)).sum()) < least:
+            return f"y is too short: it has {count} observations, and this model needs {least}"
+        return Job(model, Series(y), inputs, free_entries), settings
+
+    def _read(self, given: Given) -> tuple[Model, Any, Inputs | None]:
         values = to_numpy(given.y, "y")
         if not (present := values[~np.isnan(values)]).size:
             raise ValueError("y is empty, or all missing")
@@ -158,15 +172,7 @@ class _Preparer:
         else:
             y, inputs = np.asarray(as_series(built, given.y))[None], None
         dtype = np.promote_types(float_type(model), y.dtype)
-        model = cast(model, dtype)
-        if (kind := _kind(model)) not in self.known:
-            self.known[kind] = self._shared(model)
-        free_entries, settings, least = self.known[kind]
-        if present.size < least:
-            raise ValueError(
-                f"y is too short: it has {present.size} observations, and this model needs {least}"
-            )
-        return Job(model, Series(y.astype(dtype)), inputs, free_entries), settings
+        return cast(model, dtype), y.astype(dtype), inputs
 
     def _shared(self, model: Model) -> tuple[FreeEntries, Settings, int]:
         optimiser = as_optimiser(self.settings.optimiser, model)

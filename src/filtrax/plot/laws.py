@@ -33,6 +33,7 @@ def states(
     low, middle, high = (
         style.column(q, component) for q in law.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])
     )
+    middle = np.where(np.isnan(high - low), np.nan, middle)  # a flat law has no centre
     x = style.times(index, len(middle), y)
     color = color or style.colour(0)
     if y is not None:

@@ -150,7 +150,8 @@ class FactorRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Float[Array, "count time n"]:
         general = self.in_general()
-        return general.sample_paths(scan_forward(general, general.start(), forward.data), key, count)
+        data = forward.data._replace(coefficients={})
+        return general.sample_paths(scan_forward(general, general.start(), data), key, count)
 
     def in_general(self) -> KalmanRecursion:
         """The same filter with nothing collapsed."""

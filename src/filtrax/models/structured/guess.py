@@ -75,7 +75,9 @@ def _regressed(
         changes[:, :1], changes[:, 1:], xp.ones_like(changes[:, 0])
     )
     var = xp.nanmean(residuals**2)
-    var = xp.where(xp.sqrt(var) <= 4 * epsilon(y) * xp.nanmax(xp.abs(y)), 0, var)
+    rounding = 4 * epsilon(y) * xp.nanmax(xp.abs(y))
+    var = xp.where(xp.sqrt(var) <= rounding, 0, var)
+    intercept = xp.where(xp.abs(intercept) <= rounding, 0, intercept)
     # Gaps can leave next to no differences.
     var = xp.where((~xp.isnan(residuals)).sum() > table.shape[1] + 1, var, xp.nanvar(y))
     return intercept[0], slopes[0], residuals[:, 0], var
@@ -124,7 +126,10 @@ def components(y: Any, inputs: Any, layout: Layout) -> list[parts.Component]:
     sloped = trend in ("linear", "smooth", "damped")
     states = sum(min(2 * (harmonics or period), int(np.ceil(period - 1))) for period, harmonics in seasons)
     parameters = 2 + sloped + len(seasons) + 3 * bool(cycle) + ar + bool(ar) + memory
-    found = _variances(*read(y, inputs, "Structural", 1 + sloped + int(states) + parameters + 1), layout)
+    series, u = read(y, inputs, "Structural", 1 + sloped + int(states) + parameters + 1)
+    if (longest := max((period for period, _ in seasons), default=0)) > len(series):
+        raise ValueError(f"y is too short: its {len(series)} times do not cover one season of {longest}")
+    found = _variances(series, u, layout)
     _require_variation(found["noise"])
     level = found["level"] if trend not in (None, "smooth") else None
     listed: list[parts.Component] = [
