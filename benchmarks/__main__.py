@@ -16,6 +16,7 @@ SUITES = [
     "kalman",
     "hmm",
     "em",
+    "everyday",
     "regimes",
     "nonlinear",
     "multiplicative",

@@ -63,6 +63,9 @@ def outer(a: Float[Array, "... m"], b: Float[Array, "... n"]) -> Float[Array, ".
 
 def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     xp = namespace(a)
+    size = a.shape[-1]
+    if size > _MOST_REFLECTED_ROWS:
+        return a.reshape(*a.shape[:-2], size**2)[..., :: size + 1]
     return xp.where(xp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
 
 

@@ -7,13 +7,14 @@ that gradient. It inverts nothing, so it is smooth at singular models, and gives
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from filtrax.core import linalg
 from filtrax.core.arrays import ratio, take
 from filtrax.core.linalg import matmul, matvec, outer
-from filtrax.core.recursion import Forward
+from filtrax.core.recursion import Forward, StepData
 from filtrax.core.time_loops import scan_times
 from filtrax.kalman.steps import Gaussian, Innovation, System
 
@@ -29,15 +30,6 @@ class Score(NamedTuple):
         information = linalg.symmetric(linalg.congruence(matrix.T, self.information))
         return Score(matvec(matrix.T, self.gradient), information)
 
-    def of_state(self, observation: Float[Array, "p n"]) -> "Score":
-        """The score of `x`, from that of `(observation @ x, x)`, with no product of two large matrices."""
-        outputs = len(observation)
-
-        def columns(matrix: Array) -> Array:
-            return matrix[:, outputs:] + matmul(matrix[:, :outputs], observation)
-
-        return Score(columns(self.gradient[None])[0], columns(columns(self.information).T))
-
 
 class Scores(NamedTuple):
     """The scores that the backward pass meets at one time."""
@@ -45,14 +37,24 @@ class Scores(NamedTuple):
     following: Score
     """Of the next state."""
     filtered: Score
-    joint: Score
-    """Of the observation and state before the update."""
+    innovations: Innovation
+
+    @property
+    def joint(self) -> Score:
+        """Of the observation and state before the update."""
+        outputs = len(self.innovations.error)
+        return linalg.over_rows(
+            lambda score, i: (_undo(score, take(self.innovations, i), i), None),
+            Score(*(jnp.pad(part, (outputs, 0)) for part in self.filtered)),
+            outputs,
+            reverse=True,
+        )[0]
 
 
 def moments(belief: Gaussian, score: Score) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance given all the data."""
-    cov = belief.cov - linalg.congruence(belief.cov, score.information)
-    return belief.mean + matvec(belief.cov, score.gradient), linalg.symmetric(cov)
+    explained = matmul(matmul(belief.cov, score.information), belief.cov)
+    return belief.mean + matvec(belief.cov, score.gradient), belief.cov - linalg.symmetric(explained)
 
 
 def with_state(observation: Float[Array, "p n"]) -> Float[Array, "p+n n"]:
@@ -87,15 +89,55 @@ def no_score(belief: Gaussian) -> Score:
 
 def step_back(following: Score, system: System, innovations: Innovation) -> tuple[Score, Scores]:
     """The score of a predicted state from that of the next, and the scores met on the way."""
-    outputs = len(system.observation)
     at_filtered = following.pull_back(system.transition)
-    joint, _ = linalg.over_rows(
-        lambda score, i: (_undo(score, take(innovations, i), i), None),
-        Score(*(jnp.pad(part, (outputs, 0)) for part in at_filtered)),
-        outputs,
-        reverse=True,
-    )
-    return joint.of_state(system.observation), Scores(following, at_filtered, joint)
+    return _Update.of(system, innovations).undone(at_filtered), Scores(following, at_filtered, innovations)
+
+
+def in_few_products(
+    following: Score, system: System, filtered: Gaussian, innovations: Innovation, data: StepData
+) -> tuple[Score, Moments]:
+    """The backward pass under a constant system, with all but two products of each step out of its loop.
+
+    Past a few states a step is no longer one kernel, and each operation in it has a price.
+    """
+    updates = jax.vmap(lambda one: _Update.of(system, one))(innovations)
+    seen = jax.vmap(matmul, (0, None))(updates.rows, system.transition)
+    pushes = (seen * updates.surprise[..., None]).sum(1)
+
+    def step(score: Score, given: tuple[Array, ...]) -> tuple[Score, Score]:
+        gains, seen, weighted, push = given
+        kept = system.transition - matmul(gains.T, seen)
+        information = linalg.congruence(kept.T, score.information) + matmul(seen.T, weighted)
+        return Score(linalg.vecmat(score.gradient, kept) + push, information), score
+
+    rows = updates.gains, seen, seen * updates.precision[..., None], pushes
+    scores = scan_times(data, step, following.pull_back(system.transition), rows, reverse=True)[1]
+    return take(updates, 0).undone(take(scores, 0)), jax.vmap(moments)(filtered, scores)
+
+
+class _Update(NamedTuple):
+    """It adds `gains.T @ errors` to the mean, and the errors fall by `rows` as the state rises."""
+
+    gains: Float[Array, "... p n"]
+    rows: Float[Array, "... p n"]
+    precision: Float[Array, "... p"]
+    surprise: Float[Array, "... p"]
+
+    @classmethod
+    def of(cls, system: System, innovations: Innovation) -> "_Update":
+        outputs = len(system.observation)
+        rows = linalg.solve_unit_lower(innovations.gain[:, :outputs].T, system.observation)
+        precision = ratio(1, jnp.where(innovations.used, innovations.var, 0))
+        return cls(innovations.gain[:, outputs:], rows, precision, precision * innovations.error)
+
+    def undone(self, after: Score) -> Score:
+        gains, rows, precision, surprise = self
+        crossed = matmul(gains, after.information)
+        half = (matmul(matmul(crossed, gains.T), rows) + precision[:, None] * rows) / 2 - crossed
+        return Score(
+            after.gradient + linalg.vecmat(surprise - matvec(gains, after.gradient), rows),
+            after.information + (matmul(rows.T, half) + matmul(half.T, rows)),
+        )
 
 
 def _undo(score: Score, innovation: Innovation, i: Any) -> Score:

@@ -92,7 +92,10 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
 
     def record(self, belief: Gaussian) -> Gaussian:
         # Here, and not in `state_law`, which would have to copy the records of every time.
-        return belief._replace(cov=_never_negative(linalg.symmetric(belief.cov)))
+        is_symmetric = steps.stays_symmetric(belief, math.prod(self.observation_shape))
+        return belief._replace(
+            cov=_never_negative(belief.cov if is_symmetric else linalg.symmetric(belief.cov))
+        )
 
     def state_law(self, belief: Gaussian) -> Distribution:
         return gaussian(belief.mean, belief.cov, self.state_shape)

@@ -233,6 +233,9 @@ def _smooth_block(
         )
         return following._replace(gradient=gradient), (means, jax.lax.broadcast(cov, (len(means),)))
 
-    return control.shortcut_if(
-        steady, means_only, lambda: scan_times(data, step, following, (filtered, innovations), reverse=True)
-    )
+    def in_full() -> tuple[Score, Moments]:
+        if len(first.mean) >= steps.LEAST_LARGE:
+            return disturbances.in_few_products(following, system, filtered, innovations, data)
+        return scan_times(data, step, following, (filtered, innovations), reverse=True)
+
+    return control.shortcut_if(steady, means_only, in_full)

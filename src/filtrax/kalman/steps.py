@@ -16,12 +16,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import linalg
-from filtrax.core.arrays import epsilon
+from filtrax.core.arrays import epsilon, ratio, sqrt
 from filtrax.core.derivatives import with_value
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.kalman.sparse import Sparse
 
 _ROUNDINGS = 8
+LEAST_LARGE = 9
+_MOST_FEW = 4
 
 
 class System(NamedTuple):
@@ -69,6 +71,11 @@ class Innovation(NamedTuple):
     diffuse: Any = None
 
 
+def stays_symmetric(belief: Gaussian, outputs: int) -> bool:
+    """Whether `update` takes a form that is symmetric to the last bit. Transposing a large matrix is slow."""
+    return belief.factor is None and belief.cov.shape[-1] >= LEAST_LARGE and outputs <= _MOST_FEW
+
+
 def update(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Gaussian, Innovation]:
     size = len(y)
     observation = system.observation
@@ -100,7 +107,11 @@ def update(belief: Gaussian, system: System, y: Float[Array, " p"]) -> tuple[Gau
         condition, Gaussian(mean, rows, factor), size
     )
 
-    cov = value = belief.cov - matmul(innovations.gain[:, size:].T, covs[:, size:])
+    if stays_symmetric(belief, size):
+        roots = covs[:, size:] * ratio(1, sqrt(jnp.where(innovations.used, innovations.var, 0)))[:, None]
+        cov = value = belief.cov - linalg.add_outers(roots.T, roots)
+    else:
+        cov = value = belief.cov - matmul(innovations.gain[:, size:].T, covs[:, size:])
     if factor is not None:
         factor = factor[size:]
         value = linalg.gram(factor)

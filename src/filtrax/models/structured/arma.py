@@ -8,6 +8,7 @@ References:
     *Technometrics* 22, 389-395.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,6 +30,7 @@ def polynomial(ordinary: Float[Any, " p"], seasonal: Float[Any, " P"], period: i
     return sum(terms, xp.pad(first, (0, reach)))
 
 
+@functools.cache
 def differencing(differences: int, seasonal_differences: int, period: int) -> Float[np.ndarray, " terms"]:
     found = np.ones(1)
     for lag in [1] * differences + [period] * seasonal_differences:
