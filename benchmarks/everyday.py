@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -44,13 +45,16 @@ def cases():
 
 
 def on_one_core(python, module, *arguments):
-    def confine():
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-
-    command = [python, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    # taskset, since forking beside JAX's threads to set the affinity could hang.
+    command = [
+        *["taskset", "-c", "0"] * bool(shutil.which("taskset")),
+        python,
+        "-m",
+        f"benchmarks.{module}",
+        *map(str, arguments),
+    ]
     settings = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return json.loads(subprocess.check_output(command, preexec_fn=confine, env=settings))
+    return json.loads(subprocess.check_output(command, env=settings))
 
 
 def logliks_at(job, parameters, ys):
@@ -91,16 +95,13 @@ def m3():
         print(f"\nM3 {job}, {len(ys)} series, on one core")
         for stage in ("fit", "forecast"):
             (cold, warm), other = ours[stage], theirs[stage]
-            print(
-                f"- {stage}: {warm:.1f} s ({other / warm:.1f}x), with compilation {cold:.1f} s ({other / cold:.1f}x); {peer} {other:.1f} s"
-            )
+            times = f"{warm:.1f} s ({other / warm:.1f}x), with compilation {cold:.1f} s ({other / cold:.1f}x)"
+            print(f"- {stage}: {times}; {peer} {other:.1f} s")
         print(f"- {OURS}: {accuracy(ours, came)}\n- {peer}: {accuracy(theirs, came)}")
         if job != "search":
             lead = np.array(ours["logliks"]) - logliks_at(job, theirs["parameters"], ys)
-            print(
-                f"- our maximum is lower by 0.01 on {np.mean(~(lead > -0.01)):.1%}, and higher on {np.mean(lead > 0.01):.1%}",
-                flush=True,
-            )
+            lower, higher = np.mean(~(lead > -0.01)), np.mean(lead > 0.01)
+            print(f"- our maximum is lower by 0.01 on {lower:.1%}, and higher on {higher:.1%}", flush=True)
 
 
 def factors(series=100, length=400, count=3):
@@ -112,19 +113,16 @@ def factors(series=100, length=400, count=3):
     y = (y - np.nanmean(y, 0)) / np.nanstd(y, 0)
     jax.clear_caches()
     fit, (cold, warm) = twice(lambda: fx.fit(fx.DynamicFactor.from_data(y, count), y))
+    options = {"factor_multiplicities": count, "idiosyncratic_ar1": False, "standardize": False}
     began = time.perf_counter()
-    peer = DynamicFactorMQ(y, factor_multiplicities=count, idiosyncratic_ar1=False, standardize=False).fit(
-        disp=False
-    )
+    peer = DynamicFactorMQ(y, **options).fit(disp=False)
     seconds = time.perf_counter() - began
-    # The peer has no means, so ours are held at zero for a second comparison.
-    guess = fx.DynamicFactor.from_data(y, count)
-    level = fx.fit(guess, y, fixed="mean").loglik
+    # Its own figure has the first state fitted too. It has no means, so ours are held for a second fit.
+    theirs = DynamicFactorMQ(y, **options).loglike(peer.params)
+    centred = fx.fit(fx.DynamicFactor.from_data(y, count), y, fixed="mean").loglik
     print(f"\n{count} factors of {series} series, T = {length}, 5% missing")
-    print(
-        f"- {OURS}: {warm:.2f} s, with compilation {cold:.1f} s; log-likelihood {fit.loglik:.3f}, or {level:.3f} with no means"
-    )
-    print(f"- DynamicFactorMQ: {seconds:.1f} s; log-likelihood {peer.llf:.3f}", flush=True)
+    print(f"- {OURS}: {warm:.2f} s, with compilation {cold:.1f} s; DynamicFactorMQ {seconds:.1f} s")
+    print(f"- log-likelihood {fit.loglik:.3f}, or {centred:.3f} with no means; its {theirs:.3f}", flush=True)
 
 
 def extras():

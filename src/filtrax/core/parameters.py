@@ -106,11 +106,13 @@ class Parametric(StandardPromotion):
         ]
         for name in declared:
             object.__setattr__(self, name, as_float(getattr(self, name), name))
-        self.check_shapes()
+        # Through the class, since Equinox takes 50 microseconds to bind a method.
+        kind = type(self)
+        kind.check_shapes(self)
         for name in declared:
-            if is_concrete(value := getattr(self, name)):
-                self.constraint_of(name).check(name, np.asarray(value))
-        self._check_together()
+            if is_concrete(value := getattr(self, name)) and value.size:
+                kind.constraint_of(self, name).check(name, np.asarray(value))
+        kind._check_together(self)
 
     def __repr__(self) -> str:
         def in_full(node: Any) -> Any:

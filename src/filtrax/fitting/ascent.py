@@ -182,7 +182,10 @@ def _next(
     unmoved = active & (before == after)
     converged = (ending.stop == Stop.CONVERGED) & (ran.stop == Stop.CONVERGED)
     # With no slope anywhere the optimiser never left the nudged point, however good or bad that was.
-    blind = converged & (nudge != 0).any() & active.any() & (unmoved == active).all()
+    blind = converged & active.any() & (unmoved == active).all()
+    # Two estimates that have run to the same edge tie, and a nudge there changes nothing.
+    idle = _alike(*(entries(settle(one), problem) for one in (first, eqx.combine(best.model, first))))
+    blind &= ((nudge != 0) & (idle | changed)).any()
     blind |= converged & changed & (unmoved & (nudge != 0)).any() & (runs == _MOST_NUDGES)
     stop = xp.where(blind, xp.where(changed, Stop.WRONG_GRADIENT, Stop.FLAT), ending.stop).astype(np.int32)
     again = higher & (stop == Stop.CONVERGED) & (runs < _MOST_NUDGES) & (ending.steps < max_steps)

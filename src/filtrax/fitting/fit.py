@@ -71,7 +71,8 @@ def fit(
         method: The filter that computes the likelihood.
         max_steps: The most steps to take.
         tolerance: Stop when the log-likelihood has less than this to gain. Zero takes every step.
-        variance_floor: The least variance of an HMM's state, as a share of the data's typical squared step.
+        variance_floor: The least variance of an HMM's state or a factor model's noise, as a share of the
+            data's typical squared step.
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
     """
     first, y, given = as_panel(model, y, inputs, times)
@@ -207,9 +208,7 @@ def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> No
                 raise FilterError(f"the fit could not begin{where}: {error}", error.status) from None
         raise FilterError(f"the fit {result.message}")
     if collapsed := summary.marked(result.model, on_floor):
-        message = (
-            f"{', '.join(collapsed)} ended on the variance floor: the state has collapsed onto a few values"
-        )
+        message = f"{', '.join(collapsed)} ended on the variance floor: the model fits some values exactly"
         warnings.warn(message, FitWarning, stacklevel=3)
     if stop != Stop.CONVERGED and (seeks_top or stop == Stop.BROKE_DOWN):
         warnings.warn(f"the fit {result.message}", FitWarning, stacklevel=3)

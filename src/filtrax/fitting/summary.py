@@ -44,7 +44,7 @@ _NOTES = {
     Verdict.BOUNDARY: ("boundary", "at the edge of its range, where a standard error has no meaning"),
     Verdict.ON_FLOOR: (
         "on the floor",
-        "this state has collapsed onto a few values; only variance_floor holds it",
+        "the model fits some values exactly, as a collapsed state does; only variance_floor holds it",
     ),
     Verdict.UNIDENTIFIED: ("not identified", "the likelihood is flat along these; hold some with fixed="),
     Verdict.NOT_A_MAXIMUM: ("not a maximum", "the likelihood curves upwards along these; try more starts"),

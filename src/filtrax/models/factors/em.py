@@ -22,7 +22,7 @@ from filtrax.core.parameters import replace
 from filtrax.core.recursion import Forward
 from filtrax.core.series import is_observed, precedes_data
 from filtrax.models.factors import dynamics
-from filtrax.models.factors.recursion import FactorRecursion, inverse
+from filtrax.models.factors.recursion import FactorRecursion
 
 _LENGTHS = 1, 0.5, 0.2, 0.03, 0
 
@@ -60,7 +60,7 @@ def expect(recursion: FactorRecursion, forward: Forward) -> Statistics:
     return Statistics(outputs, jnp.where(precedes_data(y)[:, None, None], pairs, 0).sum(0), start)
 
 
-def maximise(model: Any, statistics: Statistics, free: Any) -> Any:
+def maximise(model: Any, statistics: Statistics, free: Any, floor: Float[Array, " series"]) -> Any:
     names = "loadings", "mean", "noise_var", "transition"
     loads, shifts, varies, moves = (
         jnp.broadcast_to(getattr(free, one), getattr(model, one).shape) for one in names
@@ -80,15 +80,23 @@ def maximise(model: Any, statistics: Statistics, free: Any) -> Any:
         loadings=jnp.where(expanded, turned[0], loadings),
         transition=jnp.where(expanded, turned[1], dynamics.by_lag(wide)),
         mean=model.mean + weights[:, -1] + matvec(loadings, centre),
-        noise_var=jnp.where(varies & (var > 0), var, model.noise_var),
+        noise_var=jnp.where(
+            varies & (var > 0), jnp.maximum(var, jnp.minimum(floor, model.noise_var)), model.noise_var
+        ),
     )
+
+
+def _solved(products: Float[Array, "m m"], right: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+    """The products are positive definite, but for rows of zeros. LAPACK compiles sooner than our solver."""
+    factor = jnp.linalg.cholesky(products + jnp.diag(jnp.diag(products) == 0).astype(products.dtype))
+    return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
 def _regress(
     products: Float[Array, "k+2 k+2"], weights: Float[Array, " k+1"], free: Bool[Array, " k+1"]
 ) -> tuple[Float[Array, " k+1"], Float[Array, ""]]:
     gradient = jnp.where(free, products[0, 1:] - matvec(products[1:, 1:], weights), 0)
-    weights += linalg.solve_psd(jnp.where(free & free[:, None], products[1:, 1:], 0), gradient[:, None])[:, 0]
+    weights += _solved(jnp.where(free & free[:, None], products[1:, 1:], 0), gradient)
     residual = jnp.append(1, -weights)
     return weights, ratio((residual * matvec(products, residual)).sum(), products[-1, -1])
 
@@ -108,35 +116,31 @@ def _dynamics(
     def gaussian(products: Array, weights: Array, centre: Array, cov: Array) -> Array:
         """The expected log density of `weights @ (x - centre)`."""
         rows = jnp.column_stack([weights, -matvec(weights, jnp.tile(centre, weights.shape[1] // count))])
-        precision, pivots = inverse(cov)
+        factor = jnp.linalg.cholesky(cov)
+        white = jax.scipy.linalg.solve_triangular(factor, rows, lower=True)
         return (
-            -(
-                products[-1, -1] * jnp.log(pivots).sum()
-                + (precision * linalg.congruence(rows, products)).sum()
-            )
-            / 2
+            -products[-1, -1] * jnp.log(jnp.diag(factor)).sum() - (matmul(white, products) * white).sum() / 2
         )
 
-    def expected(point: tuple[Array, Array, Array]) -> Array:
+    def expected(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         wide, cov, centre = point
-        first = gaussian(start, jnp.eye(size, dtype=wide.dtype), centre, dynamics.start(wide, cov).cov)
-        return first + gaussian(steps, jnp.hstack([identity, -wide]), centre, cov)
+        start_cov = dynamics.start(wide, cov).cov
+        first = gaussian(start, jnp.eye(size, dtype=wide.dtype), centre, start_cov)
+        return first + gaussian(steps, jnp.hstack([identity, -wide]), centre, cov), start_cov
 
     here = wide, identity, jnp.zeros(count, wide.dtype)
-    by_wide, by_cov, by_centre = jax.grad(expected)(here)
+    (by_wide, by_cov, by_centre), start_cov = jax.grad(expected, has_aux=True)(here)
     free = dynamics.side_by_side(free)
-    change = linalg.solve_psd(steps[count:-1, count:-1], jnp.where(free, by_wide, 0).T).T
+    change = _solved(steps[count:-1, count:-1], jnp.where(free, by_wide, 0).T).T
     information = steps[-1, -1] * linalg.gram((identity - matmul(wide, repeated)).T)
-    information += start[-1, -1] * linalg.congruence(
-        repeated.T, inverse(dynamics.start(wide, identity).cov)[0]
-    )
+    information += start[-1, -1] * matmul(repeated.T, _solved(start_cov, repeated))
     direction = (
         jnp.where(free, change, 0),
         jnp.where(expanded, 2 * linalg.symmetric(by_cov) / (steps[-1, -1] + start[-1, -1] * size / count), 0),
-        jnp.where(expanded, linalg.solve_psd(information, by_centre[:, None])[:, 0], 0),
+        jnp.where(expanded, _solved(information, by_centre), 0),
     )
     lengths = np.array(_LENGTHS, wide.dtype)
     points = jax.tree.map(
         lambda at, way: at + jnp.tensordot(lengths, way, 0, precision="highest"), here, direction
     )
-    return take(points, jnp.nanargmax(jax.vmap(expected)(points)))
+    return take(points, jnp.nanargmax(jax.vmap(expected)(points)[0]))

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, is_concrete, namespace
+from filtrax.core.constraints import Constraint, FlooredVariance
 from filtrax.core.guessing import guessing_data, weighted_regression
 from filtrax.core.model import ClosedFormEM, Model, Origin
 from filtrax.core.numpy_or_jax import eigh, numpy_or_jit
@@ -128,6 +129,10 @@ class DynamicFactor(Model, ClosedFormEM):
                     f"transition has a root of modulus {growth:.6g}, but the factors must be stationary"
                 )
 
+    def constraint_of(self, name: str) -> Constraint:
+        # Factors that come to explain a series wholly would take the filter's digits with its noise.
+        return FlooredVariance() if name == "noise_var" else super().constraint_of(name)
+
     def inert_entries(self, name: str) -> np.ndarray | bool:
         return name == "loadings" and dynamics.structural_zeros(self.loadings.shape, self.anchors)
 
@@ -163,7 +168,7 @@ class DynamicFactor(Model, ClosedFormEM):
         return em.expect(recursion, forward)
 
     def maximise(self, statistics: Any, free: Any, origin: Origin, floor: Array) -> Self:
-        return em.maximise(self, statistics, free)
+        return em.maximise(self, statistics, free, floor)
 
 
 _identified = numpy_or_jit(dynamics.identified)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import linalg
-from filtrax.core.arrays import quick_log
+from filtrax.core.arrays import epsilon, quick_log
 from filtrax.core.linalg import matmul, matvec, outer
 from filtrax.core.protocols import Decoder, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
@@ -60,7 +60,8 @@ class FactorRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
 
     @property
     def traits(self) -> Traits:
-        return Traits(nan_persists=True)
+        remedy = "a series' noise_var is too small beside its loadings; use float64, or the model's build()"
+        return Traits(advice=((Fault.PRECISION, remedy),), nan_persists=True)
 
     @property
     def process_cov(self) -> Float[np.ndarray, "n n"]:
@@ -84,8 +85,8 @@ class FactorRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
 
     def update(self, belief: Gaussian, collapsed: Collapsed) -> tuple[Gaussian, Update]:
         count = self.loadings.shape[1]
-        precision, before = inverse(belief.cov[:count, :count])
-        cov, after = inverse(precision + collapsed.information)
+        precision, before = _inverse(belief.cov[:count, :count])
+        cov, after = _inverse(precision + collapsed.information)
         shift = matvec(cov, collapsed.weighted - matvec(collapsed.information, belief.mean[:count]))
         score = Score(matvec(precision, shift), matmul(precision, matmul(cov, collapsed.information)))
         # The lags follow by their regression on the factors, so the factors' own variance is no difference.
@@ -108,7 +109,8 @@ class FactorRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
         total = (
             jnp.where(collapsed.present, terms, 0).sum() + update.distance + quick_log(update.pivots).sum()
         )
-        return Evidence(jnp.where(collapsed.present.any(), -total / 2, 0))
+        lost = epsilon(total) ** 0.6 * linalg.diagonal(collapsed.information) > update.pivots[1]
+        return Evidence(jnp.where(collapsed.present.any(), -total / 2, 0), flag(lost.any(), Fault.PRECISION))
 
     def state_law(self, belief: Gaussian) -> MultivariateNormal:
         return MultivariateNormal(belief.mean, linalg.symmetric(belief.cov))
@@ -170,7 +172,7 @@ class FactorRecursion(Recursion, Smoother, PathSampler, Decoder, Imputer):
         return KalmanRecursion(system._asdict(), {}, self.initial, True, (size,), self.mean.shape)
 
 
-def inverse(cov: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+def _inverse(cov: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
     """Of a positive definite matrix, and the pivots whose product is its determinant. By sweeping."""
     places = jnp.arange(len(cov))
 

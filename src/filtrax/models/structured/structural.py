@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from filtrax.core import linalg
@@ -145,11 +146,15 @@ class Structural(Assembled):
         plain = parts.Trend, parts.Seasonal, parts.Noise, parts.Regression
         if not all(type(one) in plain for one in self.components.values()):
             return None
-        block = _sum(list(self._blocks(self._covariates).values()), np.float64)
-        if not block.diffuse.all() or (found := _differencing(block.transition, block.observation)) is None:
+        blocks = self._blocks(self._covariates).values()
+        if not self._diffuse_count or not all(one.diffuse.all() for one in blocks):
+            return None
+        transition = scipy.linalg.block_diag(*(one.transition for one in blocks))
+        if (found := _differencing(transition, np.concatenate([one.observation for one in blocks]))) is None:
             return None
         operator, table, log_jacobian = found
-        variances = jnp.append(linalg.diagonal(block.process_cov), block.noise_var).astype(float_type(self))
+        whole = _sum(list(blocks), float_type(self))
+        variances = jnp.append(linalg.diagonal(whole.process_cov), whole.noise_var)
         return Differenced(
             operator, linalg.matvec(table.astype(variances.dtype), variances), None, 0.0, log_jacobian
         )
