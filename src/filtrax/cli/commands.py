@@ -10,6 +10,7 @@ import jax
 
 from filtrax.cli import analysis, backtesting, models
 from filtrax.cli.config import Config, Data, Output, find_config, read_config
+from filtrax.cli.estimates import estimate_states
 from filtrax.cli.report import Report
 from filtrax.host import cache
 from filtrax.io import specs, storage
@@ -79,7 +80,7 @@ def apply(
     family = next(name for name, one in specs.FAMILIES.items() if one is type(loaded))
     dataset, _ = analysis.load(models.as_read_for(family, source), Path(), report, before.centres)
     models.require_rows_ahead(loaded, dataset, output.forecast)
-    analysis.estimate_states(loaded, specs.build_method(before.method), dataset, data.name, output, report)
+    estimate_states(loaded, specs.build_method(before.method), dataset, data.name, output, report)
     return report
 
 

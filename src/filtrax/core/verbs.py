@@ -98,7 +98,7 @@ def forecast(
     """
     steps = require_count("steps", steps)
     require_model(model)
-    stand_in, states = model._stand_in() if can_steer((model, y, inputs)) else (model, None)
+    stand_in, states = model._stand_in() if can_steer(model) else (model, None)
     found = run_verb(_forecast, Call(stand_in, y, inputs, times, method), steps, ahead=steps, time_axis=None)
     return (
         found if states is None else Forecast(found.state._marginal(states), found.observation, found.status)

@@ -32,6 +32,7 @@ from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import each_start, stacked
 
+VARIANCE_FLOOR = 1e-8
 _STUCK = Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN, Stop.BLOCKED, Stop.WRONG_GRADIENT
 _WORTH_REFINING = 0.01
 
@@ -53,7 +54,7 @@ def fit(
     method: Method | None = None,
     max_steps: int = 2000,
     tolerance: float = 1e-8,
-    variance_floor: float = 1e-8,
+    variance_floor: float = VARIANCE_FLOOR,
     progress: bool | None = None,
 ) -> FitResult:
     """Maximise the likelihood, starting from `model`. It jits and vmaps.

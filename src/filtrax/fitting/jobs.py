@@ -18,12 +18,10 @@ from filtrax.core.padding import padded
 from filtrax.core.recursion import Traits
 from filtrax.core.scan import Series
 from filtrax.fitting import ascent
-from filtrax.fitting.fit import result_of
+from filtrax.fitting.fit import VARIANCE_FLOOR, result_of
 from filtrax.fitting.optimiser import Optimiser
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
-
-VARIANCE_FLOOR = 1e-8
 
 
 class Settings(NamedTuple):
@@ -46,9 +44,7 @@ class Job(NamedTuple):
         y = np.asarray(self.series.y)
         built = self.model._built_model
         size = min(size, built.horizon or size)
-        free = (
-            self.free_entries.like(self.model) if built is self.model else jax.tree.map(lambda _: True, built)
-        )
+        free = self.free_entries.like_built(self.model)
         length = np.int32(y.shape[1]) if allows_padding(built, method) else None
         series = Series(padded(y, size, 1), length, first_route(built, y, method, free))  # type: ignore[arg-type]
         if self.inputs is None:

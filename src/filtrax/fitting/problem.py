@@ -52,6 +52,11 @@ class FreeEntries(eqx.Module):
     def like(self, model: Model) -> Any:
         return jax.tree.unflatten(jax.tree.structure(model), self.masks())
 
+    def like_built(self, model: Model) -> Any:
+        """For what `model` stands for, any entry of which may move if that is another model."""
+        built = model._built_model
+        return self.like(model) if built is model else jax.tree.map(lambda _: True, built)
+
     def restore(self, original: Model, moved: Model) -> Any:
         """`moved`, with the held entries of `original` bit for bit."""
 
@@ -120,9 +125,8 @@ class Problem(eqx.Module):
         if not can_steer((self, model)):
             return Route.BOTH
         y = np.asarray(self.y)[:, : None if self.panel.length is None else int(self.panel.length)]
-        built = model._built_model
-        free = self.free_entries.like(model) if built is model else jax.tree.map(lambda _: True, built)
-        return first_route(built, y, self.method, free if differentiated else None)
+        free = self.free_entries.like_built(model) if differentiated else None
+        return first_route(model._built_model, y, self.method, free)
 
     def origin(self, model: Model) -> Origin:
         return Origin(model, self.level, None if self.scales is None else self.scales.centre)
