@@ -34,6 +34,12 @@ def test_seasons_are_read_from_the_dates(step, expected):
     assert calendars.seasons(pd.date_range("2001-01-01", periods=40, freq=step)) == pytest.approx(expected)
 
 
+def test_closed_gaps_shorten_a_season_or_end_it():
+    days = pd.date_range("2001-01-03", periods=800)
+    assert calendars.seasons(days[days.dayofweek < 6]) == {"week": 6}
+    assert calendars.seasons(days.delete(100)) == {}
+
+
 def test_decimal_years_have_a_season_and_counts_have_none():
     assert calendars.seasons(pd.Index((1990 + np.arange(40) / 12).round(3))) == {"year": 12}
     assert calendars.seasons(pd.RangeIndex(1990, 2030)) == {}
@@ -75,6 +81,12 @@ def test_carbon_dioxide_is_forecast_and_backtested_with_no_options(tmp_path):
     succeeds("apply", tmp_path / "a/model.json", path, "--out", tmp_path / "b")
     close(pd.read_csv(tmp_path / "b/states.csv").dropna().trend_mean.to_numpy(), terms.trend_mean.to_numpy())
 
+    CO2[:-24:3].to_csv(path)
+    assert (
+        "not as far apart"
+        in command("apply", tmp_path / "a/model.json", path, "--out", tmp_path / "b").stderr
+    )
+
     CO2.to_csv(path)
     succeeds("backtest", path, "--horizon", 24, "--start", len(CO2) - 24, "--out", tmp_path / "c")
     scores = pd.read_csv(tmp_path / "c/backtest.csv")
@@ -113,6 +125,7 @@ def test_many_columns_get_a_factor_model(tmp_path):
     [
         (["--order", "1,1"], "three small whole numbers"),
         (["--seasonal-order", "0,1,1"], "needs --order"),
+        (["--order", "1,0,0", "--trend", "level"], "give only one kind"),
         (["--period", "0"], "at least 2, or 1"),
         (["--states", "3"], "give --model"),
         (["--model", "arima", "--starts", "3"], "starts does not apply to a search"),

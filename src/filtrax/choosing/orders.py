@@ -6,7 +6,7 @@ Which those are is data, so one program fits them all.
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from filtrax.core.binding import as_panel
 from filtrax.core.guessing import weighted_regression
 from filtrax.core.inputs import Inputs
 from filtrax.core.numpy_or_jax import to_host
-from filtrax.core.padding import shared_sizes
+from filtrax.core.padding import padded_size
 from filtrax.core.parameters import replace, require_count
 from filtrax.core.recursion import Traits
 from filtrax.core.scan import Series
@@ -32,11 +32,13 @@ from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import FreeEntries
 from filtrax.fitting.result import FitResult
 from filtrax.kalman.differenced import differences
-from filtrax.models.structured import ARIMA, arma, guess
+from filtrax.models.structured import ARIMA, guess
 from filtrax.models.structured.arima import POLYNOMIALS, largest_orders
 
 # A root this near the unit circle says that the differencing is wrong, and forecasts badly.
 _LEAST_ROOT = 1.01
+_LEAST_SHARE_KEPT = 0.9
+_LEAST_SIZE = 128
 _SETTINGS = Settings(LBFGS(), max_steps=300)
 
 
@@ -52,26 +54,26 @@ def search(y: Any, period: int, inputs: Any) -> FitResult:
         raise ValueError("ARIMA.search takes one series, and runs eagerly; loop over several")
     known: Any = to_host(guess.read(y, inputs, "ARIMA", 4))
     series, u = known[0].ravel(), known[1]
+    if u is not None and (lacking := ~np.isfinite(u).all(1) & ~np.isnan(series)).any():
+        raise ValueError(f"row {lacking.argmax()} of inputs is not finite, though y is present there")
     errors: Any = (
         series if u is None else weighted_regression(series[:, None], u, np.ones_like(series))[2][:, 0]
     )
     d, seasonal_d = chosen_differences(errors.astype(float), period)
-    operator = arma.differencing(d, seasonal_d, period)
-    changes = differences(series, operator)
+    first = ARIMA.from_data(series, (0, d, 0), (0, seasonal_d, 0, period), u, drift=d + seasonal_d == 1)
     largest = largest_orders(period)
     allowed = np.minimum(largest, [len(series) // 3] * 2 + [len(series) // (3 * period)] * 2)
-    if u is not None:
-        u = differences(u, operator)
-        changes = np.where(np.isnan(u).any(1), np.nan, changes)
-    fitter = _Fitter(changes, u, period, largest)
+    fitter = _Fitter.of(to_host(first), series, u)
     best, ending = _stepwise(fitter, tuple(allowed), d + seasonal_d <= 1)
 
     found = ending.model
     fields = {
         name: getattr(found, name)[:order] for name, order in zip(POLYNOMIALS, best.orders, strict=True)
     }
-    if best.constant:
-        fields |= {"drift": found.mean / period**seasonal_d} if d + seasonal_d else {"mean": found.mean}
+    if best.constant and found.drift is not None:
+        fields["drift"] = found.drift
+    elif best.constant:
+        fields |= {"drift": found.mean / first._drift_steps} if d + seasonal_d else {"mean": found.mean}
     model = ARIMA(
         **fields,
         scale=found.scale,
@@ -80,7 +82,7 @@ def search(y: Any, period: int, inputs: Any) -> FitResult:
         seasonal_differences=seasonal_d,
         period=period,
     )
-    if np.isnan(series).any():  # differencing spreads the gaps, so the search did not use every observation
+    if np.isnan(series).any():  # differencing spreads the gaps, so the search may not have used them all
         return fit(model, y, inputs=inputs)
     _, panel, given = as_panel(model, y, inputs)
     job = Job(model, Series(panel), given, FreeEntries.of(free_masks(model, None)))
@@ -88,50 +90,45 @@ def search(y: Any, period: int, inputs: Any) -> FitResult:
 
 
 class _Fitter:
-    """Fits candidates to the differenced series."""
+    """Fits candidates that are differenced as `first` is, and start from it."""
 
-    def __init__(
-        self, changes: np.ndarray, u: np.ndarray | None, period: int, largest: tuple[int, ...]
-    ) -> None:
-        self.count = int((~np.isnan(changes)).sum())
-        self.largest = largest
-        self.first = jax.tree.map(np.asarray, ARIMA.from_data(changes, (0, 0, 0), (0, 0, 0, period), u))
-        inputs = None if u is None else Inputs({"": np.nan_to_num(u)[None]}, rows=np.int32([len(u)]))  # type: ignore[dict-item, arg-type]
-        wide = self.start(True)
-        job = Job(wide, Series(changes[None]), inputs, FreeEntries.of(free_masks(wide, None)))  # type: ignore[arg-type]
-        self.job = job.filled_out(shared_sizes([max(len(changes), 2 * period + 8, 128)])[0], None)
+    def __init__(self, first: ARIMA, y: np.ndarray, u: np.ndarray | None) -> None:
+        self.count = int((~np.isnan(y)).sum()) - first._diffuse_count
+        self.largest = largest_orders(first.period)
+        self.constant = "mean" if first.mean is not None else "drift" if first.drift is not None else None
+        zeros = [np.zeros(size, first.scale.dtype) for size in self.largest]
+        self.first = replace(first, **dict(zip(POLYNOMIALS, zeros, strict=True)))
+        rows: Any = np.array([len(y)], np.int32)
+        inputs = None if u is None else Inputs({"": np.nan_to_num(u)[None]}, rows=rows)
+        job = Job(self.first, Series(y[None]), inputs, FreeEntries.of(free_masks(self.first, None)))  # type: ignore[arg-type]
+        self.job = job.filled_out(padded_size(max(len(y), 3 * first.period + 16, _LEAST_SIZE)), None)
 
-    def start(self, constant: bool) -> ARIMA:
-        first = self.first
-        zeros = {
-            name: np.zeros(size, first.scale.dtype)
-            for name, size in zip(POLYNOMIALS, self.largest, strict=True)
-        }
-        if constant:
-            return replace(first, **zeros)
-        return replace(
-            first,
-            **zeros,
-            mean=np.zeros_like(first.mean),
-            scale=np.asarray(np.hypot(first.scale, first.mean)),
-        )
+    @classmethod
+    def of(cls, first: ARIMA, y: np.ndarray, u: np.ndarray | None) -> Self:
+        """Of the differences, for one program whatever the differencing, unless gaps leave too few."""
+        changes = differences(y, first._operator)
+        if (~np.isnan(changes)).sum() < _LEAST_SHARE_KEPT * ((~np.isnan(y)).sum() - first._diffuse_count):
+            return cls(first, y, u)
+        mean = np.asarray(first._growth if first.mean is None else first.mean, y.dtype)
+        plain = replace(first, mean=mean, drift=None, differences=0, seasonal_differences=0)
+        return cls(plain, changes, None if u is None else differences(u, first._operator))
 
     def __call__(self, candidate: _Candidate) -> tuple[float, Ending | None]:
         """Its AICc, which is infinite if it is not to be used."""
-        model = self.start(candidate.constant)
+        model = self.first
         parameters = sum(candidate.orders) + candidate.constant + 1 + model._input_count
         if self.count <= parameters + 1:
             return np.inf, None
-        marks = {
-            name: np.arange(size) < order
-            for name, size, order in zip(POLYNOMIALS, self.largest, candidate.orders, strict=True)
-        }
-        free = replace(
-            jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model),
-            **marks,
-            mean=np.array(candidate.constant),
+        orders = zip(POLYNOMIALS, self.largest, candidate.orders, strict=True)
+        marks = {name: np.arange(size) < order for name, size, order in orders}
+        if self.constant:
+            marks[self.constant] = np.array(candidate.constant)
+        if self.constant and not candidate.constant:
+            scale = np.asarray(np.hypot(model.scale, model._growth if model.mean is None else model.mean))
+            model = replace(model, scale=scale, **{self.constant: np.zeros_like(scale)})
+        masks = tuple(
+            jax.tree.leaves(replace(jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model), **marks))
         )
-        masks = tuple(jax.tree.leaves(free))
         job = self.job._replace(model=model, free_entries=FreeEntries((None,) * len(masks), masks))
         (ending,) = jobs.endings(jobs.started([job], _SETTINGS))
         if int(ending.stop) != Stop.CONVERGED or _least_root(ending.model) < _LEAST_ROOT:

@@ -23,7 +23,7 @@ from filtrax.core.parameters import entries
 from filtrax.io import bundled, specs, storage
 from filtrax.io.dataset import Dataset, Series, transformed
 from filtrax.io.schema import Section
-from filtrax.io.tables import read_dataset
+from filtrax.io.tables import calendars, read_dataset
 
 # The encoding and the sheet belong to one file. The other options say what a table means.
 _LASTING_OPTIONS = {"inputs", "time", "series", "gaps", "dates", "decimal", "missing"}
@@ -39,6 +39,8 @@ class Preparation(Section):
     centres: list[list[list[float]] | None] = Field(default_factory=list)
     family: str | None = None
     method: dict[str, Any] | None = None
+    seasons: dict[str, float] | None = None
+    """The steps in each of the calendar's cycles, if the rows were dated and evenly spaced."""
 
 
 def run(config: Config, home: Path, report: Report) -> None:
@@ -120,7 +122,8 @@ def _refuse_other_family(path: Path, family: str) -> None:
         earlier = json.loads(path.read_bytes())["data"]["family"]
     if earlier not in (None, family):
         raise ValueError(
-            f"{path} holds a {earlier} model, which would be lost; give another --out, or delete it"
+            f"{path} holds a{'n' * (earlier == 'arima')} {earlier} model, which would be lost; "
+            "give another --out, or delete it"
         )
 
 
@@ -134,9 +137,12 @@ def load(
     for i, transform in enumerate(data.transform):
         dataset, means = transformed(dataset, transform, centres[i] if centres else None)
         removed.append(means)
+    times = max((one.times for one in dataset.series), key=len)
+    is_dated = isinstance(times, pd.DatetimeIndex) and len(times) > 1 and data.gaps == "fill"
+    seasons = calendars.seasons(times) if is_dated else None
     table = data.model_dump(include=_LASTING_OPTIONS, exclude_unset=True, exclude_none=True)
     return dataset, Preparation(
-        column=dataset.columns, table=table, transform=list(data.transform), centres=removed
+        column=dataset.columns, table=table, transform=list(data.transform), centres=removed, seasons=seasons
     )
 
 

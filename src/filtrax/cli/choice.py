@@ -64,7 +64,7 @@ def _periods(given: Any, dataset: Dataset, report: Report) -> tuple[float, ...]:
         )
     elif seasons:
         report.say(f"There is no season, since the data does not cover two {next(iter(seasons))}s and more.")
-    elif not isinstance(longest.times, pd.DatetimeIndex):
+    else:
         report.say("The times tell of no season; --period gives one.")
     return tuple(kept.values())
 
@@ -72,6 +72,10 @@ def _periods(given: Any, dataset: Dataset, report: Report) -> tuple[float, ...]:
 def _family(
     options: dict[str, Any], periods: tuple[float, ...], dataset: Dataset, each: bool
 ) -> tuple[str, str]:
+    if {"order", "seasonal"} & set(options) and (clash := {"trend", "harmonics", "cycle"} & set(options)):
+        raise ValueError(
+            f"order is an option of arima, and {min(clash)} one of structural; give only one kind"
+        )
     for family, own in (
         ("arima", {"order", "seasonal", "drift"}),
         ("structural", {"trend", "harmonics", "cycle"}),

@@ -78,7 +78,10 @@ def apply(
         report.say(f"As in the fit: {', '.join(f'{name} {value!r}' for name, value in kept.items())}.")
     loaded = models.without_intervals(loaded)
     family = next(name for name, one in specs.FAMILIES.items() if one is type(loaded))
-    dataset, _ = analysis.load(models.as_read_for(family, source), Path(), report, before.centres)
+    dataset, now = analysis.load(models.as_read_for(family, source), Path(), report, before.centres)
+    if None not in (before.seasons, now.seasons) and before.seasons != now.seasons:
+        message = f"the rows of {data.name} are not as far apart as those fitted, which the model assumes"
+        warnings.warn(message, stacklevel=2)
     models.require_rows_ahead(loaded, dataset, output.forecast)
     estimate_states(loaded, specs.build_method(before.method), dataset, data.name, output, report)
     return report

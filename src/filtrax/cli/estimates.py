@@ -10,7 +10,7 @@ import pandas as pd
 import filtrax as fx
 from filtrax.cli import figures, models
 from filtrax.cli.config import Output
-from filtrax.cli.report import Report, stacked
+from filtrax.cli.report import Report, stacked, warn_if_unbounded
 from filtrax.core.binding import as_panel
 from filtrax.core.model import Method, Model
 from filtrax.core.numpy_or_jax import to_host
@@ -30,6 +30,7 @@ def estimate_states(
         table = stacked(
             dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
         )
+        warn_if_unbounded(table)
         report.table("forecast", table)
         report.show("forecast", table.filter(regex="^series$|^observation"))
         report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))

@@ -9,7 +9,7 @@ import numpy as np
 import filtrax as fx
 from filtrax.cli import figures, models
 from filtrax.cli.config import Config
-from filtrax.cli.report import Report, stacked
+from filtrax.cli.report import Report, stacked, warn_if_unbounded
 from filtrax.core.model import Method
 from filtrax.fitting.fits import Fits, Given
 from filtrax.host.progress import Progress
@@ -57,6 +57,7 @@ def run(
         given[known[-1].name] = Given(one.y[:end], one.inputs, None)
     fits = _searched(spec, given, config) if models.is_search(spec) else _fitted(spec, given, config, method)
     table = fits.to_frame()
+    table["message"] = table["message"].str.removeprefix("in model.guess: ")
     if np.isnan(fits.loglik).all():
         raise ValueError(f"no series could be fitted; for {fits.names[0]!r}: {fits.messages[0]}")
     if models.is_search(spec):
@@ -70,7 +71,7 @@ def run(
         )
     report.table("fits", table)
     report.say(
-        f"{len(fits)} fits: {fits.converged.sum()} converged, and {np.isnan(fits.loglik).sum()} failed."
+        f"Of {len(fits)} series, {fits.converged.sum()} converged and {np.isnan(fits.loglik).sum()} failed."
     )
     report.show("fits", table, _MOST_SHOWN)
     if not steps:
@@ -82,7 +83,9 @@ def run(
     dataset = dataset._replace(series=[known[i] for i in made])
     aheads = [jax.tree.map(lambda leaf, i=i: leaf[i, ...], found) for i in made]
     indices = [calendars.following(one.times, steps) for one in dataset.series]
-    report.table("forecast", stacked(dataset, list(map(fx.Forecast.to_frame, aheads, indices))))
+    table = stacked(dataset, list(map(fx.Forecast.to_frame, aheads, indices)))
+    warn_if_unbounded(table)
+    report.table("forecast", table)
     report.figure("forecast", figures.fans(dataset, aheads, indices, config.title, config.output))
 
 

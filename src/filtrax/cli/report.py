@@ -1,9 +1,11 @@
 """What a command says and writes."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -71,6 +73,15 @@ class Report:
 
     def as_json(self) -> str:
         return json.dumps(self.figures | {"files": list(map(str, self.written))}, indent=1)
+
+
+def warn_if_unbounded(forecasts: pd.DataFrame) -> None:
+    if count := int(np.isinf(forecasts.filter(regex="^observation_std")).any(axis=1).sum()):
+        warnings.warn(
+            f"the data does not determine {count} of the forecasts, as when a step of the season is never "
+            "observed; their spreads are infinite, and their means mean nothing",
+            stacklevel=2,
+        )
 
 
 def stacked(dataset: Dataset, frames: list[pd.DataFrame]) -> pd.DataFrame:

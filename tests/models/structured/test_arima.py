@@ -141,6 +141,15 @@ def test_the_search_finds_the_orders_and_compiles_once():
         assert fit.aic <= fx.fit(truth, y).aic + 0.1 and fit.parameters <= 6
 
 
+@pytest.mark.slow
+def test_the_search_uses_all_the_data_when_gaps_leave_few_differences():
+    y = np.array(fx.simulate(fx.ARIMA([0.8], drift=2.0, differences=1), jax.random.key(0), 120)[1])
+    y[:100][np.arange(100) % 2 > 0] = np.nan
+    fit = fx.ARIMA.search(y)
+    assert fit.model.differences in (1, 2) and sum(fit.model.order[::2]) > 0
+    close(fit.loglik, oracle.arima(fit.model, 120).loglik(y), 1e-6)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -155,6 +164,7 @@ def test_the_search_finds_the_orders_and_compiles_once():
         (lambda: fx.ARIMA.from_data(np.ones(30)), "constant at 1"),
         (lambda: fx.ARIMA.from_data(0.1 * np.arange(30), (0, 2, 1)), "no variance"),
         (lambda: fx.ARIMA.from_data(np.c_[Y, Y]), "2 components"),
+        (lambda: fx.ARIMA.search(np.arange(50.0), 4), "follows its trend"),
         (lambda: fx.ARIMA.search([Y, Y]), "one series"),
         (lambda: fx.loglik(MODELS["drift"](), Y), "needs inputs"),
     ],

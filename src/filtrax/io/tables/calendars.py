@@ -116,8 +116,13 @@ def seasons(index: pd.Index) -> dict[str, float]:
         lengths = (
             {"day": 1 / days, "week": 7 / days} if days < 1 else {"week": 7 / days, "year": _YEAR / days}
         )
-    return {
-        name: round(one) if np.isclose(one, round(one), 1e-9) else one
-        for name, one in lengths.items()
-        if one >= 2
-    }
+    if np.ptp(np.diff(ticks)):
+        lengths = {name: _rows_in(ticks, one * step) for name, one in lengths.items()}
+    whole = {name: round(one) for name, one in lengths.items() if np.isclose(one, round(one), 1e-9)}
+    return {name: whole.get(name, one) for name, one in lengths.items() if one >= 2}
+
+
+def _rows_in(ticks: np.ndarray, cycle: float) -> int:
+    """How many rows a cycle holds, if absent times repeat with it, as Sundays do; else zero."""
+    rows = int(np.searchsorted(ticks, ticks[0] + round(cycle)))
+    return rows if rows < len(ticks) and (ticks[rows:] - ticks[:-rows] == round(cycle)).all() else 0
