@@ -62,12 +62,14 @@ def logliks_at(job, parameters, ys):
 
     def of_airline(row, y):
         ma = jax.numpy.clip(row[:2], -1 + 1e-9, 1 - 1e-9)
-        # Its variance is corrected for the two coefficients, and the maximum's is not.
-        count = (~jax.numpy.isnan(y)).sum() - 13
-        scale = (row[2] * (count - 2) / count) ** 0.5
-        return fx.loglik(
-            fx.ARIMA([], ma[:1], [], ma[1:], scale, differences=1, seasonal_differences=1, period=12), y
-        )
+
+        def at(scale):
+            model = fx.ARIMA([], ma[:1], [], ma[1:], scale, differences=1, seasonal_differences=1, period=12)
+            return fx.loglik(model, y)
+
+        # Its variance is not the maximum's, so its coefficients are given the scale that suits them best.
+        scale, count = row[2] ** 0.5, (~jax.numpy.isnan(y)).sum() - 13
+        return at(scale * (1 + scale * jax.grad(at)(scale) / count) ** 0.5)
 
     of_row = of_airline if job == "airline" else lambda row, y: fx.loglik(structural(*row), y)
     table = np.array([np.pad(y, (0, max(map(len, ys)) - len(y)), constant_values=np.nan) for y in ys])
