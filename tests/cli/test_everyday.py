@@ -36,7 +36,7 @@ def test_seasons_are_read_from_the_dates(step, expected):
 
 def test_closed_gaps_shorten_a_season_or_end_it():
     days = pd.date_range("2001-01-03", periods=800)
-    assert calendars.seasons(days[days.dayofweek < 6]) == {"week": 6}
+    assert calendars.seasons(days[days.day_of_week < 6]) == {"week": 6}
     assert calendars.seasons(days.delete(100)) == {}
 
 

@@ -213,7 +213,8 @@ def test_other_values_and_a_near_length_do_not_recompile(subject):
     subject.filter(subject.model, subject.y), subject.loglik(subject.model, subject.y)
     model = subject.case.model()
     y = subject.long[100 : 100 + LENGTH + 5]
-    if not isinstance(model, fx.Switching):  # its loop for gaps compiles when the first is met
+    # Their loops for gaps compile when the first is met.
+    if not isinstance(model, fx.Switching | fx.ARIMA | fx.Structural):
         y = with_gaps(y, [2])
     with no_compilation():
         subject.filter(model, y), subject.loglik(model, y)

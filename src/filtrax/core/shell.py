@@ -134,6 +134,8 @@ def run_verb(
     if can_steer((model, y, method, arguments)):
         series = padded_series(model, y, method, arguments, least=least_size)
         route = first_route(model, np.asarray(y), method)
+        if route is Route.GAPS and reach is not Reach.EVIDENCE:  # the laws have one program for both
+            route = Route.QUICK
 
     def run(method: Method | None) -> tuple[Any, Status]:
         return with_detour(lambda route: body(model, series._replace(route=route), method, *arguments), route)

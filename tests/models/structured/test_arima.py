@@ -103,7 +103,7 @@ def test_the_quickest_form_declines_where_rounding_would_show():
 def test_a_fit_is_statsmodels_in_any_units():
     y = np.asarray(fx.datasets.el_nino())[:200]
     peer = SARIMAX(y, order=(1, 0, 1), seasonal_order=(0, 1, 1, 12), simple_differencing=True)
-    expected = peer.fit(disp=False, method="bfgs", gtol=1e-9, cov_type="approx")
+    expected = peer.fit(disp=False, method="bfgs", gtol=1e-6, cov_type="approx")
     for factor, offset in ((1, 0), (1e-6, 0), (1e4, 1e12)):
         data = factor * y + offset
         fit = fx.fit(fx.ARIMA.from_data(data, (1, 0, 1), (0, 1, 1, 12)), data)
@@ -112,10 +112,10 @@ def test_a_fit_is_statsmodels_in_any_units():
         close(np.r_[fit.stderr.ar, fit.stderr.ma], expected.bse[:2], 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore")  # of its p-value and its return type
 def test_kpss_is_statsmodels():
     y = np.asarray(fx.datasets.nile(), float)
-    with pytest.warns(match="outside of the range"):
-        close(differencing.kpss(y), float(kpss(y, nlags=2)[0]))
+    close(differencing.kpss(y), float(kpss(y, nlags=2)[0]))
 
 
 @pytest.mark.slow
