@@ -109,7 +109,7 @@ class _Fitter:
         changes = differences(y, first._operator)
         if (~np.isnan(changes)).sum() < _LEAST_SHARE_KEPT * ((~np.isnan(y)).sum() - first._diffuse_count):
             return cls(first, y, u)
-        mean = np.asarray(first._growth if first.mean is None else first.mean, y.dtype)
+        mean = np.asarray(first._constant, y.dtype)
         plain = replace(first, mean=mean, drift=None, differences=0, seasonal_differences=0)
         return cls(plain, changes, None if u is None else differences(u, first._operator))
 
@@ -124,7 +124,7 @@ class _Fitter:
         if self.constant:
             marks[self.constant] = np.array(candidate.constant)
         if self.constant and not candidate.constant:
-            scale = np.asarray(np.hypot(model.scale, model._growth if model.mean is None else model.mean))
+            scale = np.asarray(np.hypot(model.scale, model._constant))
             model = replace(model, scale=scale, **{self.constant: np.zeros_like(scale)})
         masks = tuple(
             jax.tree.leaves(replace(jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model), **marks))

@@ -26,14 +26,24 @@ def estimate_states(
     if not output.forecast and (stale := report.directory / "forecast.csv").exists():
         warnings.warn(f"{stale} is from an earlier run, and does not belong to these states", stacklevel=2)
     if output.forecast:
-        dataset, aheads, indices = _forecasts(model, method, dataset, output.forecast)
-        table = stacked(
-            dataset, [ahead.to_frame(index) for ahead, index in zip(aheads, indices, strict=True)]
-        )
-        warn_if_unbounded(table)
-        report.table("forecast", table)
+        table = write_forecasts(*_forecasts(model, method, dataset, output.forecast), title, output, report)
         report.show("forecast", table.filter(regex="^series$|^observation"))
-        report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
+
+
+def write_forecasts(
+    dataset: Dataset,
+    aheads: list[fx.Forecast],
+    indices: list[pd.Index],
+    title: str | None,
+    output: Output,
+    report: Report,
+) -> pd.DataFrame:
+    """Their table and picture."""
+    table = stacked(dataset, list(map(fx.Forecast.to_frame, aheads, indices)))
+    warn_if_unbounded(table)
+    report.table("forecast", table)
+    report.figure("forecast", figures.fans(dataset, aheads, indices, title, output))
+    return table
 
 
 def _write_terms(

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import filtrax as fx
-from filtrax.cli import figures, models
+from filtrax.cli import models
 from filtrax.cli.config import Config
-from filtrax.cli.report import Report, stacked, warn_if_unbounded
+from filtrax.cli.estimates import write_forecasts
+from filtrax.cli.report import Report
 from filtrax.core.model import Method
 from filtrax.fitting.fits import Fits, Given
 from filtrax.host.progress import Progress
@@ -83,10 +84,7 @@ def run(
     dataset = dataset._replace(series=[known[i] for i in made])
     aheads = [jax.tree.map(lambda leaf, i=i: leaf[i, ...], found) for i in made]
     indices = [calendars.following(one.times, steps) for one in dataset.series]
-    table = stacked(dataset, list(map(fx.Forecast.to_frame, aheads, indices)))
-    warn_if_unbounded(table)
-    report.table("forecast", table)
-    report.figure("forecast", figures.fans(dataset, aheads, indices, config.title, config.output))
+    write_forecasts(dataset, aheads, indices, config.title, config.output, report)
 
 
 def _fitted(spec: dict[str, Any], given: dict[Any, Given], config: Config, method: Method | None) -> Fits:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked
-from filtrax.core.recursion import Belief, Forward, Recursion, StepData
+from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
 from filtrax.core.routes import Route
 from filtrax.core.scan import Series, scan_blocks, scan_forward, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
@@ -19,6 +19,12 @@ _MOST_ALWAYS_SEARCHED = 512
 
 QuickLikelihood = Callable[[], tuple[Float[Array, ""], Bool[Array, ""]]]
 """It gives a log-likelihood, and whether that holds for this series and these parameters."""
+
+
+def step_faults(evidence: Evidence) -> Int[Array, "..."]:
+    """Each step's own fault, or else what is wrong with its log-likelihood."""
+    impossible = flag(jnp.isneginf(evidence.loglik), Fault.IMPOSSIBLE)
+    return first_of(evidence.fault, impossible, flag(~jnp.isfinite(evidence.loglik), Fault.NOT_FINITE))
 
 
 class Likelihood(NamedTuple):
@@ -37,8 +43,7 @@ class Likelihood(NamedTuple):
         total = loglik.sum()
 
         def codes() -> Array:
-            impossible = flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE)
-            return first_of(fault, impossible, flag(~jnp.isfinite(loglik), Fault.NOT_FINITE))
+            return step_faults(forward.evidence)
 
         # A short eager call would rather compile less than skip the search.
         if forward.data.remaining is not None and len(loglik) <= _MOST_ALWAYS_SEARCHED:

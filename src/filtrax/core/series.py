@@ -93,6 +93,11 @@ def for_guessing(y: Any) -> list[Float[Array, "time ..."]]:
     return many
 
 
+def require_not_constant(present: Float[np.ndarray, " observations"]) -> None:
+    if present.size > 1 and present.min() == present.max():
+        raise ValueError(f"y is constant at {present[0]:g}, so it has no variance to fit")
+
+
 def scalar_series(y: Any, name: str) -> Float[Array, " time"]:
     series = end_to_end(for_guessing(y))
     if series.shape[1:] not in ((), (1,)):

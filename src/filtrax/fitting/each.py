@@ -17,7 +17,7 @@ from filtrax.core.model import Method, Model
 from filtrax.core.padding import shared_sizes
 from filtrax.core.parameters import require_count
 from filtrax.core.scan import Series
-from filtrax.core.series import as_series, require_model
+from filtrax.core.series import as_series, require_model, require_not_constant
 from filtrax.fitting import jobs
 from filtrax.fitting.ascent import Ending
 from filtrax.fitting.fit import FitWarning, as_optimiser, fit, require_setting
@@ -158,8 +158,7 @@ class _Preparer:
         values = to_numpy(given.y, "y")
         if not (present := values[~np.isnan(values)]).size:
             raise ValueError("y is empty, or all missing")
-        if present.size > 1 and present.min() == present.max():
-            raise ValueError(f"y is constant at {present[0]:g}, so it has no variance to fit")
+        require_not_constant(present)
         model = self.guess
         if not isinstance(model, Model):
             model = model(*(one for one in given if one is not None))

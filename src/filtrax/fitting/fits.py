@@ -90,23 +90,7 @@ class Fits:
             ]
         )
         alike = len({jax.tree.structure(one.model) for one in self._numbers if one is not None}) == 1
-        rows: list[Any] = []
-        for i, (one, given) in enumerate(zip(self._numbers, self._given, strict=True)):
-            try:
-                rows.append(
-                    None
-                    if one is None
-                    else to_host(
-                        verbs.observations_ahead(
-                            Call(one.model, *given, self._method(i)), steps, sizes[i], alike
-                        )
-                    )
-                )
-            except FilterError as error:
-                rows.append(error.status)
-            except ValueError as error:
-                raise ValueError(f"in series {self.names[i]!r}: {error}") from None
-        return _stacked(rows)
+        return _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
 
     def __len__(self) -> int:
         return len(self.names)
@@ -139,6 +123,17 @@ class Fits:
         if isinstance(one, Fitted):
             one = self._outcomes[i] = one.job.result(one.settings, one.ending)
         return one
+
+    def _forecast(self, i: int, steps: int, size: int, alike: bool) -> Forecast | Status | None:
+        if (one := self._numbers[i]) is None:
+            return None
+        call = Call(one.model, *self._given[i], self._method(i))
+        try:
+            return to_host(verbs.observations_ahead(call, steps, size, alike))
+        except FilterError as error:
+            return error.status
+        except ValueError as error:
+            raise ValueError(f"in series {self.names[i]!r}: {error}") from None
 
     def _method(self, i: int) -> Any:
         one: Any = self._outcomes[i]

@@ -15,7 +15,7 @@ from filtrax.core.forecasting import laws_ahead
 from filtrax.core.inference import Plan
 from filtrax.core.model import Method, Model
 from filtrax.core.recursion import Belief
-from filtrax.core.runner import Likelihood
+from filtrax.core.runner import Likelihood, step_faults
 from filtrax.core.scan import Cursor, Series, scan_forward, step_data
 from filtrax.core.status import Fault, Status, first_of, flag
 from filtrax.distributions.normal import MultivariateNormal, Normal
@@ -85,13 +85,10 @@ def scores_from(
         found = score(law, y, level.astype(y.dtype))
         prepared = recursion.prepare(now)
         filtered, innovation = recursion.update(belief, prepared)
-        loglik, fault, _ = recursion.evidence(innovation, prepared)
         fault = first_of(
             None if faults is None else Status.first_in(jnp.where(scored, faults, 0)).code,
             flag((jnp.isnan(found.crps) & ~jnp.isnan(y)).any(), Fault.NOT_FINITE),
-            fault,
-            flag(jnp.isneginf(loglik), Fault.IMPOSSIBLE),
-            flag(~jnp.isfinite(loglik), Fault.NOT_FINITE),
+            step_faults(recursion.evidence(innovation, prepared)),
         )
         return recursion.predict(filtered, now), (found, jnp.where(origin < length, fault, 0))
 

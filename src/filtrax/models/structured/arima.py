@@ -239,6 +239,11 @@ class ARIMA(Assembled):
         return 0.0 if self.drift is None else self.drift * self._drift_steps
 
     @property
+    def _constant(self) -> Float[Array, ""] | float:
+        """The mean of the series, less its regression, once any differences are taken."""
+        return self._growth if self.mean is None else self.mean
+
+    @property
     def _operator(self) -> Float[np.ndarray, " terms"]:
         return arma.differencing(self.differences, self.seasonal_differences, self.period)
 
@@ -253,7 +258,7 @@ class ARIMA(Assembled):
     def _block(self) -> Block:
         """The process's states, and then the latest values of the series less its regression."""
         block = self._process().block()
-        offset: Any = self._growth if self.mean is None else self.mean
+        offset: Any = self._constant
         if self._input_count:
             offset += linalg.matvec(self._covariates, self.coefficients)  # type: ignore[arg-type]
         if not (lags := self._diffuse_count):

@@ -9,6 +9,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, is_concrete, namespace, ratio
 from filtrax.core.guessing import guessing_data, weighted_regression
 from filtrax.core.numpy_or_jax import numpy_or_jit
+from filtrax.core.series import require_not_constant
 from filtrax.kalman.differenced import differences
 from filtrax.models.structured import arma
 from filtrax.models.structured import components as parts
@@ -54,8 +55,7 @@ def read(
             raise ValueError(
                 f"y is too short: it has {len(known)} observations, and this {name} needs {least}"
             )
-        if np.ptp(known) == 0:
-            raise ValueError(f"y is constant at {known[0]:g}, so it has no variance to fit")
+        require_not_constant(known)
     return series, u
 
 
