@@ -8,8 +8,8 @@ from statsmodels.datasets import co2, macrodata
 import filtrax as fx
 from filtrax.cli import choice
 from filtrax.cli.report import Report
+from filtrax.frames import calendars
 from filtrax.io.dataset import Dataset, Series
-from filtrax.io.tables import calendars
 from tests.cli.test_fit_and_apply import command, succeeds
 from tests.support import close
 

@@ -6,8 +6,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from filtrax.frames import calendars
 from filtrax.io.dataset import transformed
-from filtrax.io.tables import Layout, calendars, read_dataset
+from filtrax.io.tables import Layout, read_dataset
 
 pytestmark = pytest.mark.oldest
 

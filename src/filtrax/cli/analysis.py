@@ -20,10 +20,11 @@ from filtrax.cli.report import Report
 from filtrax.cli.studies import read_study
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import entries
+from filtrax.frames import calendars
 from filtrax.io import bundled, specs, storage
 from filtrax.io.dataset import Dataset, Series, transformed
 from filtrax.io.schema import Section
-from filtrax.io.tables import calendars, read_dataset
+from filtrax.io.tables import read_dataset
 
 # The encoding and the sheet belong to one file. The other options say what a table means.
 _LASTING_OPTIONS = {"inputs", "time", "series", "gaps", "dates", "decimal", "missing"}

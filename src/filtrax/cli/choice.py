@@ -8,8 +8,8 @@ import pandas as pd
 
 from filtrax.choosing import differencing
 from filtrax.cli.report import Report
+from filtrax.frames import calendars
 from filtrax.io.dataset import Dataset
-from filtrax.io.tables import calendars
 
 AUTOMATIC = "auto"
 _LONGEST_BY_STEPS = 24

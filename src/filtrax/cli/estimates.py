@@ -14,8 +14,8 @@ from filtrax.cli.report import Report, stacked, warn_if_unbounded
 from filtrax.core.binding import as_panel
 from filtrax.core.model import Method, Model
 from filtrax.core.numpy_or_jax import to_host
+from filtrax.frames import calendars
 from filtrax.io.dataset import Dataset, Series
-from filtrax.io.tables import calendars
 
 
 def estimate_states(

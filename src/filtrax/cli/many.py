@@ -13,9 +13,9 @@ from filtrax.cli.estimates import write_forecasts
 from filtrax.cli.report import Report
 from filtrax.core.model import Method
 from filtrax.fitting.fits import Fits, Given
+from filtrax.frames import calendars
 from filtrax.host.progress import Progress
 from filtrax.io.dataset import Dataset
-from filtrax.io.tables import calendars
 
 _MOST_SHOWN = 10
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 
 from filtrax.core.distribution import Distribution
 from filtrax.core.results import FilterResult, Forecast, SmoothResult
-from filtrax.io.tables import calendars
+from filtrax.frames import calendars
 from filtrax.plot import style
 
 
