@@ -26,10 +26,22 @@ _CRAMPED = Fault.CAPACITY, Fault.PRECISION
 
 
 class Exact(Method):
-    """A model's exact filter, with a chosen `capacity`: its most components, order or paths.
+    """The default filter of a `Multiplicative`, `Rational` or `FractionalHMM`, at a size that you choose.
 
-    The status fails if one step drops more than `tolerance`. With no capacity given, an eager call tries
-    larger and larger ones until that holds, and a traced call uses a generous default.
+    The exact laws of these models grow with every step, so the filter cuts them back, and reports the largest
+    cut as `.truncation_error`. Pass this as `method=`.
+
+    Args:
+        capacity: The most components, the highest order, or the most paths. If it is not given, a call
+            outside `jit` tries larger and larger ones until `tolerance` is met, and a traced call uses a
+            generous default.
+        tolerance: The status fails if one step's cut costs more than this. Each model has its own default.
+
+    Example:
+        >>> model = fx.Multiplicative(theta=0.5, sigma=1.0, dt=1.0, k=2)
+        >>> result = fx.filter(model, [1.0], method=fx.Exact(capacity=8))
+        >>> result.filtered.weights.shape, float(result.truncation_error)
+        ((1, 8), 0.0)
     """
 
     capacity: int | None = eqx.field(static=True, default=None, converter=unwrapped)

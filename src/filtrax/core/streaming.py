@@ -40,7 +40,12 @@ class _Window(eqx.Module):
 
 
 class StreamState(eqx.Module):
-    """All that a filter carries between observations."""
+    """All that a filter carries between observations: a pytree of fixed size, from `init` or `step`.
+
+    Attributes:
+        loglik: The log-likelihood of the observations so far.
+        status: Whether the filter has succeeded so far.
+    """
 
     loglik: Float[Array, ""]
     status: Status
@@ -70,7 +75,7 @@ def init(
     time: Any = None,
     method: Method | None = None,
 ) -> StreamState:
-    """The state before any data.
+    """Start a filter that `step` will feed one observation at a time.
 
     Args:
         model: Any model.
@@ -80,6 +85,9 @@ def init(
             know the state's shapes beforehand, and only if the model does not fix them.
         time: The same for the time.
         method: How to filter, if not by the model's default. The state remembers it.
+
+    Returns:
+        The `StreamState` before any data.
 
     Example:
         >>> model = fx.LinearGaussian.local_level(1.0, 1.0)
@@ -116,7 +124,7 @@ def step(
     time: Any = None,
     method: Method | None = None,
 ) -> tuple[StreamState, Any]:
-    """Take in one observation.
+    """Take one more observation into a filter that `init` started, at a cost that does not grow with time.
 
     Args:
         model: The model, whose values may differ from call to call.
@@ -128,6 +136,16 @@ def step(
 
     Returns:
         The next state, and the row that `filter` would give for this observation.
+
+    Example:
+        >>> model = fx.LinearGaussian.local_level(0.0, 1.0)  # a constant, so the filter averages
+        >>> state = fx.init(model)
+        >>> for y in [2.0, 4.0, 9.0]:
+        ...     state, row = fx.step(model, state, y)
+        ...     print(round(float(row.filtered.mean), 3))
+        2.0
+        3.0
+        5.0
     """
     require_model(model)
     if not isinstance(state, StreamState):

@@ -51,14 +51,19 @@ class Binomial(Discrete):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """`count * prob`."""
         return self.count * self.prob
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`count * prob * (1 - prob)`."""
         return self.mean * (1 - self.prob)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        """JAX's own sampler fails under `shard_map`, and never returns for a probability of minus zero."""
+        """Draws from every law in the batch, with `shape` leading.
+
+        It avoids JAX's sampler, which fails under `shard_map` and hangs on a probability of minus zero.
+        """
         mean = self.mean
         n, p = (
             jnp.broadcast_to(stop_gradient(part).astype(mean.dtype), shape + mean.shape)
@@ -158,6 +163,7 @@ class NegativeBinomial(Discrete):
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`mean + mean ** 2 / size`."""
         return self.mean + self.mean**2 / self.size
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:

@@ -14,6 +14,17 @@ from filtrax.distributions.discrete import Discrete
 
 
 class Categorical(Discrete):
+    """The law of a label in `0, ..., K - 1`, such as the state of a hidden Markov model.
+
+    Args:
+        probs: `(*batch, K)`, summing to one along the last axis.
+
+    Example:
+        >>> law = fx.distributions.Categorical([0.25, 0.25, 0.5])
+        >>> int(law.mode), float(law.mean)
+        (2, 1.25)
+    """
+
     probs: Float[Array, "*batch labels"] = eqx.field(converter=as_leaf)
     _field_ranks: ClassVar[tuple[int, ...]] = (1,)
 
@@ -29,15 +40,18 @@ class Categorical(Discrete):
     @property
     @numpy_or_jit
     def mean(self) -> Float[Array, "*batch"]:
+        """The mean of the label, as a number."""
         return (self.probs * self._labels).sum(-1)
 
     @property
     @numpy_or_jit
     def var(self) -> Float[Array, "*batch"]:
+        """The variance of the label, as a number."""
         return (self.probs * (self._labels - self.mean[..., None]) ** 2).sum(-1)
 
     @property
     def mode(self) -> Int[Array, "*batch"]:
+        """The likeliest label."""
         return via_host(lambda xp, probs: probs.argmax(-1), self.probs)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:

@@ -39,7 +39,23 @@ def log_power(base: Float[Array, "..."], exponents: ArrayLike) -> Float[Array, "
 
 
 class ChiMixture(Distribution):
-    """A law on the positive numbers. At `scale = 0` it is all at `point`."""
+    """A mixture of scaled chi laws on the positive numbers: the law of a `Multiplicative` model's state.
+
+    Component `i` is `scale` times the root of a chi-squared variable with `2 * i + 1` degrees of freedom.
+
+    Args:
+        weights: `(*batch, parts)`: the probability of each component.
+        scale: The scale that they share.
+        point: Where all the mass lies if `scale` is zero.
+
+    Example:
+        >>> law = fx.distributions.ChiMixture([0.5, 0.5], 1.0)
+        >>> round(float(law.moment(2)), 3)  # the mean of 1 and 3 degrees
+        2.0
+
+    References:
+        Comte, Genon-Catalot and Kessler, *Multiplicative Kalman filtering*.
+    """
 
     weights: Float[Array, "*batch parts"] = eqx.field(converter=as_leaf)
     scale: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
@@ -57,6 +73,7 @@ class ChiMixture(Distribution):
     @property
     @compiled
     def mean(self) -> Float[Array, "*batch"]:
+        """The mean of each law."""
         shapes = self._shapes
         means = np.sqrt(2) * np.exp(log_gamma(shapes + 0.5) - log_gamma(shapes))
         return jnp.where(self.scale == 0, self.point, self.scale * self._average(means))
@@ -64,6 +81,7 @@ class ChiMixture(Distribution):
     @property
     @compiled
     def var(self) -> Float[Array, "*batch"]:
+        """The variance of each law."""
         return jnp.where(self.scale == 0, 0, self.scale**2 * self._average(2 * self._shapes) - self.mean**2)
 
     def moment(self, order: ArrayLike) -> Float[Array, "*batch"]:

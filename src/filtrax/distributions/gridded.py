@@ -56,9 +56,19 @@ class Cells(NamedTuple):
 
 
 class Gridded(Weighted):
-    """`weights` is the density at the increasing `points`, times the trapezoid rule's widths.
+    """A density known at the points of a grid: the law of the state under `Grid`.
 
     Between points the log density is a parabola, which is exact for a Gaussian. Beyond them it is `-inf`.
+
+    Args:
+        points: An increasing array, `(*batch, count)`.
+        weights: An array of that shape which sums to one along its last axis: the density at the points,
+            times the trapezoid rule's widths.
+
+    Example:
+        >>> law = fx.distributions.Gridded(jnp.array([0.0, 1.0, 2.0]), jnp.array([0.25, 0.5, 0.25]))
+        >>> float(law.mean), float(law.var)
+        (1.0, 0.5)
     """
 
     _field_ranks: ClassVar[tuple[int, ...]] = (1, 1)

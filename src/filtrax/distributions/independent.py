@@ -47,14 +47,17 @@ class Independent(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch n"]:
+        """The mean of each component."""
         return self._joined(lambda part: jnp.broadcast_to(part.mean, _batch_shape(part)))
 
     @property
     def var(self) -> Float[Array, "*batch n"]:
+        """The variance of each component."""
         return self._joined(lambda part: jnp.broadcast_to(part.var, _batch_shape(part)))
 
     @property
     def cov(self) -> Float[Array, "*batch n n"]:
+        """The covariance matrix, which is diagonal."""
         var = self.var
         return jnp.where(jnp.eye(var.shape[-1], dtype=bool), var[..., None], 0)
 
@@ -66,7 +69,7 @@ class Independent(Distribution):
         return self._log_probs(as_float(x, "x")).sum(-1)
 
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        """Of each component."""
+        """The log tails of each component alone, at its entry of `x`."""
         return self._joined(lambda part, x: part.log_tails(x), as_float(x, "x"))
 
     def score_tails(self, x: Float[Array, "... n"], uniform: Float[Array, "... n"]) -> tuple[Array, Array]:

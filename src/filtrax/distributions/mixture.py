@@ -16,7 +16,18 @@ from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
 
 
 class Mixture(Distribution):
-    """The last batch axis of `components` runs over the mixture, as that of `weights` does."""
+    """A finite mixture of laws of one kind, such as a hidden Markov model's forecast of an observation.
+
+    Args:
+        weights: `(*batch, parts)`, summing to one along the last axis.
+        components: One distribution, whose last batch axis runs over the parts.
+
+    Example:
+        >>> from filtrax.distributions import Mixture, Normal
+        >>> law = Mixture([0.5, 0.5], Normal([0.0, 4.0], 1.0))
+        >>> float(law.mean), float(law.var)
+        (2.0, 5.0)
+    """
 
     weights: Float[Array, "*batch parts"] = eqx.field(converter=as_leaf)
     components: Distribution
@@ -49,16 +60,19 @@ class Mixture(Distribution):
     @property
     @compiled
     def mean(self) -> Float[Array, "..."]:
+        """The weighted mean of the components' means."""
         return self._average(self.components.mean)
 
     @property
     @compiled
     def var(self) -> Float[Array, "..."]:
+        """The variance, within and between the components."""
         return self._average(self.components.var + self._offsets**2)
 
     @property
     @compiled
     def cov(self) -> Float[Array, "*batch n n"]:
+        """The covariance matrix, for a mixture of vectors."""
         if not isinstance(self.components, MultivariateNormal | Independent):
             raise AttributeError("a scalar law has var, not cov")
         return self._average(self.components.cov + linalg.outer(self._offsets, self._offsets))

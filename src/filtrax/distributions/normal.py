@@ -44,7 +44,18 @@ def _scaled_erfc(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 class Normal(Distribution):
-    """Note that the second argument is the variance."""
+    """The normal law, given by its mean and its variance.
+
+    Args:
+        mean: A number, or an array for a batch of laws.
+        var: The variance, not the standard deviation. It may be zero for a known value, or infinite for a
+            diffuse one.
+
+    Example:
+        >>> law = fx.distributions.Normal(0.0, 4.0)
+        >>> float(law.std), round(float(law.quantile(0.975)), 2)
+        (2.0, 3.92)
+    """
 
     mean: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     var: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
@@ -77,6 +88,17 @@ class Normal(Distribution):
 
 
 class MultivariateNormal(Distribution):
+    """The normal law of a vector. Its `var`, `std` and quantiles are those of each component.
+
+    Args:
+        mean: `(*batch, n)`.
+        cov: `(*batch, n, n)`. It may be singular.
+
+    Example:
+        >>> fx.distributions.MultivariateNormal([0.0, 0.0], [[4.0, 1.0], [1.0, 9.0]]).std
+        Array([2., 3.], dtype=float32)
+    """
+
     mean: Float[Array, "*batch n"] = eqx.field(converter=as_leaf)
     cov: Float[Array, "*batch n n"] = eqx.field(converter=as_leaf)
     reparameterised: ClassVar[bool] = True
@@ -96,6 +118,7 @@ class MultivariateNormal(Distribution):
 
     @property
     def var(self) -> Float[Array, "*batch n"]:
+        """The variance of each component: the diagonal of `cov`."""
         return via_host(lambda xp, cov: linalg.diagonal(cov), self.cov)
 
     @property
@@ -109,7 +132,7 @@ class MultivariateNormal(Distribution):
         return jnp.where(jnp.isinf(self.var).any(-1), -jnp.inf, density)
 
     def innovations(self, x: Float[Array, "... n"]) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
-        """Each component's error and variance given those before it; both zero where it is missing."""
+        """Each component's error and variance given those before it; both zero where `x` is missing."""
         return jnp.vectorize(_innovations, signature="(n),(n),(n,n)->(n),(n)")(x, self.mean, self.cov)
 
     def score_tails(self, x: Float[Array, "... n"], uniform: Float[Array, "... n"]) -> tuple[Array, Array]:
@@ -122,6 +145,7 @@ class MultivariateNormal(Distribution):
         return MultivariateNormal(via_host(lambda xp, mean: mean[..., kept], self.mean), cov)
 
     def marginals(self) -> Normal:
+        """The law of each component alone, as a batch of scalar laws."""
         return Normal(self.mean, self.var)
 
     def _quantiles(self, levels: Float[Array, "..."]) -> Float[Array, "..."]:

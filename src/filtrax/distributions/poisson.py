@@ -16,6 +16,16 @@ from filtrax.distributions.normal import LOG_2PI
 
 
 class Poisson(Discrete):
+    """The Poisson law of a count.
+
+    Args:
+        rate: The mean. It may be zero.
+
+    Example:
+        >>> round(float(fx.distributions.Poisson(2.0).log_prob(0)), 3)
+        -2.0
+    """
+
     rate: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     _field_ranks: ClassVar[tuple[int, ...]] = (0,)
 
@@ -24,10 +34,12 @@ class Poisson(Discrete):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """The rate."""
         return self.rate
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """The rate."""
         return self.rate
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:

@@ -35,10 +35,12 @@ class Gamma(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """`shape / rate`."""
         return self.shape / self.rate
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`shape / rate ** 2`."""
         return self.mean / self.rate
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
@@ -88,10 +90,12 @@ class LogNormal(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """`exp(loc + scale ** 2 / 2)`."""
         return jnp.exp(self.loc + self.scale**2 / 2)
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`mean ** 2 * (exp(scale ** 2) - 1)`."""
         return self.mean**2 * jnp.expm1(self.scale**2)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:

@@ -22,7 +22,17 @@ _MOST_FALL = 36.0
 
 
 class StudentT(Distribution):
-    """A moment that does not exist is NaN, and one that diverges is infinite."""
+    """The law of `loc + scale * t`, where `t` is Student's.
+
+    Args:
+        df: The degrees of freedom, any positive number. One gives Cauchy's law.
+        loc: The centre.
+        scale: Positive. It is less than the standard deviation.
+
+    Example:
+        >>> float(fx.distributions.StudentT(4.0, 0.0, 3.0).var)
+        18.0
+    """
 
     df: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
     loc: Float[Array, "*batch"] = eqx.field(converter=as_leaf)
@@ -37,10 +47,12 @@ class StudentT(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """`loc`, or NaN if `df <= 1`."""
         return jnp.where(self.df > 1, self.loc, jnp.nan)
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`scale ** 2 * df / (df - 2)`; infinite if `1 < df <= 2`, and NaN below that."""
         finite = self.scale**2 * self.df / jnp.where(self.df > 2, self.df - 2, 1)
         return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, jnp.inf, jnp.nan))
 

@@ -33,10 +33,12 @@ class Uniform(Distribution):
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """`(low + high) / 2`."""
         return self.low / 2 + self.high / 2
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """`(high - low) ** 2 / 12`."""
         return (self.high - self.low) ** 2 / 12
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:

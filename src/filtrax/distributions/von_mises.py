@@ -46,6 +46,7 @@ class VonMises(Distribution):
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """The mean squared angle from `mean`, which is not the circular variance."""
         points, log_weights = self._quadrature(jnp.zeros_like(self.mean))
         return 2 * (points**2 * jnp.exp(log_weights)).sum(-1)
 

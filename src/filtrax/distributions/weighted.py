@@ -16,16 +16,19 @@ class Weighted(Distribution):
     @property
     @compiled
     def mean(self) -> Float[Array, "..."]:
+        """The weighted mean of the points."""
         return self._average(self.points)
 
     @property
     @compiled
     def var(self) -> Float[Array, "..."]:
+        """Their weighted variance, for each component of a vector."""
         return self._average(self._offsets**2)
 
     @property
     @compiled
     def cov(self) -> Float[Array, "*batch n n"]:
+        """Their weighted covariance matrix, if they are vectors."""
         if self.points.ndim == self.weights.ndim:
             raise AttributeError("a scalar law has var, not cov")
         return self._average(linalg.outer(self._offsets, self._offsets))
@@ -40,6 +43,18 @@ class Weighted(Distribution):
 
 
 class Particles(Weighted):
+    """Weighted points: the law of the state under `Particle`. It has moments and quantiles, but no density.
+
+    Args:
+        points: An array shaped `(*batch, count)`, or `(*batch, count, n)` for vectors.
+        weights: An array shaped `(*batch, count)`, summing to one along the last axis.
+
+    Example:
+        >>> law = fx.distributions.Particles(jnp.array([0.0, 1.0, 2.0]), jnp.array([0.5, 0.5, 0.0]))
+        >>> float(law.mean), float(law.effective_size)
+        (0.5, 2.0)
+    """
+
     @property
     @compiled
     def effective_size(self) -> Float[Array, "*batch"]:

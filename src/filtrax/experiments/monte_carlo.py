@@ -28,16 +28,23 @@ _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 
 class MonteCarloResult(NamedTuple):
-    """`mean` and `stderr` are shaped like the experiment's result, over the runs that succeeded."""
+    """What `monte_carlo` returns.
+
+    Attributes:
+        mean: The mean over the runs that succeeded, shaped like the experiment's result.
+        stderr: Its standard error, in the same shape.
+        runs: How many runs there were, failed ones too.
+        failed: How many of them failed.
+        failures: The indices of the first hundred that did.
+        values: With `keep=True`, every run's result, failed ones too, with the run leading.
+    """
 
     mean: Any
     stderr: Any
     runs: int
     failed: int
     failures: np.ndarray
-    """The indices of the first hundred runs that failed."""
     values: Any
-    """With `keep=True`, every run's result, failed ones too, with the run leading."""
 
 
 def monte_carlo(
@@ -50,17 +57,28 @@ def monte_carlo(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> MonteCarloResult:
-    """Average `experiment(jax.random.fold_in(key, i))` over `i < runs`, on every device and process.
+    """The mean of a random experiment over many runs, with its standard error, on every device and process.
 
     A run fails if its result holds a NaN, an infinity or a `Status` that is not ok. Failed runs are
     left out and counted, with a warning.
 
     Args:
-        keep: Also return every run's result.
+        experiment: A function of one random key that JAX can trace, and that returns a pytree of numbers.
+        key: A random key. Run `i` gets `jax.random.fold_in(key, i)`, however the runs are shared out.
+        runs: How many.
+        keep: Also return every run's result. Otherwise memory does not grow with `runs`.
         chunk: How many runs a process takes at once. By default, as many as fit its devices' memory.
         checkpoint: A file to save progress in, and to resume from if it exists. Several processes each
             add their index to its name, and must all be able to read each other's.
         progress: Whether to show a bar. By default, only a long call in a terminal or notebook does.
+
+    Returns:
+        A `MonteCarloResult`, whose `mean` and `stderr` are shaped like the experiment's result.
+
+    Example:
+        >>> result = fx.monte_carlo(jax.random.uniform, jax.random.key(0), runs=10_000)
+        >>> print(f"{result.mean:.1f} {result.stderr:.3f}")  # 1 / 2 and sqrt(1 / 12 / 10,000)
+        0.5 0.003
     """
     if not callable(experiment):
         raise ValueError(f"experiment is a {type(experiment).__name__}, but it must be a function of one key")

@@ -27,13 +27,27 @@ class _State(NamedTuple):
 
 
 class EM(Optimiser):
-    """EM with closed-form steps. With an exact method it never lowers the likelihood.
+    """Expectation-maximisation with closed-form steps, for `fit(using=)`. For an HMM it is Baum-Welch.
 
-    `statistics="smoother"` takes the E-step by a forward and a backward pass. `"filter"` takes the same
-    step in one forward pass, in memory that does not grow with the series, at more cost for many states.
+    It suits hidden Markov, linear Gaussian, dynamic factor and fractional models. With an exact method it
+    never lowers the likelihood. EM creeps, so a small step does not mean it is near the top: it stops when
+    this step and all that would follow at the same rate add up to less than the tolerance.
 
-    EM creeps, so a small step does not mean it is near the top. It stops when this step and all that
-    would follow at the same rate add up to less than the tolerance.
+    Args:
+        statistics: "smoother" takes the E-step by a forward and a backward pass. "filter", for hidden Markov
+            and fractional models, takes the same step in one forward pass, in memory that does not grow with
+            the series, at more cost for many states.
+
+    Example:
+        >>> y = np.tile([1.5, 2.5, 7.5, 8.5], 25)
+        >>> start = fx.HMM([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 10.0], 1.0))
+        >>> fx.fit(start, y, using=fx.EM()).model.emission.mean.round(2)
+        Array([2., 8.], dtype=float32)
+
+    References:
+        Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+        *Journal of the Royal Statistical Society B* 39, 1-38.
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapter 2.
     """
 
     statistics: Literal["smoother", "filter"] = eqx.field(static=True, default="smoother")

@@ -53,10 +53,24 @@ class _State(NamedTuple):
 
 
 class LBFGS(ByGradient):
-    """Quasi-Newton ascent, remembering `memory` steps.
+    """Limited-memory quasi-Newton ascent of the likelihood, for `fit(using=)`. It is the usual default.
 
     It stops when both the last step's gain and the gain it predicts for the next are under the tolerance,
-    and the gradient has been checked against the likelihood's own differences.
+    and the gradient has been checked against the likelihood's own differences. It cannot search along a
+    particle filter's random likelihood.
+
+    Args:
+        memory: How many past steps it estimates the curvature from.
+
+    Example:
+        >>> y = fx.datasets.nile()
+        >>> fit = fx.fit(fx.LinearGaussian.from_data(y), y, using=fx.LBFGS())
+        >>> round(float(fit.model.observation_cov), -3)  # Durbin and Koopman find 15,099
+        15000.0
+
+    References:
+        Liu and Nocedal (1989), On the limited memory BFGS method for large scale optimization, *Mathematical
+        Programming* 45, 503-528.
     """
 
     memory: int = eqx.field(static=True, default=30, converter=unwrapped)

@@ -40,7 +40,12 @@ class _Learning(NamedTuple):
 
 
 class OnlineState(eqx.Module):
-    """All that online EM carries between calls. Its size does not depend on the data seen."""
+    """All that online EM carries between calls. Its size does not depend on the data seen.
+
+    Attributes:
+        loglik: The sum of each observation's log density under the estimate just before it.
+        status: Whether the filter has succeeded so far.
+    """
 
     loglik: Float[Array, ""]
     """The sum of each observation's log density under the estimate just before it."""
@@ -60,26 +65,46 @@ class OnlineState(eqx.Module):
 
 
 class OnlinePath(eqx.Module):
-    """What online EM made of each observation of one chunk."""
+    """What online EM made of each observation of one chunk.
+
+    Attributes:
+        model: The estimate after it: a model whose leaves have a leading time axis.
+        filtered: The law of the state given the stream up to it.
+        step_loglik: Its log density under the estimate just before it.
+    """
 
     model: Any
-    """The estimate after it: a model whose leaves have a leading time axis."""
     filtered: Distribution
     step_loglik: Float[Array, " time"]
 
 
 class OnlineEM(eqx.Module):
-    """Learn from a stream, in chunks of any size, with no memory of the data::
+    """Learn a hidden Markov model from a stream, with an M-step after every observation.
 
-        state = learner.init(model)
-        for chunk in stream:
-            state, path = learner.update(state, chunk)
+    It keeps running statistics, and none of the data. Observation `n` enters them with the weight
+    `max(n ** -decay, forgetting)`. Start with `init`, and hand each chunk to `update`.
 
-    Observation `n` enters the running statistics with weight `max(n ** -decay, forgetting)`. `decay=1`
-    weighs all alike, but is slow to forget statistics gathered under a poor start. With `forgetting` the
-    estimates follow drifting parameters, over about `1 / forgetting` observations. The model is left
-    alone for the first `burn_in` observations. No state's variance falls below `variance_floor` times
-    the least in the starting model.
+    Args:
+        burn_in: The model is left alone for this many observations.
+        decay: Above 0.5 and at most 1. One weighs all observations alike, but is slow to forget statistics
+            gathered under a poor start.
+        forgetting: From 0 to 0.1. If it is positive the estimates follow drifting parameters, over about
+            `1 / forgetting` observations.
+        variance_floor: No state's variance falls below this share of the least in the starting model.
+
+    Example:
+        >>> start = fx.HMM([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 10.0], 1.0))
+        >>> learner = fx.OnlineEM(burn_in=20)
+        >>> state = learner.init(start)
+        >>> for chunk in np.tile([1.5, 2.5, 7.5, 8.5], (4, 25)):
+        ...     state, path = learner.update(state, chunk)
+        >>> state.model.emission.mean.round(1)
+        Array([2., 8.], dtype=float32)
+
+    References:
+        Cappé (2011), Online EM algorithm for hidden Markov models, *Journal of Computational and Graphical
+        Statistics* 20, 728-749.
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapters 2 to 4.
     """
 
     burn_in: int = 100
@@ -98,7 +123,16 @@ class OnlineEM(eqx.Module):
                 raise ValueError(f"{name} is {getattr(self, name)!r}, but it must be {rule}")
 
     def init(self, model: Model, fixed: Any = None, *, method: Method | None = None) -> OnlineState:
-        """The state before any data. `fixed` is as for `fit`; the initial law is never learnt."""
+        """Start learning.
+
+        Args:
+            model: The starting guess, which must not vary in time. Its initial law is never learnt.
+            fixed: The parameters to hold, as for `fit`.
+            method: How to filter, if not by the model's default.
+
+        Returns:
+            The `OnlineState` before any data.
+        """
         require_model(model)
         if not isinstance(model, ForwardOnlyEM) or model.horizon is not None:
             raise ValueError(
@@ -112,9 +146,16 @@ class OnlineEM(eqx.Module):
     def update(
         self, state: OnlineState, y: Any, *, inputs: Any = None, times: Any = None
     ) -> tuple[OnlineState, OnlinePath]:
-        """Take in the next chunk of the series, with its own rows of any `inputs` and `times`.
+        """Take in the next chunk of the series. How the stream is cut makes no difference.
 
-        How the stream is cut makes no difference.
+        Args:
+            state: From `init` or the last `update`.
+            y: The chunk, shaped `(time, ...)`. NaN marks what is missing.
+            inputs: The chunk's own rows of the inputs.
+            times: The time of each of its observations, for a model in continuous time.
+
+        Returns:
+            The next state, whose `model` is the latest estimate; and an `OnlinePath` through the chunk.
         """
         if not isinstance(state, OnlineState):
             raise ValueError(f"state is a {type(state).__name__}, but it must come from init or update")

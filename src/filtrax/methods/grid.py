@@ -72,11 +72,24 @@ class _Wide(_Count):
 
 
 class Grid(Method):
-    """Quadrature over a scalar state. Deterministic and differentiable; a step costs `points ** 2`.
+    """Filtering by quadrature, for any model with a scalar, continuous state. Pass it as `method=`.
 
-    `points` is an increasing array, or a count to spread evenly over the model's `state_range()`.
-    If it is not given, an eager call that fails with 256 tries again with more.
-    The status fails if more than `tolerance` of the mass is lost in one step.
+    It is deterministic and differentiable, and a step costs `points ** 2`. For smooth densities its error
+    falls faster than any power of the spacing. The status fails if a density is too narrow for the spacing.
+
+    Args:
+        points: An increasing array, or a count to spread evenly over the model's `state_range()`. If it is
+            not given, a call outside `jit` that fails with 256 tries again with more.
+        tolerance: The status fails if one step loses more than this share of the mass off the grid.
+
+    Example:
+        >>> model = fx.LinearGaussian(1.0, 1.0, 1.0, 1.0, initial_mean=0.0, initial_cov=1.0)
+        >>> fx.filter(model, [2.0], method=fx.Grid(np.linspace(-8, 8, 65))).filtered.mean.round(2)
+        Array([1.], dtype=float32)
+
+    References:
+        Kitagawa (1987), Non-Gaussian state-space modeling of nonstationary time series, *Journal of the
+        American Statistical Association* 82, 1032-1041.
     """
 
     points: Any = _Default(256)

@@ -79,7 +79,19 @@ class _Linearising(eqx.Module):
 
 
 class Extended(_Linearising, Method):
-    """The extended Kalman filter and smoother, for models with additive Gaussian noise."""
+    """The extended Kalman filter and smoother, for models with additive Gaussian noise.
+
+    Pass it as `method=`. Each nonlinear mean is replaced by its tangent at the present estimate, found by
+    automatic differentiation. It is exact for a linear model; otherwise its error is not known.
+
+    Example:
+        >>> model = fx.LinearGaussian(1.0, 1.0, 1.0, 1.0, initial_mean=0.0, initial_cov=1.0)
+        >>> fx.filter(model, [2.0], method=fx.Extended()).filtered.mean.round(2)
+        Array([1.], dtype=float32)
+
+    References:
+        Särkkä (2013), *Bayesian Filtering and Smoothing*, chapters 5 and 9.
+    """
 
     def line(self, function: Callable[[Array], Array], belief: Gaussian, scale: ArrayLike = 0.0) -> Line:
         slope = jax.jacfwd(function)(belief.mean)
@@ -90,7 +102,18 @@ class Extended(_Linearising, Method):
 class Unscented(_Linearising, Method):
     """The unscented Kalman filter and smoother, for models with additive Gaussian noise.
 
-    The sigma points lie `sqrt(max(3, states))` deviations out, so that no weight is negative.
+    Pass it as `method=`. Each nonlinear mean is replaced by its regression through a few sigma points, whose
+    misfit is added to the noise. They lie `sqrt(max(3, states))` deviations out, so that no weight is
+    negative. It is exact for a linear model; otherwise its error is not known.
+
+    Example:
+        >>> model = fx.LinearGaussian(1.0, 1.0, 1.0, 1.0, initial_mean=0.0, initial_cov=1.0)
+        >>> fx.filter(model, [2.0], method=fx.Unscented()).filtered.mean.round(2)
+        Array([1.], dtype=float32)
+
+    References:
+        Julier and Uhlmann (2004), Unscented filtering and nonlinear estimation, *Proceedings of the IEEE* 92,
+        401-422.
     """
 
     def line(self, function: Callable[[Array], Array], belief: Gaussian, scale: ArrayLike = 0.0) -> Line:

@@ -37,12 +37,31 @@ _BACKWARD_MOVES = 4
 
 
 class Particle(Method):
-    """A particle filter with `count` particles. The same `key` gives the same answer.
+    """A particle filter, for any model given by its three laws. Pass it as `method=`.
 
-    It resamples, systematically, when the effective sample size falls below `resample_below * count`.
-    `proposal(model, x, y, t)` is the law to draw `x[t]` from, given `x[t - 1] = x` and `y[t] = y`;
-    without it, and at the first time or a missing observation, the model's own law is used. If it has a
-    parameter `u` or `dt`, it is handed those of that move.
+    `exp(loglik)` is an unbiased estimate of the likelihood, and its gradient is consistent through
+    resampling. Both are random, so fit with an optax optimiser. The smoother samples backwards, and has no
+    derivative.
+
+    Args:
+        count: The number of particles. Errors fall as `count ** -0.5`.
+        key: A random key. The same key gives the same answer.
+        proposal: `proposal(model, x, y, t)` is the law to draw `x[t]` from, given `x[t - 1] = x` and
+            `y[t] = y`. Without it, and at the first time or a missing observation, the model's own law is
+            used. If it has a parameter `u` or `dt`, it is handed those of that move.
+        resample_below: It resamples, systematically, when the effective sample size falls below this share
+            of `count`.
+
+    Example:
+        >>> model = fx.LinearGaussian(1.0, 1.0, 1.0, 1.0, initial_mean=0.0, initial_cov=1.0)
+        >>> fx.filter(model, [2.0], method=fx.Particle(10_000, jax.random.key(0))).filtered.mean.round(1)
+        Array([1.], dtype=float32)
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state estimation,
+        *IEE Proceedings F* 140, 107-113.
+        Ścibior and Wood (2021), Differentiable particle filtering without modifying the forward pass,
+        arXiv:2106.10314.
     """
 
     count: int = eqx.field(static=True, converter=unwrapped)

@@ -21,10 +21,11 @@ _LEAST_COVARIATE_ROWS = 16
 
 
 class Parametrised(Model):
-    """Subclass this with your parameters as fields, and a method `build` that makes any model of them.
+    """The base class for any model written in parameters of your own, as when some are tied together.
 
-    It then has every verb and method of what it builds, inputs and times included, and `fit` gives estimates
-    and standard errors for your fields. It is fitted by gradient.
+    Subclass it with your parameters as fields, declared by `fx.parameter`, and a method `build` that makes a
+    model of them. It then has every verb and method of what it builds, inputs and times included, and `fit`
+    gives estimates and standard errors for your fields. It is fitted by gradient.
 
     Example:
         >>> class Tied(fx.Parametrised):

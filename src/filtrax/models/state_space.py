@@ -36,30 +36,39 @@ _LAWS = "initial_law", "transition_law", "observation_law"
 
 
 class StateSpace(MarkovModel):
-    """Subclass this with your parameters as fields, and three methods that return laws::
+    """The base class for a nonlinear or non-Gaussian model of your own, given by three laws.
 
-        class Growth(fx.StateSpace):
-            rate: jax.Array = fx.parameter()
-            noise: jax.Array = fx.parameter("positive")
+        x[0]     ~ initial_law()
+        x[t + 1] ~ transition_law(x[t], t)
+        y[t]     ~ observation_law(x[t], t)
 
-            def initial_law(self):
-                return Normal(0.0, 1.0)
-
-            def transition_law(self, x, t):
-                return Normal(self.rate * jnp.sin(x), self.noise**2)
-
-            def observation_law(self, x, t):
-                return Poisson(jnp.exp(x))
+    Subclass it with your parameters as fields, and those three methods. Each returns one of
+    `fx.distributions`, or any object with `sample(key)` and `log_prob(value)`. An array field is a parameter,
+    unless it is declared with `fx.parameter(trainable=False)`.
 
     A law with a parameter `u` is handed that time's row of the verb's `inputs=`. A transition with a
-    parameter `dt` is handed the time to the next observation, from `times=`. An array field is a parameter,
-    unless it is declared with `fx.parameter(trainable=False)`.
+    parameter `dt` is handed the time to the next observation, from `times=`. A class attribute such as
+    `angles = (0,)` lists the components of `y` that are angles, in radians.
 
     A state that starts on finitely many labels, and stays on them, is filtered exactly. Otherwise the default
     method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and Gaussian.
     `Particle` suits every model.
 
-    A class attribute such as `angles = (0,)` lists the components of `y` that are angles, in radians.
+    Example:
+        >>> from filtrax.distributions import Normal
+        >>> class Swing(fx.StateSpace):
+        ...     pull: jax.Array = fx.parameter()
+        ...
+        ...     def initial_law(self):
+        ...         return Normal(0.0, 1.0)
+        ...
+        ...     def transition_law(self, x, t):
+        ...         return Normal(self.pull * jnp.sin(x), 1.0)
+        ...
+        ...     def observation_law(self, x, t):
+        ...         return Normal(x, 1.0)
+        >>> fx.filter(Swing(pull=0.9), [2.0], method=fx.Unscented()).filtered.mean.round(2)
+        Array([1.], dtype=float32)
     """
 
     @property

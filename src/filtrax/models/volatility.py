@@ -28,22 +28,32 @@ _POINTS_WITH_LEVERAGE = 128
 
 
 class StochasticVolatility(StateSpace):
-    """`x' = mu + phi * (x - mu) + sigma * u` and `y = beta * exp(x / 2) * v`, from a stationary start.
+    """Returns whose log variance is a stationary autoregression.
 
-    The data identifies only `beta * exp(mu / 2)`, so the default fit holds `mu`.
+        x[t + 1] = mu + phi * (x[t] - mu) + sigma * u[t]
+        y[t]     = beta * exp(x[t] / 2) * v[t]
+
+    `u` and `v` are standard normal, and `x` starts from its stationary law. The default filter is a `Grid`,
+    so `fit` gives maximum likelihood with standard errors. The data identifies only `beta * exp(mu / 2)`, so
+    the default fit holds `mu`.
 
     Args:
-        rho: Leverage: the correlation of `u` with `v`, so that a fall can raise the next day's volatility.
+        mu: The mean of `x`.
+        phi: Its persistence, between -1 and 1.
+        sigma: The standard deviation of its shocks.
+        beta: The scale of `y` when `x` is zero.
+        rho: Leverage: the correlation of `u[t]` with `v[t]`, so that a fall can raise the next day's
+            volatility. By default there is none, which is far quicker.
         df: If given, `v` is Student's t with these degrees of freedom, and `rho` is the correlation of `u`
-            with its normal score. Otherwise both are standard normal.
+            with its normal score.
 
     Example:
-        >>> model = fx.StochasticVolatility(0.0, 0.9, 0.3, 1.0, rho=-0.6)
-        >>> fall, rise = (fx.forecast(model, [y], 1).state.mean[0] for y in (-2.0, 2.0))
-        >>> bool(fall > rise)
-        True
+        >>> model = fx.StochasticVolatility(mu=0.0, phi=0.8, sigma=0.6, beta=1.0)
+        >>> fx.filter(model, [0.0]).filtered.mean.round(2)  # N(0, 1), tilted by exp(-x / 2)
+        Array([-0.5], dtype=float32)
 
     References:
+        Taylor (1986), *Modelling Financial Time Series*.
         Harvey and Shephard (1996), Estimation of an asymmetric stochastic volatility model for asset returns,
         *Journal of Business and Economic Statistics* 14, 429-434.
     """
@@ -57,9 +67,15 @@ class StochasticVolatility(StateSpace):
 
     @classmethod
     def from_data(cls, y: Any, leverage: bool = False, student_t: bool = False) -> Self:
-        """The log variance's spread is read from how far the mean square exceeds the squared mean size.
+        """A starting guess, from how far the mean square of `y` exceeds its squared mean size.
 
-        `leverage` and `student_t` give the model a `rho` and a `df` to fit.
+        Args:
+            y: One series of returns with mean zero, or a list of them.
+            leverage: Whether the model has a `rho` to fit.
+            student_t: Whether it has a `df` to fit.
+
+        Returns:
+            A model to hand to `fit`.
         """
         series = scalar_series(y, cls.__name__)
         rho: Any = np.zeros((), series.dtype) if leverage else None

@@ -31,13 +31,38 @@ _FURTHEST = 1e16
 
 
 class RationalDensity(Distribution, Parametric):
-    """A density that is a ratio of polynomials, held as a stable complex realisation `(a, b, c)`::
+    """A density that is a ratio of polynomials, such as Cauchy's: the noises and laws of a `Rational` model.
+
+    Build one with `cauchy`, `student_t`, `mixture` or `from_polynomials`. Sums and products of them are
+    rational too. Each is held as a stable complex realisation `(a, b, c)`, and needs float64:
 
         density(x) = Re(c @ inv(1j * u - a) @ b) / (pi * scale),    u = (x - loc) / scale
 
     A product, or a ratio given outright, need not have mass one. `density` and `mass` describe the
     function itself; everything probabilistic describes it divided by its mass. A moment that does
     not exist is NaN, as is a value lost in rounding. A fit moves `loc` and `scale`.
+
+    Args:
+        a: `(n, n)`, with eigenvalues whose real parts are negative.
+        b: `(n,)`.
+        c: `(n,)`.
+        loc: A shift. A vector of them, or of scales, makes a batch of laws.
+        scale: A positive factor.
+        codegree: The denominator's degree less the numerator's. By default it is worked out; giving it skips
+            the checks that the triple is a density.
+        df: Set by `student_t`, so that that law's own formulas are used.
+
+    Example:
+        The scales of Cauchy variables add, and the upper quartile lies one scale out.
+
+        >>> cauchy = fx.RationalDensity.cauchy
+        >>> with jax.enable_x64(True):
+        ...     print(cauchy(0.0, 1.0).convolve(cauchy(0.0, 2.0)).cdf(3.0).round(3))
+        0.75
+
+    References:
+        Hanzon and Ober (1997), *A State-Space Calculus for Rational Probability Density Functions and
+        Applications to Non-Gaussian Filtering*.
     """
 
     a: Complex[Array, "*batch n n"]
@@ -82,16 +107,34 @@ class RationalDensity(Distribution, Parametric):
 
     @classmethod
     def cauchy(cls, loc: Any = 0.0, scale: Any = 1.0) -> Self:
+        """Cauchy's law.
+
+        Args:
+            loc: The median.
+            scale: Half the distance between the quartiles.
+        """
         return cls.student_t(1, loc, scale)
 
     @classmethod
     def student_t(cls, df: int, loc: Any = 0.0, scale: Any = 1.0) -> Self:
+        """The law of `loc + scale * t`, where `t` is Student's.
+
+        Args:
+            df: The degrees of freedom: an odd number up to 41, since the even ones are not rational.
+            loc: The median.
+            scale: A positive factor.
+        """
         df = require_degrees(df)
         return cls(*construction.student_t(df), loc, scale, codegree=df + 1, df=df)
 
     @classmethod
     def from_polynomials(cls, numerator: Any, denominator: Any) -> Self:
-        """`numerator / denominator`, with concrete real coefficients, highest power first."""
+        """The ratio of two polynomials. A real pole or a negative value is an error.
+
+        Args:
+            numerator: Real coefficients, highest power first. They cannot be traced by JAX.
+            denominator: The same, of a degree at least two higher.
+        """
         top, bottom = (
             np.atleast_1d(to_numpy(part, "each polynomial")).astype(float)
             for part in (numerator, denominator)
@@ -101,6 +144,12 @@ class RationalDensity(Distribution, Parametric):
 
     @classmethod
     def mixture(cls, weights: Any, components: Sequence["RationalDensity"]) -> Self:
+        """A finite mixture.
+
+        Args:
+            weights: The probability of each component.
+            components: A list of `RationalDensity`s. Each is scaled to mass one first.
+        """
         shares = as_float(weights, "weights")
         require_shape("weights", shares, (len(components),), why=": one for each component")
         if is_concrete(shares):
@@ -127,18 +176,22 @@ class RationalDensity(Distribution, Parametric):
 
     @property
     def order(self) -> int:
+        """The size `n` of the realisation."""
         return self.b.shape[-1]
 
     @property
     def mass(self) -> Float[Array, "*batch"]:
+        """The integral of `density`."""
         return (self.c * self.b).sum(-1).real
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
+        """The mean, or NaN if there is none."""
         return self.loc + self.moment(1, self.loc)
 
     @property
     def var(self) -> Float[Array, "*batch"]:
+        """The variance, or NaN if there is none."""
         return self.moment(2, self.mean) if self._mean_and_std is None else _variance(self)
 
     def moment(self, order: int, about: ArrayLike = 0.0) -> Float[Array, "..."]:
@@ -153,6 +206,8 @@ class RationalDensity(Distribution, Parametric):
         )
 
     def characteristic(self, t: ArrayLike) -> Complex[Array, "..."]:
+        """The characteristic function, `E[exp(1j * t * x)]`."""
+
         def at(f: Realisation, t: Array) -> Array:
             exponential = jax.scipy.linalg.expm(f.a * f.scale * jnp.abs(t), max_squarings=64)
             value = f.c @ exponential @ f.b * jnp.exp(1j * f.loc * jnp.abs(t)) / calculus.mass(f)
@@ -161,7 +216,7 @@ class RationalDensity(Distribution, Parametric):
         return _each(at, self, as_float(t, "t"))
 
     def density(self, x: ArrayLike) -> Float[Array, "..."]:
-        """Zero where `log_prob` is lost, which is right to a rounding of the peak."""
+        """The function at `x`, not divided by its mass. It is zero where `log_prob` is lost in rounding."""
         logs = self.log_prob(x := as_float(x, "x"))
         return self.mass * jnp.exp(jnp.where(jnp.isnan(logs) & ~jnp.isnan(x), -jnp.inf, logs))
 
@@ -205,20 +260,27 @@ class RationalDensity(Distribution, Parametric):
         return self._with_same_shape(_each(calculus.affine, self, factor), jnp.sign(factor))
 
     def product(self, other: "RationalDensity") -> Self:
-        """The pointwise product, as in Bayes' rule. Its `mass` is the evidence, or NaN if that is lost."""
+        """The product with `other`, as in Bayes' rule. Its `mass` is the evidence, or NaN if lost."""
         return self.of(_each(rounding.product, self, other))
 
     def convolve(self, other: "RationalDensity") -> Self:
-        """The law of the sum of independent variables."""
+        """The law of the sum of this variable and an independent one with the law `other`."""
         return self.of(_each(calculus.convolution, self, other))
 
     def normalise(self) -> Self:
+        """The same shape, with mass one."""
         return self._with_same_shape(_each(calculus.normalised, self))
 
     def reduce(self, order: int) -> tuple[Self, Float[Array, "*batch"]]:
-        """The truncation, and its error: `density` moves by at most twice that share of its peak.
+        """A nearby density of lower order, by balanced truncation. It has no derivative.
 
         Unless the error is mere rounding, the tails become Cauchy's, and the moments cease to exist.
+
+        Args:
+            order: The size of its realisation.
+
+        Returns:
+            The density, and its error: `density` moves by at most twice that share of its peak.
         """
         f, error = _reduce(with_no_derivative(self, None, _NO_DERIVATIVE), require_count("order", order))
         codegree = jnp.where(error <= 10 * reduction.NEGLIGIBLE, f.codegree, 2)

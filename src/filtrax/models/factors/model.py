@@ -25,7 +25,7 @@ _MOST_PERSISTENCE = 0.98
 
 
 class DynamicFactor(Model, ClosedFormEM):
-    """Many series that move with a few stationary factors::
+    """Many series that move with a few stationary factors.
 
         y[t] = mean + loadings @ f[t] + N(0, diag(noise_var))
         f[t] = transition[0] @ f[t - 1] + transition[1] @ f[t - 2] + ... + N(0, I)
@@ -88,6 +88,9 @@ class DynamicFactor(Model, ClosedFormEM):
             y: Shaped `(time, series)`, in any units. Difference any series that trends.
             factors: How many.
             lags: The order of their autoregression.
+
+        Returns:
+            A model to hand to `fit`.
         """
         table = guessing_data(y).y
         factors, lags = require_count("factors", factors), require_count("lags", lags)
@@ -144,7 +147,7 @@ class DynamicFactor(Model, ClosedFormEM):
         return unit[:, None] if name == "loadings" else unit
 
     def build(self) -> LinearGaussian:
-        """The same model as matrices."""
+        """The same model as a `LinearGaussian`."""
         general = self.recursion().in_general()
         system = general.system({})
         return LinearGaussian(

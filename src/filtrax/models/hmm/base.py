@@ -45,7 +45,8 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
 
     @property
     @abc.abstractmethod
-    def states(self) -> int: ...
+    def states(self) -> int:
+        """The number of states."""
 
     @property
     def observation_shape(self) -> tuple[int, ...]:

@@ -26,18 +26,27 @@ _MOST_SQUARINGS = 40
 
 
 class ContinuousTimeHMM(HiddenChain):
-    """A chain that jumps from `i` to `j` at rate `generator[i, j]`, seen at each verb's `times`.
+    """A hidden Markov model in continuous time, seen at the `times` that each verb is given.
+
+    The chain jumps from `i` to `j` at the rate `generator[i, j]`, so its transition matrix over an interval
+    `dt` is `expm(generator * dt)`. Fit the generator by gradient; EM has no closed form for it.
 
     Args:
-        initial: The law of the first state; `None` is the stationary law.
-        generator: Its rows sum to zero.
-        emission: As for `HMM`.
+        initial: The probabilities of the first state, `(states,)`; or `None` for the stationary law.
+        generator: `(states, states)`, with rows that sum to zero. A rate of exactly zero stays so in a fit.
+        emission: One of `fx.emissions`, or your own subclass of `Emission`.
         intervals: In place of `times`, the time from each observation to the next, for every series alike.
 
     Example:
+        A state that is left at rate one has been left after two units with probability `1 - exp(-2)`.
+
         >>> model = fx.ContinuousTimeHMM([1, 0], [[-1, 1], [0, 0]], fx.emissions.Gaussian([0, 1], 1))
         >>> round(float(fx.forecast(model, [0.0], 1, times=[0.0, 2.0]).state.probs[0, 1]), 3)
         0.865
+
+    References:
+        Jackson, Sharples, Thompson, Duffy and Couto (2003), Multistate Markov models for disease progression
+        with classification error, *The Statistician* 52, 193-209.
     """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
@@ -64,7 +73,20 @@ class ContinuousTimeHMM(HiddenChain):
         times: Any = None,
         **options: Any,
     ) -> Self:
-        """The guess of `HMM.from_data`, with its moves spread over the mean interval."""
+        """A starting guess: that of `HMM.from_data`, with its moves spread over the mean interval.
+
+        Args:
+            y: One series, or a list of them.
+            intervals: The time from each observation to the next, which the model keeps. Give this or
+                `times`.
+            states: How many there are.
+            emission: As for `HMM.from_data`.
+            times: The time of each observation; a list of them for a list of series.
+            **options: For `HMM.from_data`, such as `shared` or `inputs`. The rates take no inputs.
+
+        Returns:
+            A model to hand to `fit`.
+        """
         if (intervals is None) == (times is None):
             raise ValueError("give one of times and intervals")
         guess = HMM.from_data(y, states, emission, **options)

@@ -35,20 +35,23 @@ _SHAREABLE = "mean", "coefficients", "scale", "slopes"
 
 
 class MarkovAutoregression(Model):
-    """An autoregression in `z[t] = y[t] - mean[state[t]]`, where the state is a Markov chain::
+    """Hamilton's model: an autoregression about a mean that switches with a hidden Markov chain.
 
+        z[t] = y[t] - mean[state[t]]
         z[t] ~ N(coefficients[state[t]] @ (z[t - 1], z[t - 2], ...), scale[state[t]] ** 2)
 
     When the state changes, `y` jumps to the new mean. Under an `HMM` with `lags` it would drift there.
-    A step with a missing lag carries no evidence, and a step costs `states ** (lags + 1)`.
+    A step with a missing lag carries no evidence. A step costs `states ** (lags + 1)`, which may be at most
+    32,768. Known states may be given as for `HMM`.
 
     Args:
-        initial: The law of the first state; `None` is the stationary law.
-        transition: As for `HMM`, like `transition_slopes` and known labels.
+        initial: The probabilities of the first state, `(states,)`; or `None` for the stationary law.
+        transition: `(states, states)`: the probability of moving from the row's state to the column's.
         mean: One for each state, or a scalar that they share.
         coefficients: `(states, lags)`, or one row that they share.
-        scale: One for each state, or a scalar.
+        scale: The shocks' standard deviation: one for each state, or a scalar.
         slopes: `(states, inputs)`, or one row. If given, `slopes[state] @ inputs[t]` is added to the mean.
+        transition_slopes: `(states, states, inputs)`: how inputs move the probabilities, as for `HMM`.
 
     Example:
         >>> model = fx.MarkovAutoregression(None, [[0.8, 0.2], [0.1, 0.9]], [-1.0, 1.0], [[0.3]], 0.5)
@@ -81,6 +84,9 @@ class MarkovAutoregression(Model):
             lags: The autoregression's order.
             inputs: As for `HMM.from_data`.
             shared: Which of "mean", "coefficients", "scale" and "slopes" all states have in common.
+
+        Returns:
+            A model to hand to `fit`.
         """
         series = scalar_series(y, cls.__name__)
         data = guessing_data(y, inputs, keys=guess.KEYS)._replace(y=series)
@@ -106,10 +112,12 @@ class MarkovAutoregression(Model):
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return self.transition.shape[-1]
 
     @property
     def lags(self) -> int:
+        """The order of the autoregression."""
         return self.coefficients.shape[-1]
 
     @property

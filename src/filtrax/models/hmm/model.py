@@ -19,16 +19,21 @@ from filtrax.models.hmm.emissions import Emission
 
 
 class HMM(HiddenChain):
-    """A finite Markov chain, seen through `emission`.
+    """A hidden Markov model: a chain on finitely many states, each with its own law for the observation.
 
-    `transition[i, j]` is the probability of moving from state `i` to state `j`. `initial` is the law of
-    the first state; `None` means the chain's stationary law. A probability that is exactly zero is
-    structure: fits keep it, and its gradient is zero.
+        P(state[t + 1] = j | state[t] = i) = transition[i, j]
+        y[t] ~ the emission's law in state[t]
 
-    Each verb may be told the state at some times, by `inputs={"labels": labels}` with NaN at the others.
+    Inference is exact, and a step costs `states ** 2`. A probability that is exactly zero is structure: fits
+    keep it, and its gradient is zero. Each verb may be told the state at some times, by
+    `inputs={"labels": labels}` with NaN at the others.
 
     Args:
-        time_varying: If true, `transition[t]` leads from time `t` to `t + 1`, and fits hold it.
+        initial: The probabilities of the first state, `(states,)`; or `None` for the chain's stationary law.
+        transition: `(states, states)`, with rows that sum to one.
+        emission: One of `fx.emissions`, or your own subclass of `Emission`.
+        time_varying: If true, `transition[t]` leads from time `t` to `t + 1`, and fits hold it. `initial`
+            must then be given.
         transition_slopes: `(states, states, inputs)`. The move from `t` then has probabilities in proportion
             to `transition[i, j] * exp(transition_slopes[i, j] @ inputs[t])`. Fits hold the diagonal, so the
             others are log odds against staying. A stationary start is that of the first move's matrix.
@@ -88,7 +93,14 @@ class HMM(HiddenChain):
             inputs: Regressors for the emission; or a dict with any of "emission", "transition" and "labels".
                 Given labels, the states are numbered to agree with them.
             shared: The emission's parameters that all states have in common, such as `["scale"]`.
-            options: For the emission's `from_data`, such as `lags`.
+            **options: For the emission's `from_data`: `lags`, `diagonal` or `symbols`.
+
+        Returns:
+            A model to hand to `fit`.
+
+        Example:
+            >>> fx.HMM.from_data([0.9, 1.1, 5.9, 6.1], states=2).emission.mean.round(1)
+            Array([1., 6.], dtype=float32)
         """
         data = guessing_data(y, inputs, keys=guess.KEYS)
         states = require_count("states", states)

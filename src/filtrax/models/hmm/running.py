@@ -21,14 +21,18 @@ from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter
 
 
 class RunningStatistics(eqx.Module):
-    """Row `t` holds expected totals over the times `0, ..., t`."""
+    """What `running_statistics` returns. Row `t` holds expected totals over the times `0, ..., t`.
+
+    Attributes:
+        jumps: `(time, states, states)`: the number of moves from each state to each state.
+        occupation: `(time, states)`: the number of times spent in each state.
+        sums: `(time, states, ...)`: the sum of `of(y)` over the observed times spent in each state.
+        status: Whether the filter succeeded.
+    """
 
     jumps: Float[Array, "time k k"]
-    """The number of moves from each state to each state."""
     occupation: Float[Array, "time k"]
-    """The number of times spent in each state."""
     sums: Float[Array, "time k ..."]
-    """The sum of `of(y)` over the observed times spent in each state."""
     status: Status
 
 
@@ -42,9 +46,27 @@ def running_statistics(
     times: Any = None,
     method: Method | None = None,
 ) -> RunningStatistics:
-    """A hidden chain's totals at each time, given the data so far or, if `smoothed`, all of it.
+    """A hidden chain's expected jump counts, occupation times and sums of the data, up to each time.
 
-    `of` maps one observation to the array to be summed; by default it is the observation itself.
+    Args:
+        model: An `HMM` or a `ContinuousTimeHMM`.
+        y: Observations, shaped `(time, ...)`. NaN marks those that are missing.
+        of: Maps one observation to the array to be summed; by default it is the observation itself.
+        smoothed: Whether each row is given all the data, and not only the data so far.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        A `RunningStatistics`, whose `jumps`, `occupation` and `sums` have time leading.
+
+    Example:
+        >>> model = fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 5.0], 1.0))
+        >>> fx.running_statistics(model, [0.2, 4.9, 5.3]).occupation[-1].round(2)
+        Array([1., 2.], dtype=float32)
+
+    References:
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapter 2.
     """
     if not isinstance(getattr(model, "_built_model", None), HiddenChain):
         raise ValueError(f"model is a {type(model).__name__}, but running_statistics needs an HMM")

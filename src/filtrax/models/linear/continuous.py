@@ -35,19 +35,33 @@ _FIELDS = _RATES | {name: name for name in AXES if name not in _RATES.values()}
 
 
 class ContinuousLinear(MarkovModel):
-    """A linear stochastic differential equation, seen at the `times` that each verb is given::
+    """A linear stochastic differential equation, seen at the `times` that each verb is given.
 
         dx = (drift @ x + drift_offset + drift_input @ u) dt + dW,    cov(dW) = diffusion dt
         y  ~ N(observation @ x + observation_offset + observation_input @ u, observation_cov)
 
-    Each interval is discretised exactly. The inputs `u` stay as they are until the next observation.
+    Each interval is discretised exactly. The inputs `u` stay as they are until the next observation. Below
+    there are `n` states, `p` outputs and `k` inputs. A covariance given as a vector is diagonal.
 
     Args:
         drift: `(n, n)`, or a scalar for a scalar state.
-        diffusion: The covariance that the noise adds in a unit of time, not its square root.
-        observation: As for `LinearGaussian`, like the other arguments. A vector is a diagonal covariance.
+        diffusion: `(n, n)`: the covariance that the noise adds in a unit of time, not its square root.
+        observation: `(p, n)`, or `(n,)` for a scalar observation.
+        observation_cov: `(p, p)`, or a scalar for a scalar observation.
+        initial_mean: `(n,)`, at the first observation's time. It is needed, like `initial_cov`, unless
+            `diffuse` or `stationary` is true.
+        initial_cov: `(n, n)`.
+        drift_offset: `(n,)`; by default there is none, and likewise for the next three.
+        observation_offset: `(p,)`.
+        drift_input: `(n, k)`.
+        observation_input: `(p, k)`.
+        diffuse: An exactly flat prior: `True` for all the states, or one boolean for each.
+        stationary: Whether the states that are not diffuse start from their stationary law.
+        held: Fields that are structure, which no fit moves.
 
     Example:
+        An Ornstein-Uhlenbeck process, seen without noise, decays by `exp(-0.5)` in half a unit of time.
+
         >>> model = fx.ContinuousLinear(-1.0, 2.0, 1.0, 0.0, stationary=True)
         >>> round(float(fx.forecast(model, [1.0], 1, times=[0.0, 0.5]).state.mean[0]), 3)
         0.607
@@ -104,7 +118,16 @@ class ContinuousLinear(MarkovModel):
 
     @classmethod
     def from_data(cls, y: Any, times: Any, *, inputs: Any = None) -> Self:
-        """A starting guess: a Brownian level in noise, from a diffuse start. Any inputs are regressors."""
+        """A starting guess: a Brownian level in noise, from a diffuse start.
+
+        Args:
+            y: One series, or a list of them.
+            times: The time of each observation; a list of them for a list of series.
+            inputs: Regressors for the observation, with time leading.
+
+        Returns:
+            A model to hand to `fit`.
+        """
         guess = LinearGaussian.from_data(y, inputs=inputs)
         interval: Any = guessing_data(y, times=times).interval
         return cls(

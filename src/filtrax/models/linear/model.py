@@ -31,30 +31,44 @@ from filtrax.models.linear.layout import AXES, MAY_VARY, STEPS_FORWARD
 
 
 class LinearGaussian(MarkovModel, ClosedFormEM):
-    """A linear state-space model with Gaussian noise::
+    """A linear state-space model with Gaussian noise, which Kalman's filter solves exactly.
 
         x[0]     ~ N(initial_mean, initial_cov)
         x[t + 1] ~ N(transition @ x[t] + transition_offset + transition_input @ inputs[t], process_cov)
         y[t]     ~ N(observation @ x[t] + observation_offset + observation_input @ inputs[t], observation_cov)
 
-    A scalar `transition` makes the state scalar, and a scalar `observation_cov` the observation.
-    Covariances may be singular. One given as a vector is diagonal, and a fit keeps it so.
+    Below there are `n` states, `p` outputs and `k` inputs. Covariances may be singular. One given as a vector
+    is diagonal, and a fit keeps it so.
 
     Args:
-        inputs: Covariates that every series shares. More often each verb is given them, as `inputs=`.
+        transition: `(n, n)`, or a scalar for a scalar state.
+        process_cov: `(n, n)`.
+        observation: `(p, n)`, or `(n,)` for a scalar observation.
+        observation_cov: `(p, p)`, or a scalar for a scalar observation.
+        initial_mean: `(n,)`. It is needed, like `initial_cov`, unless `diffuse` or `stationary` is true.
+        initial_cov: `(n, n)`.
+        transition_offset: `(n,)`; by default there is none, and likewise for the next three.
+        observation_offset: `(p,)`.
+        transition_input: `(n, k)`.
+        observation_input: `(p, k)`.
+        inputs: `(time, k)`: covariates that every series shares. More often each verb is given its own.
         time_varying: The fields with a leading time axis; `transition[t]` leads from `x[t]` to `x[t + 1]`.
-        diffuse: An exactly flat prior on all the states, or on those it marks.
+            Fits hold them.
+        diffuse: An exactly flat prior: `True` for all the states, or one boolean for each.
+        held: Fields that are structure, which no fit moves.
         stationary: Whether the states that are not diffuse start from their stationary law, as though the
             first row of any inputs had always held. There is then no `initial_mean` or `initial_cov`.
-        held: Fields that are structure, which no fit moves.
 
     Example:
-        >>> model = fx.LinearGaussian(0.6, 0.64, 1.0, 1.0, stationary=True, observation_input=2.0)
-        >>> fx.filter(model, [3.0], inputs=[1.0]).filtered.mean.round(3)
-        Array([0.5], dtype=float32)
+        An autoregression seen without noise, and the mean of each value given those before it:
+
+        >>> model = fx.LinearGaussian(0.5, 1.0, 1.0, 0.0, initial_mean=0.0, initial_cov=1.0)
+        >>> fx.fitted(model, [2.0, 4.0, 0.0]).mean.round(2)
+        Array([0., 1., 2.], dtype=float32)
 
     References:
         Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, chapters 4 and 5.
+        De Jong (1991), The diffuse Kalman filter, *Annals of Statistics* 19, 1073-1083.
     """
 
     transition: Float[Array, "*time n n"] = parameter()
@@ -113,7 +127,15 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     @classmethod
     def local_level(cls, level_var: Any, noise_var: Any) -> Self:
-        """A random walk seen in noise, from a diffuse start. Matrices give one walk for each series."""
+        """A random walk seen in noise, from a diffuse start.
+
+        Args:
+            level_var: The variance of the walk's steps, or a covariance matrix for several walks.
+            noise_var: The same for the noise.
+
+        Returns:
+            A model with these as its `process_cov` and `observation_cov`, and nothing else to fit.
+        """
         level_var = as_float(level_var, "level_var")
         noise_var = as_float(noise_var, "noise_var")
         one = (
@@ -123,9 +145,15 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     @classmethod
     def from_data(cls, y: Any, states: int | None = None, *, inputs: Any = None) -> Self:
-        """A starting guess: a local level, or with `states`, a general stationary model of that size.
+        """A starting guess: a local level, or a general stationary model.
 
-        Any `inputs` are regressors in the observation.
+        Args:
+            y: One series, or a list of them.
+            states: If given, the size of a stationary model, which is identified only up to its basis.
+            inputs: Regressors for the observation, with time leading.
+
+        Returns:
+            A model to hand to `fit`.
         """
         series, u, _ = guessing_data(y, inputs)
         slopes = None
@@ -139,6 +167,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
 
     @property
     def state_shape(self) -> tuple[int, ...]:
+        """`(n,)`, or `()` for a scalar state."""
         return self._own_shape("transition")[:1]
 
     @property
@@ -207,7 +236,7 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         return units.recentred(model, anchor, free, "_input", self._covariates.mean(0))
 
     def matrix(self, name: str) -> Float[Array, "..."]:
-        """A field with every axis present, whether or not the model is scalar. `None` reads as zeros."""
+        """The field `name` with every axis present, even in a scalar model. `None` reads as zeros."""
         value = getattr(self, name)
         shape = self._matrix_shape(name)
         if value is None:

@@ -22,14 +22,33 @@ _RATES = np.exp(np.arange(-22, 3.1, _SPACING))
 
 
 class Bank(NamedTuple):
-    """The weight at lag `k >= 1` is `(coefficients * poles ** (k - 1)).sum()`."""
+    """What `memory_bank` returns. The weight at lag `k >= 1` is `(coefficients * poles ** (k - 1)).sum()`.
+
+    Attributes:
+        poles: `(53,)`: each autoregression's coefficient.
+        coefficients: `(53,)`: its share in the sum.
+    """
 
     poles: Float[Array, " bank"]
     coefficients: Float[Array, " bank"]
 
 
 def memory_bank(memory: Any) -> Bank:
-    """The 53 states for a memory in (-1, 1). Up to lag one million each weight is right to 2e-7."""
+    """Long memory as a sum of 53 first-order autoregressions, which a filter can carry as states.
+
+    Up to lag one million, each weight of `(1 - B) ** -memory` is right to 2e-7 in float64.
+
+    Args:
+        memory: Between -1 and 1.
+
+    Returns:
+        A `Bank` of `poles` and `coefficients`, differentiable in `memory`.
+
+    Example:
+        >>> poles, coefficients = fx.fractional.memory_bank(0.5)
+        >>> round(float((coefficients * poles).sum()), 3)  # the weight at lag two, 0.5 * 1.5 / 2
+        0.375
+    """
     r = as_float(memory, "memory")
     if is_concrete(r):
         BY_NAME["memory"].check("memory", np.asarray(r))

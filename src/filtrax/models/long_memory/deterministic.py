@@ -36,19 +36,46 @@ MAPS = {"logistic": (_logistic, (0, 4), (0, 1)), "cosine": (_cosine, (0, 2), (-2
 
 
 class Refinement(NamedTuple):
+    """What `Deterministic.refine` returns.
+
+    Attributes:
+        model: The model on its finer grid.
+        rounds: How many rounds were taken.
+        collapsed: Whether the grid has still failed: the posterior rests on a few points, or no orbit fits
+            the data.
+    """
+
     model: Any
     rounds: int
     collapsed: bool
-    """Whether the grid has still failed: the posterior rests on a few points, or no orbit fits the data."""
 
 
 class Deterministic(Model):
-    """`x' = dynamics(theta, x)` and `y = x + noise_scale * fractional noise`.
+    """A deterministic map with an unknown parameter and first state, seen in white or fractional noise.
 
-    The parameter and the first state are unknown, with point masses on `thetas` by `states`; `prior` gives
-    their probabilities, and is uniform by default. `dynamics` is a function of two scalars, or "logistic"
-    (`theta x (1 - x)`) or "cosine" (`theta cos(theta x)`). The state's laws have `.theta`, `.collapsed` and
-    `.diverged`.
+        x[t + 1] = dynamics(theta, x[t])
+        y[t]     = x[t] + noise_scale * (1 - B) ** -memory e[t],    e[t] ~ N(0, 1)
+
+    The prior is a point mass on each pair of `thetas` and `states`, and the filter weighs each pair's orbit
+    exactly. The state's laws have `.theta`, `.collapsed` and `.diverged`. The posterior soon grows narrower
+    than any grid; `refine` adds points where it lies.
+
+    Args:
+        dynamics: A function of two scalars, written with `jax.numpy`; or "logistic" for
+            `theta * x * (1 - x)`, or "cosine" for `theta * cos(theta * x)`.
+        thetas: A vector of the parameter's possible values.
+        states: A vector of the possible first states.
+        noise_scale: The standard deviation of the noise's shocks.
+        memory: Between -1 and 1. At zero the noise is white.
+        prior: `(len(thetas), len(states))`: each pair's weight. By default they are equal.
+
+    Example:
+        >>> model = fx.Deterministic("logistic", thetas=[2.0, 3.0], states=[0.5], noise_scale=0.01)
+        >>> fx.filter(model, [0.5, 0.75]).filtered.theta.mean.round(2)
+        Array([2.5, 3. ], dtype=float32)
+
+    References:
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapters 7 and 8.
     """
 
     dynamics: str | Callable[[Array, Array], Array] = eqx.field(static=True)
@@ -60,7 +87,17 @@ class Deterministic(Model):
 
     @classmethod
     def from_data(cls, y: Any, dynamics: str = "logistic", points: int = 101) -> Self:
-        """A built-in map over its usual ranges, with a scale that errs on the large side."""
+        """A built-in map over its usual ranges, in white noise whose scale errs on the large side.
+
+        Args:
+            y: One scalar series, or a list of them.
+            dynamics: "logistic", with `theta` in [0, 4] and the first state in [0, 1]; or "cosine", with
+                [0, 2] and [-2, 2].
+            points: How many to spread over each range.
+
+        Returns:
+            A model to filter, refine or fit.
+        """
         _, thetas, states = _known(dynamics)
         series = scalar_series(y, cls.__name__)
         points = require_count("points", points, 2)
@@ -115,10 +152,17 @@ class Deterministic(Model):
         return x, x + self.noise_scale * operators.noise(noise_key, steps, self.memory)
 
     def refine(self, y: Any, rounds: int = 6) -> Refinement:
-        """Add points where the posterior given `y` lies, until it rests on more than a few. Eager only.
+        """Add points where the posterior lies, until it rests on more than a few. It cannot run under `jit`.
 
         The prior is taken as a density sampled at the points, and keeps its mass in every region.
         It warns if even the best orbit does not fit the data.
+
+        Args:
+            y: One series.
+            rounds: The most rounds of refinement.
+
+        Returns:
+            A `Refinement`: the finer `model`, the `rounds` taken, and whether it is still `collapsed`.
         """
         model, series = in_common_precision(self, as_series(self, y))
         model, done, collapsed, misfit = refining.refined(model, series, require_count("rounds", rounds, 0))

@@ -27,7 +27,29 @@ _GUESSED_MEMORY = 0.1
 
 
 class FractionalHMM(Model, ForwardOnlyEM):
-    """`y = mean[state] + scale * fractional noise`. `initial=None` is the chain's stationary law."""
+    """A hidden Markov chain seen in noise with long memory.
+
+        y[t] = mean[state[t]] + scale * (1 - B) ** -memory e[t],    e[t] ~ N(0, 1)
+
+    `B` steps back in time, and there are no shocks before the series. The filter follows the likeliest paths
+    of the chain, and folds each of the others into the most alike; the status fails if that may move a
+    filtered probability by about 0.03. `method=fx.Exact(paths, tolerance)` sets both. EM holds `memory`.
+
+    Args:
+        initial: The probabilities of the first state, `(states,)`; or `None` for the stationary law.
+        transition: `(states, states)`, with rows that sum to one.
+        mean: One for each state.
+        scale: The standard deviation of the shocks, the same in every state.
+        memory: Between -1 and 1. At zero the noise is white.
+
+    Example:
+        >>> model = fx.FractionalHMM.from_data([0.9, 1.1, 5.9, 6.1], states=2)
+        >>> model.mean.round(1)
+        Array([1., 6.], dtype=float32)
+
+    References:
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapter 5.
+    """
 
     initial: Float[Array, " k"] | None = parameter("probabilities")
     transition: Float[Array, "k k"] = parameter("probabilities")
@@ -37,7 +59,15 @@ class FractionalHMM(Model, ForwardOnlyEM):
 
     @classmethod
     def from_data(cls, y: Any, states: int = 2) -> Self:
-        """The guess of a Gaussian HMM, with a little memory."""
+        """A starting guess: that of a Gaussian HMM, with a little memory.
+
+        Args:
+            y: One scalar series, or a list of them.
+            states: How many there are.
+
+        Returns:
+            A model to hand to `fit`.
+        """
         guess: Any = HMM.from_data(y, states, "gaussian")
         scale = via_host(lambda xp, scales: scales.mean(), guess.emission.scale)
         return cls(

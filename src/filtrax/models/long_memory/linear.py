@@ -30,11 +30,35 @@ _CENTRED = 1e-5
 
 
 class FractionalLinear(Model, ForwardOnlyEM):
-    """`x' = transition * x + process_scale * v` and `y = mean + observation * x + noise_scale * noise`.
+    """A scalar autoregression seen in noise with long memory.
 
-    The noise is fractional. With no `mean` the data must be centred, or its level will pass for memory.
-    Only the product of `observation` and `process_scale` is identified, so the default fit holds the first.
-    `held` names fields that are structure, which no fit moves.
+        x[t + 1] = transition * x[t] + process_scale * v[t]
+        y[t]     = mean + observation * x[t] + noise_scale * (1 - B) ** -memory e[t]
+
+    `v` and `e` are standard normal, `B` steps back in time, and there are no shocks before the series. The
+    filter is Kalman's, on the state and a `fractional.memory_bank`. Only the product of `observation` and
+    `process_scale` is identified, so the default fit holds the first. EM holds `memory` and `mean`.
+
+    Args:
+        transition: The autoregression's coefficient.
+        process_scale: The standard deviation of its shocks.
+        observation: Its loading in `y`.
+        noise_scale: The standard deviation of the noise's shocks.
+        memory: Between -1 and 1. At zero the noise is white.
+        initial_mean: The mean of `x[0]`.
+        initial_var: Its variance.
+        mean: The level of `y`. With none the data must be centred, or its level will pass for memory.
+        held: Fields that are structure, which no fit moves.
+
+    Example:
+        In noise alone, one shock fades as `fractional.weights` do.
+
+        >>> model = fx.FractionalLinear.noise(scale=1.0, memory=0.5)
+        >>> fx.forecast(model, [8.0], 2).observation.mean.round(2)
+        Array([4., 3.], dtype=float32)
+
+    References:
+        Deng (2011), *Measure Change and Filtering*, PhD thesis, University of Calgary, chapter 6.
     """
 
     transition: Float[Array, ""] = parameter()
@@ -51,15 +75,30 @@ class FractionalLinear(Model, ForwardOnlyEM):
 
     @classmethod
     def noise(cls, scale: Any, memory: Any, mean: Any = None) -> Self:
-        """Fractional noise alone."""
+        """Fractional noise alone.
+
+        Args:
+            scale: The standard deviation of its shocks.
+            memory: Between -1 and 1.
+            mean: Its level, if it has one.
+
+        Returns:
+            A model whose state is held at zero.
+        """
         zero: Any = np.zeros((), as_float(scale, "scale").dtype)
         return cls(zero, zero, zero, scale, memory, zero, zero, mean=mean, held=_SIGNAL)
 
     @classmethod
     def from_data(cls, y: Any, signal: bool = True, mean: bool | None = None) -> Self:
-        """A starting guess; with `signal=False`, of fractional noise alone.
+        """A starting guess.
 
-        It has a mean to fit if `mean` is true, and by default unless `y` is known to be centred already.
+        Args:
+            y: One scalar series, or a list of them.
+            signal: Whether there is an autoregression beside the noise.
+            mean: Whether there is a mean to fit. By default there is, unless `y` is centred already.
+
+        Returns:
+            A model to hand to `fit`.
         """
         series = scalar_series(y, cls.__name__)
         level = None

@@ -21,12 +21,43 @@ _GREATEST_ORDER = 1000
 
 
 def weights(order: Any, count: int) -> Float[Array, " count"]:
-    """The first `count` coefficients of `(1 - B) ** -order`."""
+    """The coefficients of `(1 - B) ** -order`, where `B` steps back in time.
+
+    They start from one, and `w[k] = w[k - 1] * (k - 1 + order) / k`.
+
+    Args:
+        order: Any real number from -1000 to 1000. A negative one gives a difference.
+        count: How many, from lag zero up.
+
+    Returns:
+        An array shaped `(count,)`.
+
+    Example:
+        >>> fx.fractional.weights(0.5, 3)
+        Array([1.   , 0.5  , 0.375], dtype=float32)
+
+    References:
+        Hosking (1981), Fractional differencing, *Biometrika* 68, 165-176.
+    """
     return _weights(_order(order), require_count("count", count))
 
 
 def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
-    """Fractional integration of any real order along the first axis, in `O(T log T)`. Differentiable."""
+    """Fractional integration: `(1 - B) ** -order` of a series that is zero before its first time.
+
+    It takes `O(T log T)` for `T` times, and is differentiable.
+
+    Args:
+        y: Shaped `(time, ...)`, with nothing missing.
+        order: Any real number from -1000 to 1000. One gives the cumulative sum.
+
+    Returns:
+        An array shaped like `y`.
+
+    Example:
+        >>> fx.fractional.integrate([8.0, 0.0, 0.0], 0.5).round(2)
+        Array([8., 4., 3.], dtype=float32)
+    """
     series = as_float(y, "y")
     order = _order(order)
     if series.ndim == 0 or len(series) == 0:
@@ -42,12 +73,40 @@ def integrate(y: Any, order: Any) -> Float[Array, "time ..."]:
 
 
 def difference(y: Any, order: Any) -> Float[Array, "time ..."]:
-    """The inverse of `integrate`."""
+    """Fractional differencing: `(1 - B) ** order` of a series, which undoes `integrate`.
+
+    Args:
+        y: Shaped `(time, ...)`, with nothing missing. It is taken as zero before its first time.
+        order: Any real number from -1000 to 1000.
+
+    Returns:
+        An array shaped like `y`: the first rows are kept.
+
+    Example:
+        >>> fx.fractional.difference([1.0, 3.0, 6.0], 1.0).round(2)
+        Array([1., 2., 3.], dtype=float32)
+    """
     return integrate(y, -_order(order))
 
 
 def noise(key: PRNGKeyArray, steps: int, memory: Any) -> Float[Array, " steps"]:
-    """Standard white noise that starts at time 0, integrated to the order `memory`."""
+    """Simulate fractional noise: `(1 - B) ** -memory` of standard white noise that starts at time 0.
+
+    It is not stationary from the start, and it is not the increments of fractional Brownian motion.
+
+    Args:
+        key: A random key.
+        steps: The length of the series.
+        memory: Any real number from -1000 to 1000. Zero gives white noise, and one a random walk.
+
+    Returns:
+        An array shaped `(steps,)`.
+
+    Example:
+        >>> white, walk = (fx.fractional.noise(jax.random.key(0), 3, memory) for memory in (0.0, 1.0))
+        >>> np.allclose(walk, np.cumsum(white), atol=1e-5)
+        True
+    """
     memory = _order(memory, "memory")
     return integrate(
         jax.random.normal(require_key(key), (require_count("steps", steps),), memory.dtype), memory

@@ -39,17 +39,20 @@ class PointMasses(Particles):
 
 
 class Orbits(PointMasses):
-    """The law of the state, given that its orbit has not diverged; NaN if every one has.
+    """The law of a `Deterministic` model's state, given that its orbit has not diverged; NaN if all have.
 
-    Its points run over the first states within each parameter.
+    Attributes:
+        points: Where each orbit is. They run over the first states within each parameter.
+        weights: The probability of each orbit.
+        theta: The law of the parameter.
+        diverged: The probability of the orbits that have diverged since the last observation.
+        collapsed: Whether the parameter or the first state rests on so few points that the grid sets its
+            spread.
     """
 
     theta: PointMasses
-    """The law of the parameter."""
     diverged: Float[Array, "*batch"]
-    """The probability of the orbits that have diverged since the last observation."""
     collapsed: Bool[Array, "*batch"]
-    """Whether the parameter or the first state rests on so few points that the grid sets its spread."""
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         return super().columns() | {

@@ -32,15 +32,34 @@ _TOLERANCE = 1e-11
 
 
 class Multiplicative(MarkovModel):
-    """`y = psi * abs(v)`, where `dv = -theta * v * dt + sigma * dW` and `psi = Gamma(k, rate) ** -0.5`.
+    """Positive, heavy-tailed data: the size of an Ornstein-Uhlenbeck process, seen in multiplicative noise.
 
-    `y` has moments below order `2 k`. `dt` is the time between observations: one number, or one for each
-    gap. A verb's `times=` takes its place, and is needed if it is `None`. `rate` is a number, or "unit_mean"
-    or "unit_mode" to give the noise that. The data identifies only `sigma ** 2 * rate`, so the default fit
-    holds `rate`.
+        dv   = -theta * v * dt + sigma * dW,    x = abs(v)
+        y[t] = x[t] / sqrt(g[t]),               g[t] ~ Gamma(k, rate)
 
-    `initial` is the law of the first state: `None` for the stationary one, a `ChiMixture`, or a number
-    for a known state. Given one, `theta` may be zero or negative.
+    Every law of the state is a `ChiMixture`. The filter is exact but for the weight that moves past its last
+    component, which is `.truncation_error`; `method=fx.Exact(capacity)` sets how many there are.
+
+    Args:
+        theta: The rate at which `v` returns to zero. It must be positive unless `initial` is given.
+        sigma: The standard deviation that its noise adds in a unit of time.
+        dt: The time between observations: one number, or one for each gap. A verb's `times=` takes its
+            place, and is needed if it is `None`.
+        k: A whole number. `y` has moments below order `2 * k`.
+        rate: A number, or "unit_mean" or "unit_mode" to give the factor `1 / sqrt(g)` that. The data
+            identifies only `sigma ** 2 * rate`, so the default fit holds `rate`.
+        initial: The law of the first state: `None` for the stationary one, a `ChiMixture`, or a number for a
+            known state.
+
+    Example:
+        The state starts half-normal: component 0 of a chi mixture. An observation moves it `k` places up.
+
+        >>> model = fx.Multiplicative(theta=0.5, sigma=1.0, dt=1.0, k=2)
+        >>> fx.filter(model, [1.0], method=fx.Exact(capacity=8)).filtered.weights.round(2)
+        Array([[0., 0., 1., 0., 0., 0., 0., 0.]], dtype=float32)
+
+    References:
+        Comte, Genon-Catalot and Kessler, *Multiplicative Kalman filtering*.
     """
 
     theta: Float[Array, ""] = parameter()
@@ -80,7 +99,18 @@ class Multiplicative(MarkovModel):
     def from_data(
         cls, y: Any, k: int = 2, dt: Any = 1.0, rate: Any = "unit_mean", *, times: Any = None
     ) -> Self:
-        """From the mean of `log(y)` and its lag-one covariance, `arcsin(exp(-theta dt)) ** 2 / 2`."""
+        """A starting guess, from the mean of `log(y)` and its covariance at lag one.
+
+        Args:
+            y: One series with no negative values, or a list of them.
+            k: The noise's shape, which a fit does not move; compare values with `select`.
+            dt: The time between observations: one number, or one for each gap.
+            rate: As for the constructor.
+            times: The time of each observation, in place of `dt`.
+
+        Returns:
+            A model to hand to `fit`.
+        """
         series = scalar_series(y, cls.__name__)
         k = require_count("k", k)
         if is_concrete(series):

@@ -28,11 +28,36 @@ _TAIL_TOLERANCE = 1e-5
 
 
 class Rational(MarkovModel):
-    """`x' = transition * x + process_noise` and `y = observation * x + observation_noise`.
+    """A scalar linear model in Cauchy, Student-t or other rational noise, for data with outliers or jumps.
 
-    The noises and `initial` are `RationalDensity`s. `time_varying` names the fields that have a leading
-    time axis, as a noise does when its `loc` or `scale` is a vector; `transition[t]` and `process_noise[t]`
-    lead from `x[t]` to `x[t + 1]`. `held` names fields that are structure, which no fit moves.
+        x[t + 1] = transition * x[t] + process_noise
+        y[t]     = observation * x[t] + observation_noise
+
+    Every law of the state is a `RationalDensity`. The filter is exact but for a cut in its order at each
+    step, which is `.truncation_error`; `method=fx.Exact(order)` sets the order. It needs float64.
+
+    Args:
+        transition: A number of either sign, or zero.
+        observation: A number other than zero.
+        initial: The law of `x[0]`, a `RationalDensity` like both noises.
+        process_noise: The law of the state's shocks.
+        observation_noise: The law of the observation's error.
+        time_varying: The fields that have a leading time axis, as a noise does when its `loc` or `scale` is
+            a vector. `transition[t]` and `process_noise[t]` lead from `x[t]` to `x[t + 1]`.
+        held: Fields that are structure, which no fit moves.
+
+    Example:
+        A Cauchy prior has no mean, but its posterior has: with an equal noise it lies halfway to `y`.
+
+        >>> with jax.enable_x64(True):
+        ...     cauchy = fx.RationalDensity.cauchy(0.0, 1.0)
+        ...     model = fx.Rational(1.0, 1.0, cauchy, process_noise=cauchy, observation_noise=cauchy)
+        ...     print(fx.filter(model, [6.0]).filtered.mean.round(3))
+        [3.]
+
+    References:
+        Hanzon and Ober (1997), *A State-Space Calculus for Rational Probability Density Functions and
+        Applications to Non-Gaussian Filtering*.
     """
 
     transition: Float[Array, "*time"] = parameter()
@@ -68,9 +93,18 @@ class Rational(MarkovModel):
 
     @classmethod
     def from_data(cls, y: Any, process_df: int = 1, observation_df: int = 1) -> Self:
-        """An autoregression seen directly, from medians. The start is wide and held, as is `observation`.
+        """A starting guess from medians: an autoregression seen directly, in Student-t noises.
 
-        The noises are wide enough for the filter to accept the largest move in `y`.
+        The noises are wide enough for the filter to accept the largest move in `y`. The start is wide and
+        held, as is `observation`.
+
+        Args:
+            y: One scalar series, or a list of them.
+            process_df: The degrees of freedom of the state's shocks: odd, and 1 for Cauchy's law.
+            observation_df: The same for the observation's error.
+
+        Returns:
+            A model to hand to `fit`.
         """
         series = scalar_series(y, cls.__name__)
         degrees = require_degrees(process_df), require_degrees(observation_df)

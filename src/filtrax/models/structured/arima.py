@@ -30,20 +30,27 @@ def largest_orders(period: int) -> tuple[int, ...]:
 
 
 class ARIMA(Assembled):
-    """A regression whose errors, once differenced, are a stationary and invertible seasonal ARMA process::
+    """A regression whose errors, once differenced, are a stationary and invertible seasonal ARMA process.
 
         (1 - ar(B)) (1 - seasonal_ar(B^period)) w[t] = (1 + ma(B)) (1 + seasonal_ma(B^period)) e[t]
         w[t] = (1 - B)^differences (1 - B^period)^seasonal_differences (y[t] - line[t])
         line[t] = mean + drift * t + inputs[t] @ coefficients
 
-    The likelihood is exact, with any gaps. Without gaps it is that of the differenced series.
+    `B` steps back in time. The likelihood is exact, with any gaps. Without gaps it is that of the differenced
+    series.
 
     Args:
-        ar: The coefficients from lag one up. So are `ma`, `seasonal_ar` and `seasonal_ma`.
+        ar: The autoregressive coefficients, from lag one up.
+        ma: The moving average's coefficients, from lag one up.
+        seasonal_ar: As `ar`, at lags `period`, `2 * period` and so on.
+        seasonal_ma: As `ma`, at those lags.
         scale: The standard deviation of `e`.
-        mean: Only if the series is not differenced.
+        mean: Only if the series is not differenced. By default there is none.
         drift: The growth in each step; only if the series is differenced once in all.
         coefficients: One for each column of the inputs.
+        differences: How many ordinary differences are taken.
+        seasonal_differences: How many are taken at lag `period`.
+        period: The length of a season, at least 2 if there are seasonal terms.
 
     Example:
         >>> walk = fx.ARIMA(ma=[-0.5], scale=1.0, differences=1, drift=1.0)
@@ -111,6 +118,9 @@ class ARIMA(Assembled):
             seasonal: `(P, D, Q, period)`, the same at multiples of the period.
             inputs: Regressors, with time leading.
             drift: Whether a series that is differenced once grows steadily.
+
+        Returns:
+            A model to hand to `fit`. It has a `mean` if it is not differenced.
         """
         p, d, q = _orders("order", order, "(p, d, q)")
         *seasons, period = (
@@ -125,7 +135,7 @@ class ARIMA(Assembled):
 
     @classmethod
     def search(cls, y: Any, period: int = 1, *, inputs: Any = None) -> "FitResult":
-        """The best fit among ARIMA models of one series. Eager only.
+        """The best fit among ARIMA models of one series. It cannot run under `jit` or `vmap`.
 
         It takes a seasonal difference if the season is strong, and up to two ordinary ones until the KPSS
         test passes. It then moves to neighbouring orders for as long as AICc falls, up to `(5, 5)(2, 2)`,
@@ -136,8 +146,11 @@ class ARIMA(Assembled):
             period: The length of a season: 12 for monthly data, or 1 for none.
             inputs: Regressors, with time leading.
 
+        Returns:
+            The `FitResult` of the chosen model, whose orders are `.model.order` and `.model.seasonal`.
+
         Example:
-            >>> fx.ARIMA.search(fx.datasets.nile()).model.order
+            >>> fx.ARIMA.search(fx.datasets.nile()).model.order  # doctest: +SKIP
             (1, 1, 1)
 
         References:
@@ -150,12 +163,12 @@ class ARIMA(Assembled):
 
     @property
     def order(self) -> tuple[int, int, int]:
-        """`(p, d, q)`."""
+        """`(p, d, q)`: the autoregression's order, the number of differences, the moving average's order."""
         return self.ar.shape[-1], self.differences, self.ma.shape[-1]
 
     @property
     def seasonal(self) -> tuple[int, int, int, int]:
-        """`(P, D, Q, period)`."""
+        """`(P, D, Q, period)`: the same as `order`, at multiples of the period."""
         return self.seasonal_ar.shape[-1], self.seasonal_differences, self.seasonal_ma.shape[-1], self.period
 
     def check_shapes(self) -> None:

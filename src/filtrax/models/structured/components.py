@@ -93,7 +93,16 @@ class Component(Parametric):
 
 
 class Noise(Component):
-    """White noise of variance `var`."""
+    """White Gaussian noise.
+
+    Args:
+        var: Its variance.
+
+    Example:
+        >>> model = fx.components.Trend(1.0) + fx.components.Noise(4.0)  # the local level model
+        >>> float(model.build().observation_cov)
+        4.0
+    """
 
     var: Float[Array, ""] = parameter("variance")
 
@@ -105,7 +114,7 @@ class Noise(Component):
 
 
 class Trend(Component):
-    """A level that wanders, and perhaps a slope that does::
+    """A level that wanders, and perhaps a slope that does, from a diffuse start.
 
         level[t + 1] = level[t] + slope[t] + N(0, level_var)
         slope[t + 1] = damping * slope[t] + N(0, slope_var)
@@ -114,6 +123,10 @@ class Trend(Component):
         level_var: Without it the trend is smooth or, with no slope either, a constant.
         slope_var: Without it there is no slope. Zero makes the slope constant.
         damping: Between 0 and 1, for a slope that fades. It then starts from its stationary law.
+
+    Example:
+        >>> fx.Structural([fx.components.Trend(1.0, 0.1, damping=0.5)]).build().transition.tolist()
+        [[1.0, 1.0], [0.0, 0.5]]
 
     References:
         Harvey (1989), *Forecasting, Structural Time Series Models and the Kalman Filter*, section 2.3.
@@ -148,12 +161,18 @@ class Trend(Component):
 
 
 class Seasonal(Component):
-    """A pattern that repeats every `period` steps, sums to zero, and changes slowly.
+    """A pattern that repeats every `period` steps, sums to zero, and changes slowly, from a diffuse start.
 
     Args:
         period: With no `harmonics` it must be whole, and each step of the season has its own effect.
-        var: Of the shock to the season's sum or, with `harmonics`, to each sine and cosine.
+        var: The variance of the shock to the season's sum or, with `harmonics`, to each sine and cosine.
         harmonics: How many pairs of waves make up the pattern, at most `period / 2`.
+
+    Example:
+        Each effect is minus the sum of the others in its season.
+
+        >>> fx.Structural([fx.components.Seasonal(3, 0.1)]).build().transition.tolist()
+        [[-1.0, -1.0], [1.0, 0.0]]
 
     References:
         Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, section 3.2.2.
@@ -191,10 +210,18 @@ class Seasonal(Component):
 class Cycle(Component):
     """A stationary wave whose phase and size drift.
 
+    It is the first of two states that, at each step, turn by `2 * pi / period`, shrink by `damping`, and take
+    independent shocks.
+
     Args:
         period: Its mean length in steps, above 2.
         damping: Between 0 and 1; the nearer to 1, the more regular.
         var: The variance of the cycle itself. That of its shocks is `var * (1 - damping ** 2)`.
+
+    Example:
+        >>> model = fx.Structural([fx.components.Cycle(period=20.0, damping=0.5, var=4.0)])
+        >>> float(model.build().process_cov[0, 0])
+        3.0
 
     References:
         Harvey (1989), *Forecasting, Structural Time Series Models and the Kalman Filter*, section 2.3.3.
@@ -220,7 +247,18 @@ class Cycle(Component):
 
 
 class ARMA(Component):
-    """A stationary process `(1 - ar(B)) x[t] = (1 + ma(B)) e[t]`, whose shocks have variance `var`."""
+    """A stationary and invertible process `(1 - ar(B)) x[t] = (1 + ma(B)) e[t]`, where `B` steps back.
+
+    Args:
+        ar: The autoregressive coefficients, from lag one up.
+        ma: The moving average's coefficients, from lag one up.
+        var: The variance of the shocks `e`.
+
+    Example:
+        >>> model = fx.Structural([fx.components.ARMA(ar=[0.5], var=3.0)])
+        >>> round(float(model.build().initial_cov[0, 0]), 3)  # 3 / (1 - 0.5 ** 2)
+        4.0
+    """
 
     ar: Float[Array, " p"] = parameter("stationary")
     ma: Float[Array, " q"] = parameter("invertible")
@@ -242,9 +280,21 @@ class ARMA(Component):
 
 
 class FractionalNoise(Component):
-    """Long memory: `(1 - B) ** -memory` of shocks of variance `var`, with none before the series began.
+    """Noise with long memory: `(1 - B) ** -memory` of white shocks, with none before the series began.
 
     It is the noise of `FractionalLinear`, and takes 54 states.
+
+    Args:
+        var: The variance of the shocks.
+        memory: Between -1 and 1. At zero the noise is white.
+
+    Example:
+        >>> model = fx.components.Trend(1.0) + fx.components.FractionalNoise(var=1.0, memory=0.3)
+        >>> list(model.components)
+        ['trend', 'fractional_noise']
+
+    References:
+        Hosking (1981), Fractional differencing, *Biometrika* 68, 165-176.
     """
 
     var: Float[Array, ""] = parameter("variance")
@@ -267,7 +317,18 @@ class FractionalNoise(Component):
 
 
 class Regression(Component):
-    """`inputs @ coefficients`. Regressions take the inputs' columns in the order in which they are added."""
+    """The term `inputs[t] @ coefficients`, whose coefficients are parameters with standard errors.
+
+    Regressions take the inputs' columns in the order in which they are added.
+
+    Args:
+        coefficients: One for each of its columns.
+
+    Example:
+        >>> from filtrax.components import Noise, Regression
+        >>> (Regression([2.0, 3.0]) + Regression([5.0]) + Noise(1.0)).coefficients
+        Array([2., 3., 5.], dtype=float32)
+    """
 
     coefficients: Float[Array, " k"] = parameter()
 
@@ -284,7 +345,20 @@ class Regression(Component):
 
 
 class DriftingRegression(Component):
-    """A regression whose coefficients are states: random walks whose steps have the variances `var`."""
+    """The term `inputs[t] @ b[t]`, whose coefficients `b` are states: random walks from a diffuse start.
+
+    Args:
+        var: For each of its columns of the inputs, the variance of the coefficient's steps.
+
+    Example:
+        >>> from filtrax.components import DriftingRegression, Noise
+        >>> model = DriftingRegression([0.1, 0.0]) + Noise(1.0)  # the second coefficient stays constant
+        >>> list(model.components)
+        ['drifting_regression', 'noise']
+
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, section 3.6.
+    """
 
     var: Float[Array, " k"] = parameter("variance")
 

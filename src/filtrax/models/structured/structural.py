@@ -24,16 +24,20 @@ _TRENDS = "level", "linear", "smooth", "damped"
 
 
 class Structural(Assembled):
-    """A sum of independent `fx.components`, such as a trend, a season and a noise.
+    """A scalar series as a sum of independent `fx.components`, such as a trend, a season and a noise.
+
+    Trends, seasons and drifting coefficients have diffuse starts. The likelihood is exact, with any gaps.
+    `decompose` gives each component's smoothed law.
 
     Args:
         components: A list of them, or a dict that names them. Adding components with `+` does the same.
+            In `fixed` their parameters are `"components.seasonal.var"` and so on.
 
     Example:
         >>> from filtrax.components import Noise, Seasonal, Trend
-        >>> model = Trend(0.0, 0.0) + Seasonal(2, 0.0) + Noise(1.0)
-        >>> fx.forecast(model, [1.0, 0.0, 3.0, 2.0], 2).observation.mean.round(3)
-        Array([5., 4.], dtype=float32)
+        >>> model = Trend(0.0) + Seasonal(2, 0.0) + Noise(1.0)  # a constant level and a fixed season
+        >>> fx.decompose(model, [3.0, 1.0, 5.0, 3.0])["trend"].mean.round(2)
+        Array([3., 3., 3., 3.], dtype=float32)
 
     References:
         Harvey (1989), *Forecasting, Structural Time Series Models and the Kalman Filter*.
@@ -78,6 +82,13 @@ class Structural(Assembled):
             inputs: Regressors, with time leading.
             memory: Whether the noise is fractional, and not white.
             drifting: Whether the regressors' coefficients wander.
+
+        Returns:
+            A model to hand to `fit`.
+
+        Example:
+            >>> list(fx.Structural.from_data(fx.datasets.el_nino(), "level", seasonal=12).components)
+            ['trend', 'seasonal', 'noise']
         """
         if trend is not None and (not isinstance(trend, str) or trend not in _TRENDS):
             raise ValueError(f"trend is {trend!r}, but it must be one of {', '.join(_TRENDS)}, or None")
@@ -94,7 +105,7 @@ class Structural(Assembled):
 
     @property
     def coefficients(self) -> Float[Array, " k"]:
-        """Those of its fixed regressions."""
+        """The coefficients of its fixed regressions, in the order of the inputs' columns."""
         found = [one.coefficients for one in self.components.values() if isinstance(one, parts.Regression)]
         if not found:
             raise AttributeError("this Structural has no Regression, and so no coefficients")

@@ -21,19 +21,44 @@ from filtrax.models.switching.recursion import CompleteData, GeneralRecursion, h
 
 
 class Switching(Model):
-    """Regimes follow a Markov chain. When it moves from `i` to `j`, with `z` the state `x` stacked on `y`::
+    """A linear model that switches between regimes, built so that its filter is exact and quick.
 
-        x' = state_transition[i, j] @ x + feedback[i, j] @ y + ...
-        y' = observation_transition[i, j] @ y + ...
-        z' = (those) + offset[i, j] + N(0, cov[i, j])
+    The regimes follow a Markov chain. When it moves from `i` to `j`:
 
-    In the first regime `j`, `z ~ N(initial_mean[j], initial_cov[j])`. State and observation meet only
-    through the regimes, the noise's covariance and `feedback`, which is why the filter is exact.
-    A transition of shape `(regimes, regimes)` makes its variable scalar.
+        x[t + 1] = state_transition[i, j] @ x[t] + feedback[i, j] @ y[t] + e
+        y[t + 1] = observation_transition[i, j] @ y[t] + f
+        (e, f)   ~ N(offset[i, j], cov[i, j])
+
+    The state never feeds the observations, which is why the likelihood, the regimes' probabilities and the
+    state's mean and covariance are exact. `approximate` learns one that stands in for a nonlinear model.
+    `viterbi` gives the likeliest regimes, and `sample_paths` draws the state.
 
     Every observation that is present is used. Results stay exact through one incomplete row, or two in a row
     with three regimes, or three with two. After a longer run they match moments, and are approximate.
-    `viterbi` gives the likeliest regimes, and `sample_paths` draws the state.
+
+    Args:
+        initial: `(k,)`: the probability of starting in each of the `k` regimes.
+        transition: `(k, k)`, with rows that sum to one.
+        initial_mean: `(k, n + p)`: in each first regime, the mean of the `n` states and then the `p` outputs.
+        initial_cov: `(k, n + p, n + p)`. Hold it in a fit, or it can shrink onto the first observation.
+        state_transition: `(k, k, n, n)`, or `(k, k)` for a scalar state.
+        observation_transition: `(k, k, p, p)`, or `(k, k)` for a scalar observation.
+        offset: `(k, k, n + p)`.
+        cov: `(k, k, n + p, n + p)`.
+        feedback: `(k, k, n, p)`, less the axis of a scalar variable. By default there is none.
+
+    Example:
+        The state is near -1 or 1 as `y` is near -5 or 5. At `y = 0` only the last regime says which.
+
+        >>> means, covs, zero = [[-1, -5], [1, 5]], [np.eye(2)] * 2, np.zeros((2, 2))
+        >>> sticky = [[0.9, 0.1], [0.1, 0.9]]
+        >>> model = fx.Switching([0.5, 0.5], sticky, means, covs, zero, zero, [means] * 2, [covs] * 2)
+        >>> [round(x, 2) for x in fx.filter(model, [-5.0, 5.0, 0.0]).filtered.mean.tolist()]
+        [-1.0, 1.0, 0.8]
+
+    References:
+        Derrode and Pieczynski, *Fast filter in non-linear systems with application to stochastic volatility
+        model*.
     """
 
     initial: Float[Array, " k"] = parameter("probabilities")
@@ -57,17 +82,28 @@ class Switching(Model):
         feedback: bool = False,
         refine: int = 0,
     ) -> Self:
-        """Learn a switching model that mimics `model`, or a sample `(states, observations)`.
+        """Learn a switching model that mimics another model, and filters far more quickly.
 
-        `steps` are simulated, a Gaussian HMM is fitted to states and observations together, and each pair
-        of its regimes gets a regression. The source should be stationary. `refine` further steps of
-        gradient descent then lower the filter's squared error itself, while holding forecasts to the sample;
-        about 1,000 are enough.
+        A Gaussian HMM is fitted to states and observations together, and each pair of its regimes gets a
+        regression.
+
+        Args:
+            model: A stationary model to simulate, or a sample `(states, observations)`.
+            regimes: How many.
+            key: A random key, needed to simulate or to refine.
+            steps: How many steps to simulate; more are taken if `refine` is asked for.
+            feedback: Whether the last observation enters the state's move.
+            refine: How many steps of gradient descent then lower the filter's squared error itself, while
+                holding forecasts to the sample. About 1,000 are enough.
+
+        Returns:
+            A `Switching` whose state and observation are shaped like those of `model`.
         """
         return learning.approximate(cls, model, regimes, key, steps, feedback, refine)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
+        """`(n,)`, or `()` for a scalar state."""
         return self.state_transition.shape[2:3]
 
     @property
@@ -146,7 +182,15 @@ class Switching(Model):
         return self.sample_with_regimes(key, steps)[1:]
 
     def sample_with_regimes(self, key: PRNGKeyArray, steps: int) -> tuple[Int[Array, " steps"], Array, Array]:
-        """The regimes, and the states and observations that `simulate` gives for this key."""
+        """Simulate, and keep the regimes.
+
+        Args:
+            key: A random key.
+            steps: The length of the series.
+
+        Returns:
+            The regimes, and the states and observations that `simulate` gives for this key.
+        """
         recursion = self.recursion()
         chain_key, noise_key = jax.random.split(key)
         regimes = chain.sample_chain(self.initial, self.transition, chain_key, steps)

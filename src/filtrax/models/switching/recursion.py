@@ -56,13 +56,19 @@ def history_length(regimes: int) -> int:
 
 
 class RegimeMixture(Mixture):
-    """One component for each regime, with the state's mean and covariance given that regime.
+    """The law of a `Switching` model's state: a mixture with one Gaussian for each regime.
 
-    Those laws are not really Gaussian, so quantiles and densities are approximate.
+    Its mean and covariance are the filter's own. The laws within a regime are not really Gaussian, so
+    quantiles and densities are approximate.
+
+    Attributes:
+        weights: `(*batch, regimes)`: the probability of each regime.
+        components: The state's mean and covariance given each regime, as normal laws.
     """
 
     @property
     def regime_probs(self) -> Float[Array, "*batch regimes"]:
+        """The probability of each regime: another name for `weights`."""
         return self.weights
 
     def columns(self) -> dict[str, Float[Array, "..."]]:

@@ -17,13 +17,27 @@ from filtrax.models.hmm.emissions.regression import POOLED, Lagging, guess_lines
 
 
 class Autoregressive(ScalarRegressive, Lagging):
-    """`y[t] ~ N(intercept[state] + coefficients[state] @ (y[t - 1], y[t - 2], ...), scale[state] ** 2)`.
+    """An autoregression in each state.
 
-    `coefficients` is `(states, lags)`. `intercept` and `scale` are shared by all states if scalar, and
-    `coefficients` if it has one row. A step with a missing lag carries no evidence.
+        y[t] ~ N(intercept[state] + coefficients[state] @ (y[t - 1], y[t - 2], ...), scale[state] ** 2)
+
+    A step whose lag is missing, or precedes the data, carries no evidence. For an autoregression about a
+    switching mean, see `MarkovAutoregression`.
 
     Args:
+        intercept: `(states,)`, or a scalar that all states share, in fits too.
+        coefficients: `(states, lags)`, from lag one up; or one row for all.
+        scale: The shocks' standard deviation: `(states,)`, or a scalar.
         slopes: `(states, inputs)`, or one row for all. The mean gains `slopes[state] @ inputs[t]`.
+
+    Example:
+        >>> emission = fx.emissions.Autoregressive([0.0, 1.0], [[0.5], [-0.5]], 1.0)
+        >>> emission.given(jnp.array([4.0])).mean  # in each state, after y = 4
+        Array([ 2., -1.], dtype=float32)
+
+    References:
+        Hamilton (1990), Analysis of time series subject to changes in regime, *Journal of Econometrics* 45,
+        39-70.
     """
 
     intercept: Float[Array, "*states"] = parameter()
@@ -34,6 +48,14 @@ class Autoregressive(ScalarRegressive, Lagging):
 
     @classmethod
     def from_data(cls, y: Any, states: int, lags: int = 1, *, inputs: Any = None) -> Self:
+        """A starting guess: each state gets the autoregression of one cluster of the observations.
+
+        Args:
+            y: One scalar series, or a list of them.
+            states: How many there are.
+            lags: The order of the autoregression.
+            inputs: Regressors, with time leading. The guess then has `slopes`.
+        """
         series = scalar_series(y, cls.__name__)
         lags = require_count("lags", lags)
         if inputs is None:

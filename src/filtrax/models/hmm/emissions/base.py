@@ -16,11 +16,12 @@ from filtrax.distributions import Custom, Independent, Mixture, MultivariateNorm
 
 
 class Emission(Parametric):
-    """Subclass this with `law`, or with `log_prob` and `sample`, and the model filters, smooths and fits.
+    """The base class for an emission of your own: the law of an observation in each state of an `HMM`.
 
-    Declare constrained fields with `filtrax.parameter`. Forecasts, residuals and `impute` need `law`. Vectors
-    may be partly missing if that is `Independent` or `MultivariateNormal`, or if `log_prob` has a second
-    parameter, `present`, which marks the entries to count.
+    Subclass it with `law`, or with `log_prob` and `sample`, and the model filters, smooths and fits by
+    gradient. Declare constrained fields with `fx.parameter`. Forecasts, residuals, `fitted` and `impute` need
+    `law`. Vectors may be partly missing if that is `Independent` or `MultivariateNormal`, or if `log_prob`
+    has a second parameter, `present`, which marks the entries to count.
 
     Example:
         >>> class Waits(fx.emissions.Emission):
@@ -28,8 +29,9 @@ class Emission(Parametric):
         ...
         ...     def law(self):
         ...         return fx.distributions.Gamma(2.0, self.rate)
-        >>> fx.viterbi(fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], Waits([0.1, 10.0])), [30.0, 0.1])
-        Array([0, 1], dtype=int32)
+        >>> model = fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], Waits([0.5, 2.0]))
+        >>> model.emission.law().mean
+        Array([4., 1.], dtype=float32)
     """
 
     statistics_are_counts: ClassVar[bool] = False
@@ -57,6 +59,12 @@ class Emission(Parametric):
 
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
+        """A starting guess. Define it to let `HMM.from_data` take your class as its `emission`.
+
+        Args:
+            y: Observations, with time leading.
+            states: How many there are.
+        """
         raise NotImplementedError(f"{cls.__name__} defines no from_data, so it has no starting guess")
 
     def another_start(self, y: Float[Array, "time ..."], states: int, key: PRNGKeyArray) -> Self:
@@ -64,6 +72,7 @@ class Emission(Parametric):
 
     @property
     def lags(self) -> int:
+        """How many previous observations the law depends on."""
         return 0
 
     def given(self, past: Float[Array, "lags ..."]) -> "Emission":

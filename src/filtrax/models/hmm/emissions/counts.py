@@ -27,7 +27,19 @@ _MOST_GUESSED_SYMBOLS = 10**5
 
 
 class Categorical(BuiltIn):
-    """`P(y = m) = probs[state, m]`, for symbols `m = 0, 1, ...`."""
+    """One of the symbols `m = 0, 1, ...` in each state: `P(y[t] = m) = probs[state, m]`.
+
+    Args:
+        probs: `(states, symbols)`, with rows that sum to one.
+
+    Example:
+        >>> fx.emissions.Categorical([[0.5, 0.5, 0.0], [0.0, 0.25, 0.75]]).law().mean
+        Array([0.5 , 1.75], dtype=float32)
+
+    References:
+        Rabiner (1989), A tutorial on hidden Markov models and selected applications in speech recognition,
+        *Proceedings of the IEEE* 77, 257-286.
+    """
 
     probs: Float[Array, "states symbols"] = parameter("probabilities")
     ranks: ClassVar[dict[str, tuple[int, ...]]] = {"probs": (1,)}
@@ -35,7 +47,13 @@ class Categorical(BuiltIn):
 
     @classmethod
     def from_data(cls, y: Any, states: int, symbols: int | None = None) -> Self:
-        """The symbols' frequencies, tilted towards higher symbols in later states."""
+        """A starting guess: the symbols' frequencies, tilted towards higher symbols in later states.
+
+        Args:
+            y: One series of symbols, or a list of them.
+            states: How many there are.
+            symbols: How many there are; by default one more than the largest in `y`.
+        """
         y = _counts(scalar_series(y, cls.__name__))
         if symbols is None:
             if not is_concrete(y) or np.nanmax(np.asarray(y)) >= _MOST_GUESSED_SYMBOLS:
@@ -45,6 +63,7 @@ class Categorical(BuiltIn):
 
     @property
     def symbols(self) -> int:
+        """The number of symbols."""
         return self.probs.shape[-1]
 
     @property
@@ -77,11 +96,16 @@ class Categorical(BuiltIn):
 
 
 class Poisson(BuiltIn):
-    """`y ~ Poisson(rate[state])`. A `rate` of shape `(states, p)` gives independent counts, with any gaps.
+    """A count in each state: `y[t] ~ Poisson(rate[state])`.
 
     Args:
+        rate: `(states,)`; or `(states, p)` for independent counts, any of which may be missing.
         slopes: `(states, inputs)` or `(states, p, inputs)`, or one row for all states. If given, the rate is
             multiplied by `exp(slopes[state] @ inputs[t])`.
+
+    Example:
+        >>> fx.emissions.Poisson([1.0, 9.0]).law().std
+        Array([1., 3.], dtype=float32)
     """
 
     rate: Float[Array, "*states"] = parameter("non_negative")
@@ -90,6 +114,13 @@ class Poisson(BuiltIn):
 
     @classmethod
     def from_data(cls, y: Any, states: int, *, inputs: Any = None) -> Self:
+        """A starting guess, with rates that increase from state to state.
+
+        Args:
+            y: One series of counts, shaped `(time,)` or `(time, p)`, or a list of them.
+            states: How many there are.
+            inputs: Regressors, with time leading. The guess then has `slopes`, of zero.
+        """
         series, u, _ = guessing_data(y, inputs)
         rate = _rates(
             _counts(series if series.shape[1:] > (1,) else scalar_series(y, cls.__name__)), states, None

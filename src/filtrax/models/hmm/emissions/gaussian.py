@@ -59,10 +59,16 @@ class ScalarRegressive(Regressive):
 
 
 class Gaussian(ScalarRegressive):
-    """`y ~ N(mean[state], scale[state] ** 2)`. A scalar parameter is shared by all states.
+    """A normal observation in each state: `y[t] ~ N(mean[state], scale[state] ** 2)`.
 
     Args:
+        mean: `(states,)`, or a scalar that all states share, in fits too.
+        scale: The standard deviation: `(states,)`, or a scalar.
         slopes: `(states, inputs)`, or one row for all. The mean gains `slopes[state] @ inputs[t]`.
+
+    Example:
+        >>> fx.emissions.Gaussian([0.0, 5.0], [1.0, 3.0]).law().var
+        Array([1., 9.], dtype=float32)
     """
 
     mean: Float[Array, "*states"] = parameter()
@@ -72,6 +78,13 @@ class Gaussian(ScalarRegressive):
 
     @classmethod
     def from_data(cls, y: Any, states: int, *, inputs: Any = None) -> Self:
+        """A starting guess, from clusters of the observations.
+
+        Args:
+            y: One scalar series, or a list of them.
+            states: How many there are.
+            inputs: Regressors, with time leading. The guess then has `slopes`.
+        """
         series = scalar_series(y, cls.__name__)
         if inputs is None:
             return cls(*locations_and_scales(series, states, None))

@@ -15,18 +15,20 @@ from filtrax.models.hmm.emissions.base import Emission
 
 
 class Independent(Emission):
-    """Component `i` of `y` comes from `parts[i]`. Given the state they are independent. Any may be missing.
+    """A vector whose components have emissions of their own, and are independent given the state.
 
-    It has an M-step if every part has. Each part with `slopes` is given all the emission's inputs.
+    Any components may be missing. It has an M-step for EM if every part has. Each part with `slopes` is given
+    all the emission's inputs.
 
     Args:
-        parts: Emissions of scalars, with no lags. In `fixed` they are `"emission.parts.0.mean"` and so on.
+        parts: For each component an emission of scalars, with no lags. In `fixed` they are
+            `"emission.parts.0.mean"` and so on.
 
     Example:
         >>> from filtrax.emissions import Gaussian, Independent, Poisson
         >>> both = Independent([Gaussian([0.0, 5.0], 1.0), Poisson([1.0, 9.0])])
-        >>> fx.viterbi(fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], both), [[0.2, None], [None, 12]])
-        Array([0, 1], dtype=int32)
+        >>> both.law().mean.tolist()  # a row for each state
+        [[0.0, 1.0], [5.0, 9.0]]
     """
 
     parts: tuple[Emission, ...]
@@ -49,6 +51,12 @@ class Independent(Emission):
 
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
+        """Always raises: give `HMM.from_data` a list of kinds, as `emission=["gaussian", "poisson"]`.
+
+        Args:
+            y: Not used.
+            states: Not used.
+        """
         raise ValueError('give a kind of emission for each component, such as ["gaussian", "poisson"]')
 
     @property

@@ -26,12 +26,19 @@ from filtrax.models.hmm.emissions.regression import Regressive, guess_lines
 
 
 class MultivariateGaussian(Regressive):
-    """`y ~ N(mean[state], cov[state])`, with any of its components missing.
+    """A normal vector in each state: `y[t] ~ N(mean[state], cov[state])`. Any components may be missing.
 
-    `mean` is `(states, p)`. `cov` is `(states, p, p)`, or `(states, p)` for the variances of a diagonal one.
+    A parameter is shared by all states if its first axis has length one.
 
     Args:
+        mean: `(states, p)`.
+        cov: `(states, p, p)`, or `(states, p)` for the variances of a diagonal one.
         slopes: `(states, p, inputs)`. If given, `slopes[state] @ inputs[t]` is added to the mean.
+
+    Example:
+        >>> emission = fx.emissions.MultivariateGaussian([[0, 0], [5, 5]], [[1, 2], [3, 4]])
+        >>> emission.law().cov[1].tolist()
+        [[3.0, 0.0], [0.0, 4.0]]
     """
 
     mean: Float[Array, "states p"] = parameter()
@@ -54,6 +61,14 @@ class MultivariateGaussian(Regressive):
 
     @classmethod
     def from_data(cls, y: Any, states: int, diagonal: bool = False, *, inputs: Any = None) -> Self:
+        """A starting guess, from clusters of the observations.
+
+        Args:
+            y: One series shaped `(time, p)`, or a list of them.
+            states: How many there are.
+            diagonal: Whether the covariances are diagonal, and stay so in a fit.
+            inputs: Regressors, with time leading. The guess then has `slopes`.
+        """
         series, u, _ = guessing_data(y, inputs)
         if not u:
             return cls(*_guess(series, states, bool(diagonal), None))

@@ -38,7 +38,21 @@ class _Statistics(NamedTuple):
 
 
 class StudentT(BuiltIn):
-    """`y = loc[state] + scale[state] * t`, where `t` has `df[state]` degrees of freedom."""
+    """A heavy-tailed observation in each state: `y[t] = loc[state] + scale[state] * t(df[state])`.
+
+    Args:
+        df: The degrees of freedom: `(states,)`, or a scalar that all states share, in fits too.
+        loc: The centre: `(states,)`, or a scalar.
+        scale: `(states,)`, or a scalar. The variance is `scale ** 2 * df / (df - 2)`.
+
+    Example:
+        >>> fx.emissions.StudentT(4.0, 0.0, [1.0, 3.0]).law().var
+        Array([ 2., 18.], dtype=float32)
+
+    References:
+        Peel and McLachlan (2000), Robust mixture modelling using the t distribution, *Statistics and
+        Computing* 10, 339-348.
+    """
 
     df: Float[Array, "*states"] = parameter("positive")
     loc: Float[Array, "*states"] = parameter()
@@ -47,6 +61,12 @@ class StudentT(BuiltIn):
 
     @classmethod
     def from_data(cls, y: Any, states: int) -> Self:
+        """A starting guess, from clusters of the observations, with five degrees of freedom.
+
+        Args:
+            y: One scalar series, or a list of them.
+            states: How many there are.
+        """
         loc, scale = _guess(scalar_series(y, cls.__name__), states, None)
         return cls(on_device(np.full(loc.shape, _GUESSED_DF, loc.dtype)), loc, scale)
 

@@ -16,7 +16,9 @@ from filtrax.models.hmm.emissions.regression import Lagging, Regression, guess_l
 
 
 class VectorAutoregressive(Lagging):
-    """`y[t] ~ N(intercept[state] + sum over l of coefficients[state, l] @ y[t - 1 - l], cov[state])`.
+    """A vector autoregression in each state.
+
+        y[t] ~ N(intercept[state] + sum over l of coefficients[state, l] @ y[t - 1 - l], cov[state])
 
     A parameter is shared by all states if its first axis has length one. Any components of `y[t]` may be
     missing, but a step with a missing lag carries no evidence.
@@ -28,9 +30,10 @@ class VectorAutoregressive(Lagging):
         slopes: `(states, p, inputs)`. If given, `slopes[state] @ inputs[t]` is added to the mean.
 
     Example:
-        >>> y = jax.random.normal(jax.random.key(0), (100, 3))
-        >>> fx.HMM.from_data(y, 2, lags=1).emission.coefficients.shape
-        (2, 1, 3, 3)
+        >>> swap = [[0, 1], [1, 0]]
+        >>> emission = fx.emissions.VectorAutoregressive([[0, 0], [5, 5]], [[swap]], [[1, 1]])
+        >>> emission.given(jnp.array([[1.0, 2.0]])).mean.tolist()  # in each state, after y = (1, 2)
+        [[2.0, 1.0], [7.0, 6.0]]
 
     References:
         Krolzig (1997), *Markov-Switching Vector Autoregressions*, chapter 6.
@@ -46,6 +49,15 @@ class VectorAutoregressive(Lagging):
     def from_data(
         cls, y: Any, states: int, lags: int = 1, diagonal: bool = False, *, inputs: Any = None
     ) -> Self:
+        """A starting guess, from clusters of the observations.
+
+        Args:
+            y: One series shaped `(time, p)`, or a list of them.
+            states: How many there are.
+            lags: The order of the autoregression.
+            diagonal: Whether the covariances are diagonal, and stay so in a fit.
+            inputs: Regressors, with time leading. The guess then has `slopes`.
+        """
         series, u, _ = guessing_data(y, inputs)
         lags = require_count("lags", lags)
         fields: dict[str, Any] = _fields(
