@@ -1,10 +1,17 @@
+import tomllib
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from filtrax.cli.config import Config
-from filtrax.cli.studies import filter_error, recovery
+from filtrax.cli.report import Report
+from filtrax.cli.studies import accuracy, filter_error, read_study, recovery
 from filtrax.io import specs
+
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def hmm(transition, mean):
@@ -31,3 +38,44 @@ def test_rows_have_distinct_names():
 def test_a_study_of_real_data_is_refused_at_once():
     with pytest.raises(ValueError, match=r"needs \[simulate\]"):
         Config.model_validate({"data": {"bundled": "nile"}, "model": {}, "study": {"kind": "recovery"}})
+
+
+def test_states_are_right_however_a_fit_numbers_them():
+    counts = np.array([[[45, 5], [5, 45]], [[10, 40], [40, 10]]])
+    assert accuracy.shares_right(counts).tolist() == [0.9, 0.8]
+
+
+@pytest.mark.parametrize(
+    ("least", "said"),
+    [
+        (0.6, "are always right, holds in every run"),
+        (0.7, "filtered: 1 of 3 runs\nWith the true parameters it holds"),
+        (0.82, "filtered: 2 of 3 runs\n  filtered, true model: 1 of 3 runs\nIt fails even"),
+    ],
+)
+def test_a_published_accuracy_is_judged_run_by_run(least, said):
+    shares = pd.DataFrame({"filtered": [0.7, 0.8, 0.9], accuracy.TRUE_MODEL: [0.8, 0.85, 0.9]})
+    assert said in accuracy.verdict(accuracy.against_published(shares, least))
+
+
+def test_a_misprint_is_not_put_down_to_rounding(tmp_path):
+    given = tomllib.loads((CONFIGS / "multiplicative_path.toml").read_text("utf-8"))
+    given["study"]["predicted"][2][0] += 0.002  # a scale that the observations' rounding hardly moves
+    report = Report(tmp_path)
+    read_study(given["study"]).run(Config.model_validate(given), report)
+    assert report.figures["beyond_rounding"] == 1 and "all but 1 of them" in report.as_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("multiplicative_path", {"observations": [0.1] * 9}, "filtered has 10 rows"),
+        ("multiplicative_table", {"observations": [9]}, "for each entry of observations"),
+        ("switching_table", {"cases": [{}]}, "for each of the cases"),
+        ("two_levels", {"published_accuracy": 70.0}, "less than 1"),
+    ],
+)
+def test_published_figures_must_fit_their_study(name, changes, message):
+    study = tomllib.loads((CONFIGS / f"{name}.toml").read_text("utf-8"))["study"]
+    with pytest.raises(ValueError, match=message):
+        read_study(study | changes)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from filtrax.cli.studies.filter_error import FilterErrors
+from filtrax.cli.studies.mixture_path import MixturePath
 from filtrax.cli.studies.outlier import Outlier
 from filtrax.cli.studies.parameter_posterior import ParameterPosterior
 from filtrax.cli.studies.particle_error import ParticleError
@@ -20,6 +21,7 @@ KINDS: dict[str, Any] = {
     "filter_error": FilterErrors,
     "posterior_variance": PosteriorVariance,
     "particle_error": ParticleError,
+    "mixture_path": MixturePath,
 }
 
 

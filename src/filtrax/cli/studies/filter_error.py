@@ -1,12 +1,12 @@
 """The mean squared error of learned switching filters, beside a particle filter and the model's own."""
 
 import functools
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import jax
 import pandas as pd
 from jaxtyping import Array
-from pydantic import Field
+from pydantic import Field, model_validator
 
 import filtrax as fx
 from filtrax.cli.config import Config, Runs
@@ -26,11 +26,19 @@ class FilterErrors(Section):
     particles: Annotated[int, Field(ge=1, le=10**6)] = 1500
     cases: list[dict[str, Any]] = Field(default=[{}])
     """Changes to the model; each gives a row."""
+    published: list[dict[str, float]] = Field(default_factory=list)
+    """For each case, a paper's errors by the names of our columns."""
+
+    @model_validator(mode="after")
+    def _published_fits_the_table(self) -> Self:
+        if self.published and len(self.published) != len(self.cases):
+            raise ValueError("published needs one table for each of the cases; add to it, or leave it out")
+        return self
 
     def run(self, config: Config, report: Report) -> None:
         learn_key, run_key = jax.random.split(jax.random.key(config.simulation.seed))
         rows = {}
-        for case in self.cases:
+        for i, case in enumerate(self.cases):
             truth = specs.build_model(config.model | case)
             learned = {f"K={k}": fx.Switching.approximate(truth, k, learn_key) for k in self.regimes}
             for k in self.refined:
@@ -40,6 +48,8 @@ class FilterErrors(Section):
             name = _label(case, self.cases)
             for figure, values in (("error", found.mean), ("stderr", found.stderr)):
                 rows[name, figure] = {method: values[method] for method in (*learned, "particle", "optimum")}
+            if self.published:
+                rows[name, "published"] = self.published[i]
         report.say(f"Mean squared error of the filtered mean, over {self.runs} fresh trajectories:")
         report.table("errors", pd.DataFrame(rows).T.rename_axis(["case", "figure"]), show=True)
 

@@ -1,7 +1,7 @@
 """Simulate, fit, and compare the estimates with the truth."""
 
 import functools
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import models
-from filtrax.cli.config import Config, Fit, Runs
+from filtrax.cli.config import Config, Fit, Online, Runs
 from filtrax.cli.report import Report
+from filtrax.cli.studies import accuracy
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import entries
 from filtrax.io import specs
@@ -28,11 +29,16 @@ class Recovery(Section):
     methods: list[dict[str, Any]] = Field(default_factory=list)
     """Methods to compare with the config's own, on the same data."""
     coverage: bool = False
+    online: Online | None = None
+    """Also score the states that online EM filters as it learns, with these settings."""
+    published_accuracy: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The share of states that a paper says are always right."""
 
     def run(self, config: Config, report: Report) -> None:
         truth = models.true_model(config)
         key = jax.random.key(config.simulation.seed)
         tables = {}
+        shares = {}
         compared = [config.method, *self.methods]
         for name, method in zip(_names(compared), list(map(specs.build_method, compared)), strict=True):
             experiment = functools.partial(self._once, config, truth, method)
@@ -41,27 +47,46 @@ class Recovery(Section):
             lines = [
                 f"{name} method: {outcome['converged'].sum()} of {len(outcome['loglik'])} fits converged"
             ]
-            for law, counts in outcome.get("matches", {}).items():
-                shares = np.array([one[_best_matching(one)].sum() / one.sum() for one in counts])
-                lines.append(f"states right, {law}: mean {shares.mean():.1%}, least {shares.min():.1%}")
+            shares[name] = pd.DataFrame(
+                {law: accuracy.shares_right(counts) for law, counts in outcome.get("matches", {}).items()}
+            )
+            for law, right in shares[name].items():
+                lines.append(f"states right, {law}: mean {right.mean():.1%}, least {right.min():.1%}")
             report.say("\n".join(lines))
         report.table("recovery", pd.concat(tables, names=["method"]), show=True)
+        if (least := self.published_accuracy) is not None:
+            own = next(iter(shares.values()))
+            table = accuracy.against_published(own, least)
+            report.say("The share of states right in a run, by the config's own method:")
+            report.table("accuracy", table, show=True)
+            report.say(accuracy.verdict(table))
+            report.figure("accuracy", accuracy.picture(own, least, config.title))
 
     def _once(self, config: Config, truth: Model, method: Method | None, key: Array) -> dict[str, Any]:
         states, y = fx.simulate(truth, key, config.simulation.steps)
-        fit = models.fitted(models.starting_model(config.model, y), y, config.fit or Fit(), method)
+        is_discrete = jnp.issubdtype(states.dtype, jnp.integer)
+        if not is_discrete and (self.online is not None or self.published_accuracy is not None):
+            raise ValueError("the study's online and published_accuracy need a model with discrete states")
+        start = models.starting_model(config.model, y)
+        settings = config.fit or Fit()
+        fit = models.fitted(start, y, settings, method)
         outcome = {"model": fit.model, "converged": fit.converged, "loglik": fit.loglik}
         if self.coverage:
             # With no standard error there is no interval, and that counts as a miss.
             outcome["stderr"] = jax.tree.map(jnp.nan_to_num, fit.stderr)
-        if jnp.issubdtype(states.dtype, jnp.integer):
+        if is_discrete:
             result: Any = fx.smooth(fit.model, y, method=method)
             known: Any = fx.filter(truth, y, method=method)
             laws = {
                 "filtered": result.filtered,
                 "smoothed": result.smoothed,
-                "filtered, true model": known.filtered,
+                accuracy.TRUE_MODEL: known.filtered,
             }
+            if self.online is not None:
+                learner = fx.OnlineEM(**self.online.model_dump(exclude_none=True))
+                state, path = learner.update(learner.init(start, settings.fixed, method=method), y)
+                outcome["online_loglik"] = state.loglik  # not finite if it failed, so the run is left out
+                laws["filtered, online"] = path.filtered
             actual = jax.nn.one_hot(states, known.filtered.probs.shape[1]).T
             outcome["overlap"] = actual @ result.smoothed.probs
             outcome["matches"] = {
@@ -106,7 +131,7 @@ def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
         _, true_states, fitted_states = outcome["overlap"].shape
         if true_states == fitted_states:
             # A fit numbers its states arbitrarily, so each takes the name of the true state it most shares.
-            orders = np.array([_best_matching(one)[1] for one in outcome["overlap"]])
+            orders = np.array([accuracy.best_matching(one)[1] for one in outcome["overlap"]])
             fits = {part: _relabelled(values, orders) for part, values in fits.items()}
         else:
             known = {}
@@ -121,10 +146,3 @@ def _estimates(truth: Model, outcome: dict[str, Any]) -> pd.DataFrame:
             ((estimates - true).abs() <= 1.96 * errors).mean().where((errors != 0).any() & true.notna())
         )
     return table.rename_axis("parameter")
-
-
-def _best_matching(overlap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # Imported here, or every command would wait a third of a second for it.
-    from scipy.optimize import linear_sum_assignment  # type: ignore[import-untyped, unused-ignore]
-
-    return linear_sum_assignment(-overlap)
