@@ -74,6 +74,9 @@ def fit(
     starts: o.Starts = None,
     seed: o.Seed = None,
     fixed: o.Fixed = None,
+    max_steps: o.MaxSteps = None,
+    robust: o.Robust = False,
+    log: o.Log = False,
     log_returns: o.LogReturns = False,
     demean: o.Demean = False,
     anomaly: o.Anomaly = False,
@@ -120,6 +123,8 @@ def backtest(
     starts: o.Starts = None,
     seed: o.Seed = None,
     fixed: o.Fixed = None,
+    max_steps: o.MaxSteps = None,
+    log: o.Log = False,
     log_returns: o.LogReturns = False,
     column: o.Columns = None,
     inputs: o.Inputs = None,
@@ -202,6 +207,8 @@ def _settings(data: Path, model: str | None, **options: Any) -> dict[str, Any]:
     _require_files(data)
     options["order"] = _orders("--order", options["order"])
     options["seasonal"] = _orders("--seasonal-order", options["seasonal_order"])
+    if options["log"] and options["log_returns"]:
+        _refuse("--log-returns takes logarithms itself, so leave out --log")
     if options["seasonal"] and not options["order"]:
         _refuse("--seasonal-order needs --order too; leave out both to have them sought")
 
@@ -214,12 +221,12 @@ def _settings(data: Path, model: str | None, **options: Any) -> dict[str, Any]:
     layout = among(
         "column", "inputs", "time", "series", "gaps", "dates", "decimal", "missing", "encoding", "sheet"
     )
-    transforms = [name.removesuffix("s") for name in among("log_returns", "anomaly", "demean")]
+    transforms = [name.removesuffix("s") for name in among("log", "log_returns", "anomaly", "demean")]
     return {
         "title": f"{data.name}: {model}" if model else data.name,
         "data": {"path": str(data), "transform": transforms, **layout},
         "model": {"family": model or "auto", "guess": guess},
-        "fit": among("each", "using", "starts", "seed", "fixed"),
+        "fit": among("each", "using", "starts", "seed", "fixed", "max_steps", "robust"),
     }
 
 

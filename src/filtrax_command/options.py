@@ -76,6 +76,9 @@ Encoding = Annotated[
     str | None, _option("The text's code page, if it is not Unicode or Windows-1252.", _TABLE)
 ]
 Sheet = Annotated[str | None, _option("The workbook's sheet, if several hold data.", _TABLE)]
+Log = Annotated[
+    bool, _option("Model the logarithm, as suits a season that grows with the level.", _TABLE, "--log")
+]
 LogReturns = Annotated[bool, _option("Model the changes in the logarithm.", _TABLE, "--log-returns")]
 Demean = Annotated[bool, _option("Subtract the mean.", _TABLE, "--demean")]
 Anomaly = Annotated[bool, _option("Subtract each calendar month's mean.", _TABLE, "--anomaly")]
@@ -112,6 +115,10 @@ Using = Annotated[str | None, _option("'lbfgs' (the default) or 'em'.", _FIT)]
 Starts = Annotated[int | None, _option("How many starting points to try.", _FIT)]
 Seed = Annotated[int | None, _option("Draws the starting points after the first.", _FIT)]
 Fixed = Annotated[list[str] | None, _option("A parameter to hold at its guess.", _FIT)]
+MaxSteps = Annotated[int | None, _option("The most steps that the fit may take; 2000 by default.", _FIT)]
+Robust = Annotated[
+    bool, _option("Give standard errors that allow for noise of the wrong law.", _FIT, "--robust")
+]
 
 Horizon = Annotated[int, _option("How many steps ahead to score.")]
 Start = Annotated[

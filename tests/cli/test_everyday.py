@@ -128,9 +128,9 @@ def test_many_columns_get_a_factor_model(tmp_path):
         (["--order", "1,0,0", "--trend", "level"], "give only one kind"),
         (["--period", "0"], "at least 2, or 1"),
         (["--states", "3"], "give --model"),
-        (["--model", "arima", "--starts", "3"], "starts does not apply to a search"),
+        (["--model", "arima", "--starts", "3"], "--starts does not apply to a search"),
         (["--model", "dynamic_factor"], "several columns"),
-        (["--model", "hmm", "--trend", "level"], "trend is not a known key"),
+        (["--model", "hmm", "--trend", "level"], "error: --trend does not apply to this model"),
         (["--period", "100000", "--model", "structural"], "too short"),
     ],
 )

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import filtrax as fx
-from filtrax.io.dataset import transformed
 from filtrax.io.tables import Layout, read_dataset
+from filtrax.io.transforms import transformed
 from tests.cli.test_fit_and_apply import command, succeeds
 from tests.support import close
 

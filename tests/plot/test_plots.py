@@ -3,9 +3,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import filtrax as fx
-from filtrax.plot.diagnostics import jarque_bera, ljung_box
 from tests.support import close
 
 pytestmark = pytest.mark.oldest
@@ -46,15 +46,9 @@ def test_regimes_needs_probabilities(ax):
 
 def test_the_diagnostics_p_values(ax):
     values = np.random.default_rng(1).normal(size=200)
-    close(jarque_bera(values), stats.jarque_bera(values).pvalue)
-    correlations = np.correlate(values - values.mean(), values - values.mean(), "full")[200:205] / (
-        200 * values.var()
-    )
-    close(
-        ljung_box(values, 5)[1],
-        stats.chi2.sf(200 * 202 * np.sum(correlations**2 / (200 - np.arange(1, 6))), 5),
-    )
-    assert fx.plot.residuals(values, lags=5)[2].get_title() == f"Ljung-Box p = {ljung_box(values, 5)[1]:.2g}"
+    _, normal, dependence = fx.plot.residuals(values, lags=5)
+    assert normal.get_title() == f"Jarque-Bera p = {stats.jarque_bera(values).pvalue:.2g}"
+    assert dependence.get_title() == f"Ljung-Box p = {acorr_ljungbox(values, [5]).lb_pvalue.item():.2g}"
 
 
 def test_a_forecast_continues_a_pandas_index(ax):

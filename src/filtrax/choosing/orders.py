@@ -14,6 +14,7 @@ import numpy as np
 from filtrax.choosing.differencing import chosen_differences
 from filtrax.core.arrays import is_concrete
 from filtrax.core.binding import as_panel
+from filtrax.core.dating import reviewed_labels
 from filtrax.core.guessing import weighted_regression
 from filtrax.core.inputs import Inputs
 from filtrax.core.numpy_or_jax import to_host
@@ -31,6 +32,7 @@ from filtrax.fitting.lbfgs import LBFGS
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import FreeEntries
 from filtrax.fitting.result import FitResult
+from filtrax.frames.labels import labelled
 from filtrax.kalman.differenced import differences
 from filtrax.models.structured import ARIMA, guess
 from filtrax.models.structured.arima import POLYNOMIALS, largest_orders
@@ -86,7 +88,9 @@ def search(y: Any, period: int, inputs: Any) -> FitResult:
         return fit(model, y, inputs=inputs)
     _, panel, given = as_panel(model, y, inputs)
     job = Job(model, Series(panel), given, FreeEntries.of(free_masks(model, None)))
-    return job.result(_SETTINGS, ending._replace(model=model), Traits())
+    result = job.result(_SETTINGS, ending._replace(model=model), Traits())
+    labelled(result.model, reviewed_labels(model, y, inputs, None))
+    return result
 
 
 class _Fitter:

@@ -5,26 +5,28 @@ import json
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 
 import filtrax as fx
 from filtrax.cli import choice, figures, many, models
-from filtrax.cli.config import Config, Data
+from filtrax.cli.config import Config, Data, Output
 from filtrax.cli.estimates import estimate_states
 from filtrax.cli.report import Report
 from filtrax.cli.studies import read_study
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import entries
 from filtrax.frames import calendars
+from filtrax.frames.labels import Labels, labelled
 from filtrax.io import bundled, specs, storage
-from filtrax.io.dataset import Dataset, Series, transformed
+from filtrax.io.dataset import Dataset, Series
 from filtrax.io.schema import Section
 from filtrax.io.tables import read_dataset
+from filtrax.io.transforms import Transform, in_words, transformed
 
 # The encoding and the sheet belong to one file. The other options say what a table means.
 _LASTING_OPTIONS = {"inputs", "time", "series", "gaps", "dates", "decimal", "missing"}
@@ -36,12 +38,19 @@ class Preparation(Section):
 
     column: list[str] | None = None
     table: dict[str, Any] = Field(default_factory=dict)
-    transform: list[str] = Field(default_factory=list)
+    transform: list[Transform] = Field(default_factory=list)
     centres: list[list[list[float]] | None] = Field(default_factory=list)
     family: str | None = None
     method: dict[str, Any] | None = None
     seasons: dict[str, float] | None = None
     """The steps in each of the calendar's cycles, if the rows were dated and evenly spaced."""
+
+    @model_validator(mode="after")
+    def _has_every_mean(self) -> Self:
+        subtracts = [name in ("demean", "anomaly") for name in self.transform]
+        if subtracts != [one is not None for one in self.centres] and (self.centres or any(subtracts)):
+            raise ValueError("its centres are not those of its transforms, so it is damaged")
+        return self
 
 
 def run(config: Config, home: Path, report: Report) -> None:
@@ -52,6 +61,7 @@ def run(config: Config, home: Path, report: Report) -> None:
     if config.title:
         report.say(config.title)
     each = config.fit is not None and config.fit.each
+    report.require_writable(*files_of(config.output), *(["fits.csv"] if each else []), "model.json")
     if config.data:
         dataset, preparation = load(models.as_read_for(name, config.data, each), home, report)
     else:
@@ -68,12 +78,13 @@ def run(config: Config, home: Path, report: Report) -> None:
 
     def before_fitting(model: Model) -> None:
         models.require_rows_ahead(model, dataset, config.output.forecast)
+        models.require_output(model, method, dataset.series[0], config.output)
         if config.online:
             learn_online(config, model, method, dataset, report)
 
     model, fit = fitted(config, spec, method, dataset, config.output.forecast, before_fitting)
     if fit is not None:
-        report.fit(fit)
+        report.fit(fit, robust=config.fit is not None and config.fit.robust)
     record = preparation.model_dump() | {"family": name, "method": config.method}
     before = path.read_bytes() if (path := report.path("model.json")).is_file() else None
     storage.write(model, path, record)
@@ -82,6 +93,11 @@ def run(config: Config, home: Path, report: Report) -> None:
     estimate_states(model, method, dataset, config.title, config.output, report)
     if study:
         study.run(config, report)
+
+
+def files_of(output: Output) -> list[str]:
+    tables = ["states", "forecast"] if output.forecast else ["states"]
+    return [f"{name}.{kind}" for name in tables for kind in ("csv", "png")]
 
 
 def chosen(config: Config, dataset: Dataset, report: Report, each: bool = False) -> dict[str, Any]:
@@ -108,13 +124,19 @@ def fitted(
     if models.is_search(spec):
         found = models.searched(spec, dataset.values, inputs and inputs[0], config.fit)
         review(found.model)
-        return found.model, found
+        return _named(found.model, config, dataset), found
     model = models.starting_model(models.with_times(spec, dataset, ahead), dataset.values, inputs)
     review(model)
     if config.fit is None:
         return model, None
     fit = models.fitted(model, dataset.values, config.fit, method, **models.beside_each(model, dataset))
-    return fit.model, fit
+    return _named(fit.model, config, dataset), fit
+
+
+def _named(model: Model, config: Config, dataset: Dataset) -> Model:
+    """So that the summary calls each coefficient by its column."""
+    inputs = {"": tuple(config.data.inputs)} if config.data and config.data.inputs else None
+    return labelled(model, Labels(columns=tuple(dataset.columns), inputs=inputs))
 
 
 def _refuse_other_family(path: Path, family: str) -> None:
@@ -138,6 +160,10 @@ def load(
     for i, transform in enumerate(data.transform):
         dataset, means = transformed(dataset, transform, centres[i] if centres else None)
         removed.append(means)
+    if data.transform:
+        name = repr(dataset.columns[0]) if len(dataset.columns) == 1 else "each column"
+        report.say(f"Modelling {in_words(name, dataset.series[0])}.")
+        report.figures["transform"] = list(data.transform)
     times = max((one.times for one in dataset.series), key=len)
     is_dated = isinstance(times, pd.DatetimeIndex) and len(times) > 1 and data.gaps == "fill"
     seasons = calendars.seasons(times) if is_dated else None

@@ -6,10 +6,11 @@ from typing import Annotated
 from pydantic import Field
 
 import filtrax as fx
-from filtrax.cli import analysis, figures, models
+from filtrax.cli import analysis, figures, meanings, models
 from filtrax.cli.config import Config
 from filtrax.cli.report import Report
 from filtrax.io.schema import Section
+from filtrax.io.transforms import in_words
 
 _SHARE_FITTED = 0.75
 
@@ -22,7 +23,10 @@ class Rolling(Section):
 
 def run(config: Config, rolling: Rolling, report: Report) -> None:
     assert config.data is not None and config.fit is not None
-    dataset, _ = analysis.load(models.as_read_for(config.model["family"], config.data), Path(), report)
+    report.require_writable("backtest.csv", "backtest.png")
+    dataset, _ = analysis.load(
+        models.as_read_for(models.family_name(config.model), config.data), Path(), report
+    )
     if len(dataset.series) > 1:
         raise ValueError(f"a backtest takes one series, but the table has {len(dataset.series)}")
     (series,) = dataset.series
@@ -33,7 +37,7 @@ def run(config: Config, rolling: Rolling, report: Report) -> None:
             f"the {length} rows are too few to score {rolling.horizon} steps after the first {max(start, 1)}"
         )
     # Nothing after the first origin may bear on the model, nor on the choice of it.
-    early = dataset._replace(series=[series._replace(y=series.y[:start], times=series.times[:start])])
+    early = dataset._replace(series=[series.until(start)])
     spec = analysis.chosen(config, early, report)
     model, fit = analysis.fitted(config, spec, None, early, ahead=rolling.horizon)
     assert fit is not None
@@ -49,8 +53,11 @@ def run(config: Config, rolling: Rolling, report: Report) -> None:
     report.say(
         f"Forecasts from {len(found.origins)} origins, with 95% intervals. The naive one repeats {naive}."
     )
-    table = found.to_frame()
+    scored = [in_words(name, series) for name in dataset.columns]
+    if series.steps:
+        report.say(f"The scores are those of {in_words('the data', series)}.")
+    table = found.to_frame().assign(**meanings.transform_column(series))
     if len(dataset.columns) > 1:
         table = table.rename(index=dict(enumerate(dataset.columns)), level="component")
     report.table("backtest", table, show=True)
-    report.figure("backtest", figures.errors_by_horizon(found, dataset.columns, config.title))
+    report.figure("backtest", figures.errors_by_horizon(found, scored, config.title))

@@ -37,7 +37,7 @@ def resolved(
     periods = () if stated else _periods(options.pop("period", None), dataset, report)
     if family == AUTOMATIC:
         family, why = _family(options, periods, dataset, each)
-        report.say(f"Chose {family}, since {why}. To choose otherwise, give --model.")
+        report.say(report.worded(f"Chose {family}, since {why}. To choose otherwise, give --model."))
     if stated:
         return family, options
     if family == "structural":

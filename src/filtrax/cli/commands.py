@@ -1,5 +1,6 @@
 """What each command does once its arguments are read, and how it reports failure."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any
 
 import jax
 
-from filtrax.cli import analysis, backtesting, models
+from filtrax.cli import analysis, backtesting, models, wording
 from filtrax.cli.config import Config, Data, Output, find_config, read_config
 from filtrax.cli.estimates import estimate_states
 from filtrax.cli.report import Report
@@ -22,8 +23,9 @@ def carry_out(
 ) -> str | None:
     """Run a command and print its report. If the input was bad, give the cause in one line."""
     programs = cache.caching() if cached else cache.configured(jax_enable_compilation_cache=False)
+    worded = wording.for_config if command is run else wording.for_flags
     with warnings.catch_warnings(), jax.enable_x64(True), programs:
-        warnings.showwarning = _show_warning
+        warnings.showwarning = functools.partial(_show_warning, worded)
         try:
             report = command(*arguments)
             text = report.as_json() if as_json else report.as_text()
@@ -32,13 +34,13 @@ def carry_out(
         except (ValueError, OSError, NotImplementedError, MemoryError, jax.errors.JaxRuntimeError) as error:
             named = isinstance(error, OSError) and error.filename
             cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
-            return " ".join(cause.split()) or "out of memory"
+            return worded(" ".join(cause.split())) or "out of memory"
     return None
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(worded: Callable[[str], str], message: Any, *_: Any, **__: Any) -> None:
     if not cache.mended(str(message)):
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {worded(str(message))}", file=sys.stderr)
 
 
 def fit(settings: dict[str, Any], data: Path, out: Path | None) -> Report:
@@ -71,6 +73,7 @@ def apply(
     report = Report(out or Path("out") / f"{data.stem}-applied", data, model)
     if (report.directory / "model.json").exists() and (report.directory / "states.csv").exists():
         raise ValueError(f"{report.directory} holds a fit, whose states would be lost; give another --out")
+    report.require_writable(*analysis.files_of(output))
     kept = {name: value for name, value in before.table.items() if name not in given}
     if before.method is not None:
         kept["method"] = before.method
@@ -92,6 +95,8 @@ def run(config: Path, out: Path | None) -> Report:
     inputs = (
         [path.parent / Path(settings.data.path).expanduser()] if settings.data and settings.data.path else []
     )
-    report = Report(out or Path(settings.output.directory or Path("out") / path.stem), *inputs)
+    report = Report(
+        out or Path(settings.output.directory or Path("out") / path.stem), *inputs, worded=wording.for_config
+    )
     analysis.run(settings, path.parent, report)
     return report

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from filtrax.io import bundled
-from filtrax.io.dataset import Transform
 from filtrax.io.schema import Names, Section, listed, validated
 from filtrax.io.tables import Layout
 from filtrax.io.text import read_text
+from filtrax.io.transforms import Transform
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Runs = Annotated[int, Field(ge=2, le=10**7)]
@@ -46,6 +46,7 @@ class Simulate(Section):
 class Fit(Section):
     using: Literal["lbfgs", "em"] | None = None
     each: bool = False
+    robust: bool = False
     statistics: Literal["smoother", "filter"] = "smoother"
     fixed: Names | None = None
     starts: Annotated[int, Field(ge=1, le=10**3)] = 1

@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 import filtrax as fx
-from filtrax.cli import models
+from filtrax.cli import forecasts, models
 from filtrax.cli.config import Config
-from filtrax.cli.estimates import write_forecasts
 from filtrax.cli.report import Report
 from filtrax.core.model import Method
 from filtrax.fitting.fits import Fits, Given
 from filtrax.frames import calendars
 from filtrax.host.progress import Progress
-from filtrax.io.dataset import Dataset
+from filtrax.io.dataset import Dataset, Series
 
 _MOST_SHOWN = 10
 
@@ -26,14 +25,15 @@ def apart(dataset: Dataset) -> Dataset:
         return dataset
     series = []
     for one in dataset.series:
-        for name, y in zip(dataset.columns, one.y.T, strict=True):
+        for j, (name, y) in enumerate(zip(dataset.columns, one.y.T, strict=True)):
             seen = np.flatnonzero(~np.isnan(y))
             rows = (
                 slice(seen[0], None if one.inputs is not None else seen[-1] + 1) if len(seen) else slice(None)
             )
             inputs = None if one.inputs is None else one.inputs[rows]
             label = name if one.name is None else f"{one.name}: {name}"
-            series.append(one._replace(y=y[rows], times=one.times[rows], name=label, inputs=inputs))
+            steps = tuple(step.of_column(j) for step in one.steps)
+            series.append(Series(y[rows], one.times[rows], label, None, inputs, steps))
     return Dataset(series, ["y"])
 
 
@@ -44,23 +44,27 @@ def run(
     assert settings is not None
     if settings.starts > 1 or config.online or config.study:
         raise ValueError(
-            "each series is fitted from one start, so each goes with no starts, [online] or [study]"
+            "the each option fits from one start, so leave out the starts option, [online] and [study]"
         )
+    if settings.robust:
+        raise ValueError("the each option gives no standard errors, so it does not go with the robust option")
     if models.is_continuous(spec["family"]):
-        raise ValueError("each takes no model in continuous time; use fit_each from Python")
+        raise ValueError("the each option takes no model in continuous time; use fit_each from Python")
     given = {}
     known = []
     for one in dataset.series:
         end = len(one.y) if one.inputs is None else models.known_length(one)
         if one.inputs is not None:
             models.require_rows(one, steps, "inputs")
-        known.append(one._replace(y=one.y[:end], times=one.times[:end], name=one.name or dataset.columns[0]))
+        elif steps:
+            models.require_months_ahead(one)
+        known.append(one.until(end)._replace(name=one.name or dataset.columns[0]))
         given[known[-1].name] = Given(one.y[:end], one.inputs, None)
     fits = _searched(spec, given, config) if models.is_search(spec) else _fitted(spec, given, config, method)
     table = fits.to_frame()
-    table["message"] = table["message"].str.removeprefix("in model.guess: ")
+    table["message"] = table["message"].str.removeprefix("in model.guess: ").map(report.worded)
     if np.isnan(fits.loglik).all():
-        raise ValueError(f"no series could be fitted; for {fits.names[0]!r}: {fits.messages[0]}")
+        raise ValueError(f"no series could be fitted; for {fits.names[0]!r}: {table['message'].iloc[0]}")
     if models.is_search(spec):
         table.insert(
             0,
@@ -81,10 +85,14 @@ def run(
     made = np.flatnonzero(found.status.ok)
     if lost := len(fits) - len(made) - np.isnan(fits.loglik).sum():
         warnings.warn(f"{lost} series were fitted, but could not be forecast", stacklevel=2)
-    dataset = dataset._replace(series=[known[i] for i in made])
-    aheads = [jax.tree.map(lambda leaf, i=i: leaf[i, ...], found) for i in made]
-    indices = [calendars.following(one.times, steps) for one in dataset.series]
-    write_forecasts(dataset, aheads, indices, config.title, config.output, report)
+    aheads = []
+    for i in made:
+        one = known[i]
+        laws = jax.tree.map(lambda leaf, i=i: leaf[i, ...], found)
+        model = fits._numbers[i].model  # type: ignore[union-attr]
+        times = calendars.following(one.times, steps)
+        aheads.append(forecasts.in_own_units(model, method, one, laws, times, models.beside(model, one)))
+    forecasts.write(dataset, aheads, config.title, config.output, report)
 
 
 def _fitted(spec: dict[str, Any], given: dict[Any, Given], config: Config, method: Method | None) -> Fits:

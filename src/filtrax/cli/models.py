@@ -1,16 +1,20 @@
 """The models that a config describes, and fitting them as it says."""
 
+import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 import filtrax as fx
 from filtrax.cli.choice import AUTOMATIC
-from filtrax.cli.config import Config, Data, Fit
+from filtrax.cli.config import Config, Data, Fit, Output
 from filtrax.core.intake import as_times
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import replace
+from filtrax.frames import calendars
 from filtrax.io import specs
 from filtrax.io.dataset import Dataset, Series
 
@@ -53,7 +57,7 @@ def is_search(spec: dict[str, Any]) -> bool:
 def searched(spec: dict[str, Any], ys: list[Any], inputs: Any, settings: Fit | None) -> fx.FitResult:
     if len(ys) > 1:
         raise ValueError(f"ARIMA's orders are sought for one series, not {len(ys)}; give each, or an order")
-    if settings is not None and (given := sorted(settings.model_fields_set - {"each"})):
+    if settings is not None and (given := sorted(settings.model_fields_set - {"each", "robust"})):
         raise ValueError(f"{given[0]} does not apply to a search for ARIMA's orders; give an order")
     return specs.call(fx.ARIMA.search, {**spec["guess"], "y": ys[0], "inputs": inputs}, "model.guess")
 
@@ -94,6 +98,34 @@ def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
     for one in dataset.series:
         if ahead and (given := beside(model, one)):
             require_rows(one, ahead, " and ".join(given))
+        elif ahead:
+            require_months_ahead(one)
+
+
+def require_months_ahead(series: Series) -> None:
+    by_month = any(step.transform == "anomaly" for step in series.steps)
+    if by_month and not isinstance(calendars.following(series.times, 1), pd.DatetimeIndex):
+        raise ValueError(
+            "the dates are not evenly spaced, so the months ahead are unknown and their means cannot be put "
+            "back; leave out the anomaly option, or the forecast"
+        )
+
+
+def require_output(model: Model, method: Method | None, series: Series, output: Output) -> None:
+    """Refuse now what could only fail after the fit. Tracing the verb tells, and compiles nothing."""
+    if method is None and output.states is None:
+        return
+    verb: Any = functools.partial(
+        fx.smooth if output.smooth else fx.filter, method=method, **beside(model, series)
+    )
+    try:
+        law = eqx.filter_eval_shape(lambda model: verb(model, series.y).filtered, model)
+    except NotImplementedError as error:
+        raise ValueError(f"{str(error).partition(';')[0]}; set output.smooth to false") from None
+    if output.states and hasattr(law, "probs") and len(output.states) != law.probs.shape[-1]:
+        raise ValueError(
+            f"output.states has {len(output.states)} names, but there are {law.probs.shape[-1]} states"
+        )
 
 
 def require_rows(series: Series, ahead: int, wanted: str) -> None:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from filtrax.frames.labels import as_pandas
+
 Tree = TypeVar("Tree")
 
 _OF_NUMPY = np.ndarray, np.generic
@@ -45,6 +47,7 @@ def via_host(function: Callable[..., Any], *arrays: Array) -> Array:
 
 def to_numpy(value: Any, name: str) -> np.ndarray:
     """Concrete numbers as a NumPy float array, with `None`, masked entries and pandas' NA as NaN."""
+    value = as_pandas(value)
     try:
         array = np.asanyarray(value)
         if array.dtype.kind not in "biufO":

@@ -29,7 +29,7 @@ class Anchor(NamedTuple):
     floor: Float[ArrayLike, "..."] = 0.0
 
 
-def entry_name(name: str, index: tuple[int, ...]) -> str:
+def entry_name(name: str, index: tuple[int | str, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
@@ -53,6 +53,10 @@ class Constraint(abc.ABC):
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         """The traceable, more lenient form of `check`."""
         return jnp.isfinite(value).all()
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        """Between which one entry lies, whatever the others are."""
+        return _LINE
 
     def close(self, free: Any) -> Any:
         """`free`, a NumPy or JAX mask, less the entries that the held ones determine."""
@@ -86,6 +90,9 @@ class Real(Constraint):
 class Positive(Constraint):
     def check(self, name: str, value: np.ndarray) -> None:
         require(np.isfinite(value) & (value > 0), name, value, "it must be positive and finite")
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return 0, np.inf
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (jnp.isfinite(value) & (value > 0)).all()
@@ -127,6 +134,9 @@ class Correlation(Constraint):
     def check(self, name: str, value: np.ndarray) -> None:
         require(np.abs(value) < 1, name, value, f"it must lie strictly between -1 and 1{self.remedy}")
 
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return -1, 1
+
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (jnp.abs(value) < 1).all()
 
@@ -155,6 +165,9 @@ class Interval(Constraint):
         rule = f"it must lie strictly between {self.low:g} and {self.high:g}"
         require((value > self.low) & (value < self.high), name, value, rule)
 
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return self.low, self.high
+
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return ((value > self.low) & (value < self.high)).all()
 
@@ -182,6 +195,9 @@ class NonNegative(Constraint):
 
     def check(self, name: str, value: np.ndarray) -> None:
         require(np.isfinite(value) & (value >= 0), name, value, "it must be finite and not negative")
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return 0, np.inf
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (jnp.isfinite(value) & (value >= 0)).all()

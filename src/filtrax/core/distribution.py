@@ -15,7 +15,15 @@ from filtrax.core.arrays import as_float, cast, float_type, is_concrete, on_devi
 from filtrax.core.compiling import can_steer, jit
 from filtrax.core.constraints import require
 from filtrax.core.padding import padded_size, trimmed
+from filtrax.core.parameters import require_level
 from filtrax.core.promotion import StandardPromotion, with_standard_promotion
+from filtrax.core.showing import view_or_fields
+from filtrax.frames.labels import labelled, labels_of
+from filtrax.frames.tables import flattened, frame_of
+from filtrax.frames.views import Table, View, Viewed, number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,6 +36,11 @@ def as_leaf(value: Any) -> Any:
     """A law's field. Plain numbers take the precision of whatever they meet."""
     ready = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)
     return value if ready else jnp.asarray(value) * 1.0
+
+
+def as_array(value: Any) -> Any:
+    """A field that may hold labels, and so keeps its type."""
+    return jnp.asarray(value) if isinstance(value, list | tuple) else value
 
 
 def compiled(method: Function) -> Function:
@@ -54,10 +67,20 @@ def compiled(method: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-class Distribution(StandardPromotion):
+class Distribution(Viewed, StandardPromotion):
     """A batch of laws, usually one for each time. `law[t]` picks from the batch.
 
-    Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component.
+    Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component. A law of your
+    own defines `mean`, `var` and `log_prob`, and whichever of `sample` and `log_tails` it has.
+
+    Attributes:
+        mean: The mean of each law.
+        var: Its variance.
+
+    Example:
+        >>> laws = fx.distributions.Normal(jnp.array([0.0, 10.0]), 4.0)
+        >>> print(laws[1].std, laws.to_pandas()["upper"].to_numpy().round(1))
+        2.0 [ 3.9 13.9]
     """
 
     reparameterised: ClassVar[bool] = False
@@ -79,6 +102,7 @@ class Distribution(StandardPromotion):
 
     @property
     def std(self) -> Float[Array, "..."]:
+        """The standard deviation."""
         return via_host(lambda xp, var: xp.sqrt(var), self.var)
 
     @property
@@ -88,13 +112,21 @@ class Distribution(StandardPromotion):
 
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        """The log density, or log mass, at `x`."""
+        """The log density, or log mass.
+
+        Args:
+            x: Where to evaluate it.
+        """
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         raise NotImplementedError(f"{type(self).__name__} has no quantiles")
 
     def quantile(self, q: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
-        """The `q` quantile of each law. A vector of levels adds a leading axis."""
+        """The quantile of each law.
+
+        Args:
+            q: Its level, from 0 to 1. A vector of levels adds a leading axis.
+        """
         return self._quantiles(self._levels(q))
 
     @compiled
@@ -118,23 +150,38 @@ class Distribution(StandardPromotion):
         return cast(levels, float_type(self))
 
     def log_tails(self, x: ArrayLike) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail."""
+        """`log P(X <= x)` and `log P(X > x)`, each accurate far into its own tail.
+
+        Args:
+            x: Where to cut each law.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no distribution function")
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        """Draws from every law in the batch, with `shape` leading."""
+        """Draws from every law in the batch.
+
+        Args:
+            key: A random key.
+            shape: How many draws. These axes lead.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no sampler")
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The distribution function.
+
+        Args:
+            x: Where to evaluate it.
+        """
         return jnp.exp(self.log_tails(x)[0])
 
     def score_tails(
         self, x: Float[Array, "..."], uniform: Float[Array, "..."]
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """The log tails from which a quantile residual is read. `x` may hold NaN.
+        """The log tails from which a quantile residual is read.
 
-        A discrete law splits the atom at `x` by `uniform`; a vector law conditions each component on
-        those before it.
+        Args:
+            x: The observations, which may hold NaN. A vector's components are each taken given those before.
+            uniform: Draws by which a discrete law splits the atom at `x`.
         """
         return self.log_tails(jnp.nan_to_num(x))
 
@@ -148,8 +195,51 @@ class Distribution(StandardPromotion):
         """What a table shows of each law."""
         return {"mean": self.mean, "std": self.std}
 
+    def to_pandas(self, level: float = 0.95, *, index: Any = None) -> "pd.DataFrame":
+        """A row for each law, dated like the data that it came from, with a central interval.
+
+        Args:
+            level: The probability between `lower` and `upper`.
+            index: The rows' labels, if not those of the data.
+
+        Returns:
+            Columns such as `mean`, `std`, `lower` and `upper`; for labels, each one's probability.
+        """
+        labels = labels_of(self)
+        return frame_of(self._named_columns(level, labels.columns), index, labels)
+
+    def _named_columns(
+        self, level: float | None, names: Sequence[str] | None = None
+    ) -> dict[str, np.ndarray]:
+        named = self._in_full()[0].columns()
+        if level is not None and "mean" in named:
+            half = require_level(level) / 2
+            named["lower"], named["upper"] = np.asarray(self.quantile([0.5 - half, 0.5 + half]))
+        if names is None or np.ndim(named.get("mean", 0)) < 2:
+            return flattened(named)
+        moments: Any = {name: named.pop(name) for name in ("mean", "std", "lower", "upper") if name in named}
+        return flattened(moments, names) | flattened(named)
+
+    def _view(self) -> View:
+        return view_or_fields(self)
+
+    def _tabulated(self) -> View:
+        if jax.tree.leaves(self._in_full()[0])[0].ndim <= next(iter(self._field_ranks), -1):
+            raise ValueError("one law is best shown by its fields")
+        labels = labels_of(self)
+        frame = frame_of(self._named_columns(None, labels.columns), None, labels)
+        if np.ndim(self.mean) == 0:
+            figures = (f"{name} {number(value)}" for name, value in frame.iloc[0].dropna().items())
+            return View(f"{type(self).__name__}: {', '.join(figures)}")
+        return View(f"{type(self).__name__}: {len(frame)} law{'s' * (len(frame) > 1)}", [Table.of(frame)])
+
     def __getitem__(self, index: Any) -> Self:
-        return take(self._in_full()[0], index)
+        picked = take(self._in_full()[0], index)
+        labels = labels_of(self)
+        if not isinstance(index, slice) or labels.times is None:
+            return picked
+        times = labels.rows(len(jax.tree.leaves(self._in_full()[0])[0]))
+        return labelled(picked, labels._replace(times=times[index], forecasts=False))
 
     def __iter__(self) -> Any:
         # JAX clamps indices, so Python's fallback through `__getitem__` would never end.

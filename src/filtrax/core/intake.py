@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from filtrax.core.arrays import is_concrete, to_numpy
 from filtrax.core.inputs import Needs, Slot
+from filtrax.frames.labels import index_of
 
 _DAY = np.timedelta64(1, "D")
 
@@ -123,10 +124,9 @@ def require_same_index(y: Any, value: Any, name: str) -> None:
         for key, one in value.items():
             require_same_index(y, one, f"{name}[{key!r}]")
         return
-    ours, theirs = (getattr(one, "index", None) for one in (y, value))
-    if not all(hasattr(index, "equals") for index in (ours, theirs)):
+    ours, theirs = index_of(y), index_of(value)
+    if ours is None or theirs is None:
         return
-    assert ours is not None and theirs is not None
     if not ours[: len(theirs)].equals(theirs[: len(ours)]):
         for row, (wanted, found) in enumerate(zip(ours, theirs, strict=False)):
             if wanted != found:

@@ -77,6 +77,9 @@ class Probabilities(Constraint):
         sums = np.asarray(value.sum(-1, dtype=np.float64))
         require(np.abs(sums - 1) <= _SUM_TOLERANCE, name, sums, "it must sum to 1", verb="sums to")
 
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return 0, 1
+
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         return (value >= 0).all() & (jnp.abs(value.sum(-1) - 1) <= _SLACK).all()
 
@@ -121,6 +124,9 @@ class Covariance(Constraint):
         least = np.asarray(np.linalg.eigvalsh(value / np.where(bound > 0, bound, 1))[..., 0])
         rule = "a covariance must be positive semi-definite"
         require(least >= -rounding, name, least, rule, verb="has a correlation matrix with eigenvalue")
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return (0 if index[-1] == index[-2] else -np.inf), np.inf
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         value = linalg.symmetric(value)
@@ -192,6 +198,9 @@ class Generator(Constraint):
         require(
             np.abs(sums) <= _SUM_TOLERANCE * np.abs(value).sum(-1), name, sums, "it must sum to 0", "sums to"
         )
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return (-np.inf, 0) if index[-1] == index[-2] else (0, np.inf)
 
     def admits(self, value: Float[Array, "..."]) -> Bool[Array, ""]:
         rates = jnp.eye(len(value), dtype=bool) | (value >= 0)

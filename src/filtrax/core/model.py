@@ -18,6 +18,16 @@ from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.runner import Runner
 
 
+class ColumnAxis(NamedTuple):
+    """The axis of a field that runs along a table's columns, so that its entries can bear their names."""
+
+    axis: int
+    source: str | None
+    """The key of the inputs; or `None` for the observations."""
+    first: int = 0
+    """The column at which it begins."""
+
+
 class Model(Parametric):
     _series_inputs: ClassVar[Inputs | None] = None
     """A field only of the copy that a verb makes for one series."""
@@ -76,6 +86,11 @@ class Model(Parametric):
     @property
     def _input_needs(self) -> Needs:
         return Needs()
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        """By each such field's dotted name."""
+        return {}
 
     def _with_inputs(self, inputs: Inputs) -> Self:
         """The model for one series, which reads `_series_inputs` as it would fields that vary in time."""

@@ -21,6 +21,7 @@ from filtrax.core.screening import Reach
 from filtrax.core.series import require_model
 from filtrax.core.shell import Call, read_backward, require_protocol, run_verb
 from filtrax.core.status import Status
+from filtrax.frames.labels import labelled
 
 
 def fitted(
@@ -43,7 +44,8 @@ def fitted(
         >>> fx.fitted(fx.LinearGaussian(0.5, 1.0, 1.0, 0.0, 0.0, 1.0), [2.0, 4.0, 0.0]).mean
         Array([0., 1., 2.], dtype=float32)
     """
-    return run_verb(_fitted, Call(model, y, inputs, times, method), reach=Reach.OBSERVATIONS)
+    call = Call(model, y, inputs, times, method)
+    return labelled(run_verb(_fitted, call, reach=Reach.OBSERVATIONS), call.labels())
 
 
 def impute(
@@ -72,7 +74,10 @@ def impute(
     call = Call(model, y, inputs, times, method)
     require_model(model)
     on_host = model._built_model._impute_on_host
-    return on_host(call) if on_host else run_verb(_impute, call, reach=Reach.OBSERVATIONS)
+    if on_host:
+        call.review()
+    law = on_host(call) if on_host else run_verb(_impute, call, reach=Reach.OBSERVATIONS)
+    return labelled(law, call.labels())
 
 
 class Imputed(Distribution):

@@ -24,8 +24,8 @@ from filtrax.core.constraints import (
 )
 from filtrax.core.joint_constraints import Covariance, Generator, Invertible, Probabilities, Stationary
 from filtrax.core.promotion import StandardPromotion
-
-_MOST_PRINTED_ENTRIES = 36
+from filtrax.core.showing import as_text, has_numbers, with_numbers
+from filtrax.frames.views import Table, View
 
 BY_NAME: dict[str, Constraint] = {
     "real": Real(),
@@ -66,6 +66,9 @@ def parameter(
         default: Its value if the constructor is given none.
         bounds: `(low, high)` in place of a constraint, for an open interval. Either may be `None`.
 
+    Returns:
+        The field, to assign in the class's body.
+
     Example:
         >>> class Decay(fx.Parametrised):
         ...     half_life: jax.Array = fx.parameter(bounds=(1, 100))
@@ -85,14 +88,6 @@ def optional_parameter(constraint: str = "real") -> Any:
     return eqx.field(
         default=None, kw_only=True, metadata={"constraint": BY_NAME[constraint], "trainable": True}
     )
-
-
-class _Printed:
-    def __init__(self, array: Array) -> None:
-        self.array = np.asarray(array)
-
-    def __repr__(self) -> str:
-        return " ".join(np.array2string(self.array, precision=6, separator=", ").split())
 
 
 class Parametric(StandardPromotion):
@@ -115,11 +110,21 @@ class Parametric(StandardPromotion):
         kind._check_together(self)
 
     def __repr__(self) -> str:
-        def in_full(node: Any) -> Any:
-            small = isinstance(node, jax.Array) and is_concrete(node) and node.size <= _MOST_PRINTED_ENTRIES
-            return _Printed(node) if small else node
+        return with_numbers(self)
 
-        return eqx.tree_pformat(jax.tree.map(in_full, self))
+    def _repr_html_(self) -> str:
+        rows = [(leaf.name, as_text(leaf.value)) for leaf in leaves(self) if has_numbers(leaf.value)]
+        settings = [
+            (field.name, repr(value))
+            for field in dataclasses.fields(self)
+            if field.metadata.get("static") and (value := getattr(self, field.name)) not in (None, (), False)
+        ]
+        parts = [
+            (name, type(value).__name__)
+            for name, value in vars(self).items()
+            if isinstance(value, Parametric)
+        ]
+        return View(type(self).__name__, [Table(("", ""), sorted(parts) + rows + settings, (0, 1))]).as_html()
 
     def check_shapes(self) -> None:
         """Raise `ValueError` if the fields' shapes do not fit together."""
@@ -238,6 +243,12 @@ def unwrapped(value: Any) -> Any:
 def require_share(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float | np.floating) or not 0 <= value <= 1:
         raise ValueError(f"{name} is {value!r}, but it must be a number from 0 to 1, not traced")
+
+
+def require_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level is {level!r}, but it must be a probability between 0 and 1, such as 0.95")
+    return float(level)
 
 
 def require_names(argument: str, names: str | Sequence[str], allowed: tuple[str, ...]) -> tuple[str, ...]:

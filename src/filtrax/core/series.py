@@ -149,8 +149,9 @@ def as_data(y: Any, name: str) -> Float[Array, "..."]:
     exact = to_numpy(y, name)
     data = as_float(exact, name)
     if data.dtype != exact.dtype and exact.ndim and len(exact) > 1:
-        rounding = np.abs(np.nan_to_num(np.asarray(data) - exact)).max(0, initial=0)
-        spread = np.fmax.reduce(exact) - np.fmin.reduce(exact)
+        with np.errstate(invalid="ignore"):  # an infinity is refused later, by name
+            rounding = np.abs(np.nan_to_num(np.asarray(data) - exact)).max(0, initial=0)
+            spread = np.fmax.reduce(exact) - np.fmin.reduce(exact)
         if np.any((spread > 0) & (rounding > 1e-3 * spread)):
             message = f"float32 rounds away much of the variation in {name}: centre it, or {ENABLE_FLOAT64}"
             warn_caller(message)

@@ -13,6 +13,7 @@ from filtrax.core.binding import bound
 from filtrax.core.capacity import Exact, with_enough_capacity
 from filtrax.core.compiling import can_steer
 from filtrax.core.constraints import require
+from filtrax.core.dating import require_same_columns, review_index
 from filtrax.core.eager import first_route, padded_series
 from filtrax.core.inference import Plan
 from filtrax.core.model import Method, Model
@@ -25,6 +26,7 @@ from filtrax.core.scan import Series, without_padding
 from filtrax.core.screening import Reach
 from filtrax.core.series import require_horizon
 from filtrax.core.status import Fault, FilterError, Status
+from filtrax.frames.labels import Labels
 
 Out = TypeVar("Out")
 
@@ -44,6 +46,19 @@ class Call(NamedTuple):
     inputs: Any
     times: Any
     method: Method | None
+
+    def review(self) -> None:
+        require_same_columns(self.model, self.y, self.inputs)
+        review_index(self.model, self.y, self.times)
+
+    def labels(self, ahead: int = 0) -> Labels:
+        """For a result with a row for each observation or, if there are any, for each step `ahead`."""
+        labels = Labels.of(self.y, None, self.times)
+        return (
+            labels.ahead(len(self.y), ahead, self.times if is_concrete(self.times) else None)
+            if ahead
+            else labels
+        )
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -127,6 +142,7 @@ def run_verb(
     """`ahead` is how far the verb looks past `y`; `time_axis`, where its results have time."""
     method = call.method
     model, y = bound(call.model, call.y, call.inputs, call.times, reach, ahead)
+    call.review()
     require_horizon(model, len(y) + ahead)
     model._review_fields(len(y) + ahead)
     series = Series(y)

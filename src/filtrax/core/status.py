@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from filtrax.core.arrays import namespace, select
 from filtrax.core.control import shortcut_if
+from filtrax.core.showing import has_numbers, with_numbers
 
 
 class Fault(enum.IntEnum):
@@ -59,7 +60,19 @@ def first_of(*codes: Int[Array, "..."] | None) -> Int[Array, "..."]:
 
 
 class Status(eqx.Module):
-    """The first thing that went wrong in a trajectory: its `code`, and the `step` (-1 if none did)."""
+    """The first thing that went wrong in a trajectory. An eager call raises it; a transformed one returns it.
+
+    Attributes:
+        code: Which fault it was, or zero for none.
+        step: The time at which it arose, or -1.
+        advice: The remedy that `message` gives with each fault.
+
+    Example:
+        >>> model = fx.LinearGaussian.local_level(1.0, 1.0)
+        >>> status = jax.jit(fx.filter)(model, jnp.array([1.0, jnp.inf, 3.0])).status
+        >>> print(status.ok, status.step)
+        False 1
+    """
 
     code: Int[Array, "*batch"]
     step: Int[Array, "*batch"]
@@ -85,6 +98,7 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """Whether nothing went wrong."""
         return self.code == 0
 
     @property
@@ -104,6 +118,10 @@ class Status(eqx.Module):
             text = f"{len(failed)} of {codes.size} trajectories failed; in {list(first)}, {text}"
         return text
 
+    def __repr__(self) -> str:
+        known = all(has_numbers(leaf) and leaf.dtype.kind == "i" for leaf in (self.code, self.step))
+        return f"Status({self.message})" if known else with_numbers(self)
+
     def then(self, later: "Status") -> "Status":
         """This status if it is a failure, else `later`. Bad data outranks data that is merely impossible."""
         yields = self.ok | ((self.code == Fault.IMPOSSIBLE) & (later.code == Fault.INVALID_DATA))
@@ -118,7 +136,20 @@ class Status(eqx.Module):
 
 
 class FilterError(ValueError):
-    """Raised by an eager call whose status is a failure. `result` holds what was computed."""
+    """Raised by an eager call whose status is a failure.
+
+    Args:
+        message: The cause, and any remedy.
+        status: The failure's code and step.
+        result: What was computed all the same.
+
+    Example:
+        >>> try:
+        ...     fx.filter(fx.LinearGaussian.local_level(1.0, 1.0), [1.0, np.inf, 3.0])
+        ... except fx.FilterError as error:
+        ...     print(error.status.step)
+        1
+    """
 
     def __init__(self, message: str, status: Status | None = None, result: Any = None) -> None:
         super().__init__(message)

@@ -26,6 +26,7 @@ from filtrax.core.runner import Likelihood
 from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.series import require_model
 from filtrax.core.shell import checked, filter_fields, read_backward, require_protocol
+from filtrax.core.showing import PublicFields
 from filtrax.core.status import Fault, Status, first_of, flag
 
 _NOTHING = Recent(Inputs({}), Inputs({}), None)
@@ -39,7 +40,7 @@ class _Window(eqx.Module):
     y: Float[Array, "lag+1 ..."]
 
 
-class StreamState(eqx.Module):
+class StreamState(PublicFields, eqx.Module):
     """All that a filter carries between observations: a pytree of fixed size, from `init` or `step`.
 
     Attributes:

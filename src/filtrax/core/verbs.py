@@ -16,6 +16,7 @@ from filtrax.core.arrays import cast, float_type
 from filtrax.core.batching import in_turn_on_cpu
 from filtrax.core.binding import bound_to_simulate
 from filtrax.core.compiling import can_steer, jit
+from filtrax.core.dating import require_same_columns
 from filtrax.core.forecasting import laws_ahead, quantile_residuals
 from filtrax.core.inference import Plan, infer, infer_final, likelihood
 from filtrax.core.model import Method, Model
@@ -41,7 +42,24 @@ from filtrax.core.status import Fault, Status, flag
 def simulate(
     model: Model, key: PRNGKeyArray, steps: int, *, inputs: Any = None, times: Any = None
 ) -> tuple[Array, Array]:
-    """Draw `(states, observations)` for `steps` times. `inputs` and `times` are as for `filter`."""
+    """Draw a series from a model.
+
+    Args:
+        model: Any model.
+        key: A random key.
+        steps: How many times to draw.
+        inputs: As for `filter`.
+        times: As for `filter`.
+
+    Returns:
+        The states and the observations, each with time leading.
+
+    Example:
+        >>> halving = fx.LinearGaussian(0.5, 0.0, 1.0, 0.0, 8.0, 0.0)
+        >>> states, y = fx.simulate(halving, jax.random.key(0), 3)
+        >>> print(y)
+        [8. 4. 2.]
+    """
     require_model(model)
     steps = require_count("steps", steps)
     built = model._built_model
@@ -54,9 +72,26 @@ def simulate(
 def loglik(
     model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
 ) -> Float[Array, ""]:
-    """The log density of `y`: `-inf` if it is impossible; under a transform, NaN on any other failure.
+    """The log-likelihood. It can be differentiated with respect to the model.
 
-    The arguments are as for `filter`.
+    Args:
+        model: Any model.
+        y: Observations, shaped `(time, ...)`. NaN marks those that are missing.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        The log density of `y`: `-inf` if it is impossible and, under a transform, NaN on any other failure.
+        Observations that only fix a diffuse start add nothing but their change of units.
+
+    Example:
+        >>> print(f"{fx.loglik(fx.LinearGaussian.local_level(1.0, 1.0), [0.0, 0.0]):.3f}")  # N(0, 3) at zero
+        -1.468
+
+    References:
+        Schweppe (1965), Evaluation of likelihood functions for Gaussian signals, *IEEE Transactions on
+        Information Theory* 11, 61-70.
     """
     call = Call(model, y, inputs, times, method)
     return run_verb(_loglik, call, reach=Reach.EVIDENCE, time_axis=None, tolerated=Fault.IMPOSSIBLE)
@@ -69,40 +104,89 @@ def filter(
 
     Args:
         model: Any model.
-        y: Observations, shaped `(time, ...)`. NaN marks those that are missing.
+        y: Observations, shaped `(time, ...)`: an array, a list, or a pandas or Polars series or frame. NaN
+            marks those that are missing.
         inputs: Covariates, for a model that takes them: an array or frame with time leading, or a dict of
             them. Row `t` acts on `y[t]` and on the move from `t` to `t + 1`. Rows past `y` are not used.
         times: When each observation was made, for a model in continuous time. Dates count in days.
         method: How to filter, if not by the model's default.
 
+    Returns:
+        The filtered and predicted laws with time leading, and the log-likelihood.
+
     Example:
         >>> fx.filter(fx.LinearGaussian.local_level(1.0, 1.0), [1.0, 4.0]).filtered.mean.round(1)
         Array([1., 3.], dtype=float32)
+
+    References:
+        Särkkä and Svensson (2023), *Bayesian Filtering and Smoothing*, second edition.
     """
-    return run_verb(_filter, Call(model, y, inputs, times, method))
+    call = Call(model, y, inputs, times, method)
+    return run_verb(_filter, call)._labelled(call.labels())
 
 
 def smooth(
     model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
 ) -> SmoothResult:
-    """What `filter` gives, and the law of each state given all the observations."""
-    return run_verb(_smooth, Call(model, y, inputs, times, method))
+    """The law of each state given all the observations, earlier and later.
+
+    Args:
+        model: Any model that has a smoother.
+        y: As for `filter`.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        All that `filter` gives, and the `smoothed` laws.
+
+    Example:
+        >>> print(fx.smooth(fx.LinearGaussian.local_level(1.0, 1.0), [1.0, 4.0]).smoothed.mean.round(1))
+        [2. 3.]
+
+    References:
+        Särkkä and Svensson (2023), *Bayesian Filtering and Smoothing*, second edition.
+    """
+    call = Call(model, y, inputs, times, method)
+    return run_verb(_smooth, call)._labelled(call.labels())
 
 
 def forecast(
     model: Model, y: Any, steps: int, *, inputs: Any = None, times: Any = None, method: Method | None = None
 ) -> Forecast:
-    """The laws of the state and the observation 1 to `steps` times after the end of `y`.
+    """The laws of the state and the observation at the times after the end of `y`.
 
-    `inputs` and `times` are as for `filter`, with `len(y) + steps` rows.
+    They take the parameters as known, so their intervals leave out the error of a fit.
+
+    Args:
+        model: Any model.
+        y: As for `filter`.
+        steps: How many times ahead.
+        inputs: As for `filter`, with `len(y) + steps` rows.
+        times: The same.
+        method: As for `filter`.
+
+    Returns:
+        The laws, with the step leading. `to_pandas()` gives them dates and intervals.
+
+    Example:
+        >>> y = pd.Series([1.0, 4.0], pd.period_range("2024-11", periods=2, freq="M"))
+        >>> table = fx.forecast(fx.LinearGaussian.local_level(1.0, 1.0), y, 2).to_pandas()
+        >>> print(*table.index, *table["mean"].round(1))
+        2025-01 2025-02 3.0 3.0
+
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, section 4.11.
     """
     steps = require_count("steps", steps)
     require_model(model)
     stand_in, states = model._stand_in() if can_steer(model) else (model, None)
-    found = run_verb(_forecast, Call(stand_in, y, inputs, times, method), steps, ahead=steps, time_axis=None)
-    return (
-        found if states is None else Forecast(found.state._marginal(states), found.observation, found.status)
-    )
+    call = Call(stand_in, y, inputs, times, method)
+    require_same_columns(model, y, inputs)
+    found = run_verb(_forecast, call, steps, ahead=steps, time_axis=None)
+    if states is not None:
+        found = Forecast(found.state._marginal(states), found.observation, found.status)
+    return found._labelled(call.labels(steps))
 
 
 def observations_ahead(call: Call, steps: int, size: int, alike: bool) -> Forecast:
@@ -114,7 +198,27 @@ def observations_ahead(call: Call, steps: int, size: int, alike: bool) -> Foreca
 def viterbi(
     model: Model, y: Any, *, inputs: Any = None, times: Any = None, method: Method | None = None
 ) -> Array:
-    """The likeliest path of states. Under a transform, a failure fills it with NaN, or -1 for labels."""
+    """The likeliest whole path of states, which need not pass through each time's likeliest state.
+
+    Args:
+        model: Any model that has such a path, as an `HMM` does.
+        y: As for `filter`.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        The states, with time leading. Under a transform, a failure fills them with NaN, or -1 for labels.
+
+    Example:
+        >>> chain = fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 5.0], 1.0))
+        >>> print(fx.viterbi(chain, [0.2, 4.6, 5.3]))
+        [0 1 1]
+
+    References:
+        Viterbi (1967), Error bounds for convolutional codes and an asymptotically optimum decoding algorithm,
+        *IEEE Transactions on Information Theory* 13, 260-269.
+    """
     return run_verb(_viterbi, Call(model, y, inputs, times, method))
 
 
@@ -128,7 +232,28 @@ def sample_paths(
     times: Any = None,
     method: Method | None = None,
 ) -> Array:
-    """Draws of the whole path of states given `y`, shaped `(count, time, ...)`."""
+    """Draws of the whole path of states, given all the observations.
+
+    Args:
+        model: Any model that has a law on paths.
+        y: As for `filter`.
+        key: A random key.
+        count: How many paths to draw.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        The paths, shaped `(count, time, ...)`.
+
+    Example:
+        >>> chain = fx.HMM(None, [[0.9, 0.1], [0.1, 0.9]], fx.emissions.Gaussian([0.0, 9.0], 1.0))
+        >>> fx.sample_paths(chain, [0.0, 9.0, 9.0], jax.random.key(0), 2).tolist()
+        [[0, 1, 1], [0, 1, 1]]
+
+    References:
+        Carter and Kohn (1994), On Gibbs sampling for state space models, *Biometrika* 81, 541-553.
+    """
     call = Call(model, y, inputs, times, method)
     return run_verb(_sample_paths, call, require_key(key), require_count("count", count), time_axis=1)
 
@@ -144,8 +269,24 @@ def residuals(
 ) -> Float[Array, "time ..."]:
     """One-step quantile residuals: independent and standard normal under the model.
 
-    They are NaN where a step has no forecast or no data. Those of discrete data are randomised,
-    by `key` if given and otherwise the same way on every call.
+    Args:
+        model: Any model.
+        y: As for `filter`.
+        key: Randomises the residuals of discrete data. Without it they are the same on every call.
+        inputs: As for `filter`.
+        times: As for `filter`.
+        method: As for `filter`.
+
+    Returns:
+        An array shaped like `y`, which is NaN where a step has no forecast or no data.
+
+    Example:
+        >>> print(fx.residuals(fx.LinearGaussian.local_level(1.0, 1.0), [1.0, 4.0]).round(2))  # 3 / sqrt(3)
+        [ nan 1.73]
+
+    References:
+        Dunn and Smyth (1996), Randomized quantile residuals, *Journal of Computational and Graphical
+        Statistics* 5, 236-244.
     """
     # An arbitrary seed: key(0) may well have simulated the data.
     key = jax.random.key(0x5C07E5) if key is None else require_key(key)

@@ -1,17 +1,18 @@
 """Laws held as weighted points."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log
-from filtrax.core.distribution import Distribution, compiled
+from filtrax.core.distribution import Distribution, as_array, compiled
 
 
 class Weighted(Distribution):
-    points: Float[Array, "..."]
-    weights: Float[Array, "*batch count"]
+    points: Float[Array, "..."] = eqx.field(converter=as_array)
+    weights: Float[Array, "*batch count"] = eqx.field(converter=as_array)
 
     @property
     @compiled

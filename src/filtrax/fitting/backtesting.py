@@ -9,21 +9,24 @@ from jaxtyping import Float, Int
 
 from filtrax.core.binding import bound
 from filtrax.core.compiling import is_eager
+from filtrax.core.dating import reviewed_labels, unreviewed_indexes
 from filtrax.core.model import Method, Model
 from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import require_count, require_share
 from filtrax.core.shell import Call, run_verb
 from filtrax.fitting.fit import fit
 from filtrax.fitting.rolling import scores_from
+from filtrax.frames.labels import labelled, labels_of
+from filtrax.frames.views import Table, View, Viewed
 from filtrax.host.progress import Progress
 
-Table = Float[np.ndarray, "origins horizon ..."]
+ByOrigin = Float[np.ndarray, "origins horizon ..."]
 ByHorizon = Float[np.ndarray, "horizon ..."]
 _COLUMNS = "count", "mae", "rmse", "crps", "coverage", "naive_mae", "naive_rmse"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Backtest:
+class Backtest(Viewed):
     """Scores by horizon: row `h - 1` is for `h` steps ahead. Vectors are scored by component.
 
     Attributes:
@@ -38,8 +41,8 @@ class Backtest:
     """
 
     origins: Int[np.ndarray, " origins"]
-    errors: Table
-    naive_errors: Table
+    errors: ByOrigin
+    naive_errors: ByOrigin
     count: Int[np.ndarray, "horizon ..."]
     crps: ByHorizon
     coverage: ByHorizon
@@ -74,9 +77,15 @@ class Backtest:
             index = pd.MultiIndex.from_product([index, pd.RangeIndex(self.count.shape[1], name="component")])
         return pd.DataFrame({name: getattr(self, name).ravel() for name in _COLUMNS}, index)
 
-    def __repr__(self) -> str:
+    def to_pandas(self) -> Any:
+        """The same as `to_frame`, with a vector's components under the data's names."""
+        table = self.to_frame()
+        names = labels_of(self).columns
+        return table.rename(index=dict(enumerate(names)), level=1) if names and self.count.ndim > 1 else table
+
+    def _view(self) -> View:
         title = f"Forecasts from {len(self.origins)} origins, with {100 * self.level:g}% intervals"
-        return f"{title}\n\n{self.to_frame().to_string(float_format='{:.4g}'.format, max_rows=60)}"
+        return View(title, [Table.of(self.to_pandas(), 60, digits=4)])
 
 
 def backtest(
@@ -108,6 +117,9 @@ def backtest(
         method: As for `filter`.
         **options: For `fit`, such as `using` and `fixed`.
 
+    Returns:
+        By horizon, the `mae`, `rmse`, `crps` and `coverage`, beside the naive forecast's.
+
     Example:
         >>> walk = fx.LinearGaussian.local_level(1.0, 0.0)
         >>> fx.backtest(walk, [0.0, 1.0, 2.0, 3.0, 4.0], horizon=2, start=2).mae.round(3)
@@ -122,6 +134,7 @@ def backtest(
     if not is_eager((model, y, inputs, times)):
         raise ValueError("backtest runs eagerly; it cannot be put under jit, vmap or grad")
     values = np.asarray(bound(model, y, inputs, times)[1])
+    labels = reviewed_labels(model, y, inputs, times)
     if start + horizon > len(values):
         raise ValueError(
             f"y has {len(values)} times, too few to score {horizon} steps after the first {start}"
@@ -133,7 +146,10 @@ def backtest(
         min(require_count("refit", 1 if refit is True else refit), len(origins)) if refit else len(origins)
     )
     parts = []
-    with Progress("fits", len(origins[::stretch]), options.pop("progress", None)) as bar:
+    with (
+        Progress("fits", len(origins[::stretch]), options.pop("progress", None)) as bar,
+        unreviewed_indexes(),
+    ):
         for done, first in enumerate(origins[::stretch]):
             used = model
             if refit:
@@ -151,12 +167,15 @@ def backtest(
             "forecast has infinite variance; raise start"
         )
     naive = np.where(np.isnan(errors), np.nan, _naive_errors(values, origins, horizon, period))
-    return Backtest(
+    found = Backtest(
         origins, errors, naive, (~np.isnan(errors)).sum(0), _mean(crps), _mean(covered), float(level)
     )
+    return labelled(found, labels)
 
 
-def _naive_errors(y: Float[np.ndarray, "time ..."], origins: np.ndarray, horizon: int, period: int) -> Table:
+def _naive_errors(
+    y: Float[np.ndarray, "time ..."], origins: np.ndarray, horizon: int, period: int
+) -> ByOrigin:
     """Each forecast is the latest value known from the same step of the season."""
     latest = np.concatenate([np.full((period, *y.shape[1:]), np.nan, y.dtype), y])
     for first in range(period, len(latest), period):

@@ -12,6 +12,7 @@ import numpy as np
 
 from filtrax.core.arrays import cast, float_type, is_concrete, to_numpy
 from filtrax.core.binding import as_panel, each_series, takes_some
+from filtrax.core.dating import review_index, unreviewed_indexes
 from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import shared_sizes
@@ -26,6 +27,7 @@ from filtrax.fitting.held import free_masks
 from filtrax.fitting.jobs import Job, Settings
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import FreeEntries
+from filtrax.frames.labels import as_pandas
 from filtrax.host.progress import Progress
 
 _CHUNK_ON_ACCELERATOR = 256
@@ -57,13 +59,18 @@ def fit_each(
             `times`, the function is given the series' own as further arguments.
         series: A list or dict of series of any lengths, an array with one in each row, or a frame with one in
             each column.
-        using: As for `fit`. So are `fixed`, `method`, `max_steps`, `tolerance` and `progress`.
+        using: As for `fit`.
+        fixed: As for `fit`.
         inputs: Each series' covariates, in a list, or in a dict by its name. Further rows serve a forecast.
         times: Each series' times, in the same way.
+        method: As for `fit`.
+        max_steps: As for `fit`.
+        tolerance: As for `fit`.
         chunk: How many series the device holds at once. By default one on a CPU, and otherwise 256.
+        progress: As for `fit`.
 
     Returns:
-        The fits: `.loglik`, `.converged`, `.messages`, `.to_frame()`, `.forecast(steps)`, and `[i]` for one.
+        The fits: `.loglik`, `.converged`, `.messages`, `.to_pandas()`, `.forecast(steps)`, and `[i]` for one.
 
     Example:
         >>> nile = fx.datasets.nile().to_numpy()
@@ -77,6 +84,9 @@ def fit_each(
     given = list(map(Given, ys, _beside(inputs, "inputs", names), _beside(times, "times", names)))
     if not is_concrete([one for one in given if isinstance(one.y, jax.Array)]):
         raise ValueError("fit_each runs eagerly; under a transform, use jax.vmap of fit")
+    for name, one in zip(names, given, strict=True):
+        if review_index(model, one.y, one.times, f"series {name!r}"):
+            break
     max_steps = require_count("max_steps", max_steps, 0)
     tolerance = float(require_setting("tolerance", tolerance))
     if chunk is None:
@@ -106,7 +116,7 @@ def fit_each(
 
 
 def _listed(series: Any) -> tuple[list[Any], list[Any]]:
-    if hasattr(series, "columns"):
+    if hasattr(series := as_pandas(series), "columns"):
         series = {name: series[name] for name in series.columns}
     if isinstance(series, Mapping):
         names, ys = list(series), list(series.values())
@@ -218,7 +228,7 @@ def _again(fitted: Fitted, given: Given, using: Any, fixed: Any) -> Any:
     _, method, tolerance, max_steps = fitted.settings
     options: Any = {"method": method, "tolerance": tolerance, "max_steps": max_steps, "progress": False}
     try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with warnings.catch_warnings(action="ignore", category=FitWarning), unreviewed_indexes():
             return fit(
                 fitted.job.model, given.y, using, fixed, inputs=given.inputs, times=given.times, **options
             )

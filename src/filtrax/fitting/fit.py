@@ -11,18 +11,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from filtrax.core import verbs
-from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device, take
+from filtrax.core.arrays import as_float, cast, is_concrete, namespace, on_device
 from filtrax.core.binding import as_panel
 from filtrax.core.capacity import finer_methods, is_cramped, larger_capacities, needs_more_capacity
 from filtrax.core.compiling import Packed, is_eager, jit
+from filtrax.core.dating import reviewed_labels
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.inputs import Inputs
-from filtrax.core.model import Method, Model, for_series
+from filtrax.core.model import Method, Model
 from filtrax.core.parameters import leaves, require_count, require_shape
 from filtrax.core.series import in_common_precision
 from filtrax.core.shell import require_key
 from filtrax.core.status import FilterError
-from filtrax.fitting import ascent, loop, summary
+from filtrax.fitting import ascent, loop, stopping
 from filtrax.fitting.bijector import spread
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
@@ -31,6 +32,7 @@ from filtrax.fitting.optimiser import Optimiser, Stop
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import each_start, stacked
+from filtrax.frames.labels import labelled
 
 VARIANCE_FLOOR = 1e-8
 _STUCK = Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN, Stop.BLOCKED, Stop.WRONG_GRADIENT
@@ -38,7 +40,15 @@ _WORTH_REFINING = 0.01
 
 
 class FitWarning(UserWarning):
-    """An eager fit did not converge, or ended on the variance floor."""
+    """An eager fit did not converge, or ended on the variance floor.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = fx.fit(fx.LinearGaussian.local_level(1.0, 1.0), fx.datasets.nile(), max_steps=1)
+        >>> caught[0].category.__name__
+        'FitWarning'
+    """
 
 
 def fit(
@@ -60,6 +70,7 @@ def fit(
     """Maximise the likelihood, starting from `model`. It jits and vmaps.
 
     Args:
+        model: Where to start. Most families guess one by `from_data`.
         y: One series, or a list of series of any lengths that share the parameters.
         using: `LBFGS()` (the default), `EM()` or any optax optimiser. A random method needs the last.
         fixed: What to hold: names such as `["emission.mean", "transition[0, 1]"]`, or a pytree of
@@ -75,8 +86,21 @@ def fit(
         variance_floor: The least variance of an HMM's state or a factor model's noise, as a share of the
             data's typical squared step.
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
+
+    Returns:
+        The fitted `model`, its `loglik` and `stderr`, and whether it `converged`. Print it for a summary.
+
+    Example:
+        >>> fit = fx.fit(fx.LinearGaussian.local_level(1e3, 1e4), fx.datasets.nile())
+        >>> print(fit.converged, f"{fit.loglik:.1f}")
+        True -632.5
+
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, chapter 7.
     """
+    raw = y
     first, y, given = as_panel(model, y, inputs, times)
+    labels = reviewed_labels(model, raw, inputs, times)
     optimiser = as_optimiser(using, model)
     model, y = in_common_precision(model, y)
     optimiser.check(model)
@@ -124,7 +148,8 @@ def fit(
         result, on_floor = attempt(result.model, finer)
         if float(result.loglik) - before < _WORTH_REFINING:
             break
-    _review(result, y, on_floor, seeks_top=tolerance > 0)
+    _review(result, on_floor, seeks_top=tolerance > 0)
+    labelled(result.model, labels)
     return result
 
 
@@ -193,23 +218,21 @@ def result_of(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logli
     return FitResult(best.model, *numbers, problem, optimiser.name, best.loglik_error)
 
 
-def _review(result: FitResult, y: Array, on_floor: Model, seeks_top: bool) -> None:
+def _review(result: FitResult, on_floor: Model, seeks_top: bool) -> None:
     """An eager fit raises if it could not begin, and warns if its estimates should not be trusted."""
     stop = int(result._stop)
     if stop == Stop.BAD_START:
-        for i, series in enumerate(np.asarray(y)):
+        problem = result._problem
+        for i, (model, y) in enumerate(problem.each_series(result.model)):
             try:
-                verbs.filter(
-                    for_series(result.model, take(result._problem.inputs, i)),
-                    series,
-                    method=result._problem.method,
-                )
+                verbs.filter(model, y, method=problem.method)
             except FilterError as error:
-                where = f" in series {i}" if len(y) > 1 else ""
+                where = f" in series {i}" if len(problem.y) > 1 else ""
                 raise FilterError(f"the fit could not begin{where}: {error}", error.status) from None
         raise FilterError(f"the fit {result.message}")
-    if collapsed := summary.marked(result.model, on_floor):
+    if collapsed := stopping.marked(result.model, on_floor):
         message = f"{', '.join(collapsed)} ended on the variance floor: the model fits some values exactly"
+        message += "; try more starts" * (len(result.start_logliks) == 1)
         warnings.warn(message, FitWarning, stacklevel=3)
     if stop != Stop.CONVERGED and (seeks_top or stop == Stop.BROKE_DOWN):
         warnings.warn(f"the fit {result.message}", FitWarning, stacklevel=3)

@@ -9,18 +9,21 @@ import numpy as np
 
 from filtrax.core import verbs
 from filtrax.core.arrays import on_device
+from filtrax.core.dating import unreviewed_indexes
 from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.padding import shared_sizes
 from filtrax.core.parameters import entries, require_count
 from filtrax.core.results import Forecast
 from filtrax.core.shell import Call
 from filtrax.core.status import Fault, FilterError, Status
-from filtrax.fitting import summary
+from filtrax.fitting import stopping
 from filtrax.fitting.ascent import Ending
 from filtrax.fitting.fit import FitWarning
 from filtrax.fitting.jobs import Job, Settings
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.result import FitResult
+from filtrax.frames.labels import Labels, labelled
+from filtrax.frames.views import Table, View, Viewed
 
 
 class Given(NamedTuple):
@@ -39,7 +42,7 @@ class Fitted(NamedTuple):
     ending: Ending
 
 
-class Fits:
+class Fits(Viewed):
     """Independent fits. `fits[i]`, or `fits[name]`, is one `FitResult`, and raises if that series failed.
 
     Attributes:
@@ -77,10 +80,17 @@ class Fits:
         table.insert(1, "converged", self.converged)
         return table.assign(message=self.messages)
 
+    def to_pandas(self) -> Any:
+        """The same as `to_frame`."""
+        return self.to_frame()
+
     def forecast(self, steps: int) -> Forecast:
         """The laws of the next `steps` observations, with the series leading, and NaN for any that failed.
 
         Any inputs or times must have had rows for them. There is no `state`; forecast one fit for that.
+
+        Args:
+            steps: How many times ahead.
         """
         steps = require_count("steps", steps)
         sizes = shared_sizes(
@@ -90,7 +100,13 @@ class Fits:
             ]
         )
         alike = len({jax.tree.structure(one.model) for one in self._numbers if one is not None}) == 1
-        return _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
+        found = _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
+        series = {
+            name: Labels(forecasts=True) if one is None else Call(one.model, *given, None).labels(steps)
+            for name, one, given in zip(self.names, self._numbers, self._given, strict=True)
+        }
+        columns = next(iter(series.values())).columns
+        return labelled(found, Labels(columns=columns if len(columns or ()) > 1 else None, series=series))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -105,15 +121,26 @@ class Fits:
             raise KeyError(f"there is no series named {which!r}")
         return self._result(int(which))
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         failed = int(np.isnan(self.loglik).sum())
         title = f"{len(self)} fits: {self.converged.sum()} converged, {failed} failed"
-        return f"{title}\n\n{self.to_frame().to_string(max_rows=10, float_format='{:.6g}'.format)}"
+        return View(title, [Table.of(self.to_frame())])
 
     def _review(self, seeks_top: bool) -> None:
         if len(short := np.flatnonzero(~self.converged if seeks_top else np.isnan(self.loglik))):
             first = f"the first is {self.names[short[0]]!r}: {self._message(short[0])}"
             message = f"{len(short)} of {len(self)} fits failed or did not converge; {first}"
+            warnings.warn(message, FitWarning, stacklevel=3)
+        on_floor = [
+            name
+            for name, one in zip(self.names, self._outcomes, strict=True)
+            if isinstance(one, Fitted) and one.ending.on_floor.any()
+        ]
+        if on_floor:
+            message = (
+                f"{len(on_floor)} of {len(self)} fits ended on the variance floor, where the model fits some "
+                f"values exactly; the first is {on_floor[0]!r}"
+            )
             warnings.warn(message, FitWarning, stacklevel=3)
 
     def _result(self, i: int) -> FitResult:
@@ -122,6 +149,7 @@ class Fits:
             raise FilterError(f"series {self.names[i]!r} was not fitted: {one}")
         if isinstance(one, Fitted):
             one = self._outcomes[i] = one.job.result(one.settings, one.ending)
+            labelled(one.model, Labels.of(*self._given[i][:2])._replace(times=None))
         return one
 
     def _forecast(self, i: int, steps: int, size: int, alike: bool) -> Forecast | Status | None:
@@ -129,7 +157,8 @@ class Fits:
             return None
         call = Call(one.model, *self._given[i], self._method(i))
         try:
-            return to_host(verbs.observations_ahead(call, steps, size, alike))
+            with unreviewed_indexes():  # the fit has warned of them
+                return to_host(verbs.observations_ahead(call, steps, size, alike))
         except FilterError as error:
             return error.status
         except ValueError as error:
@@ -142,7 +171,7 @@ class Fits:
     def _message(self, i: int) -> str:
         one = self._outcomes[i]
         if isinstance(one, Fitted):
-            return summary.STOPS[Stop(int(one.ending.stop))].format(steps=int(one.ending.steps))
+            return stopping.STOPS[Stop(int(one.ending.stop))].format(steps=int(one.ending.steps))
         return one if isinstance(one, str) else one.message
 
 

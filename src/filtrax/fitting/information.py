@@ -5,7 +5,6 @@ Coordinates that have run to a boundary are held there. Directions in which the 
 are left out, and every parameter that moves along one gets NaN.
 """
 
-import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from filtrax.core.arrays import namespace, on_device, ratio, via_host
+from filtrax.core.arrays import namespace, on_device, ratio
 from filtrax.core.compiling import jit
 from filtrax.core.linalg import matmul
 from filtrax.core.model import Model
@@ -55,6 +54,12 @@ class Uncertainty(NamedTuple):
     """A `Verdict` for each entry, shaped like the model."""
     shortfall: Float[Array, ""]
     """How much a Newton step expects to add to the log-likelihood."""
+    axes: Any = None
+    """In each row, a direction in the coordinates along which the information is one; zero if it is flat."""
+    slopes: Any = None
+    """In each row, how the parameters change along that axis."""
+    units: Any = None
+    """Those of the coordinates."""
 
 
 class _Curvature(NamedTuple):
@@ -93,9 +98,7 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
             stretched(xp, problem, model, -Objective(problem, model, route).loss(origin))
         )
     at = jax.tree.map(xp.asarray, locate(model, problem)._replace(model=None))
-    unfloored = dataclasses.replace(
-        problem, floor=via_host(lambda xp, floor: xp.zeros_like(floor), problem.floor)
-    )
+    unfloored = problem.without_floor()
     objective = Objective(unfloored, model, route)
     differences = None
     if problem.traits.noisy:
@@ -145,7 +148,9 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
         Verdict.ESTIMATED,
     )
     stderr = xp.where(verdict == Verdict.HELD, 0, xp.where(verdict == Verdict.ESTIMATED, stderr, np.nan))
-    return Uncertainty(spread(model, problem, stderr), spread(model, problem, verdict), shortfall)
+    lengths = xp.where(values > least, 1 / xp.sqrt(xp.abs(values)), 0)
+    basis = (scale[:, None] * vectors * lengths).T, (sensitivity * lengths).T, problem.units
+    return Uncertainty(spread(model, problem, stderr), spread(model, problem, verdict), shortfall, *basis)
 
 
 def _settled_curvature(

@@ -24,6 +24,7 @@ from filtrax.core.scan import Cursor, Series, scan_forward
 from filtrax.core.screening import Reach, is_no_gap
 from filtrax.core.series import as_series, require_model
 from filtrax.core.shell import checked
+from filtrax.core.showing import PublicFields
 from filtrax.core.status import Fault, Status, flag
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.problem import FreeEntries
@@ -39,7 +40,7 @@ class _Learning(NamedTuple):
     """The first row of the inputs."""
 
 
-class OnlineState(eqx.Module):
+class OnlineState(PublicFields, eqx.Module):
     """All that online EM carries between calls. Its size does not depend on the data seen.
 
     Attributes:
@@ -64,7 +65,7 @@ class OnlineState(eqx.Module):
         return self._belief.model
 
 
-class OnlinePath(eqx.Module):
+class OnlinePath(PublicFields, eqx.Module):
     """What online EM made of each observation of one chunk.
 
     Attributes:

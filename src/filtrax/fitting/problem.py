@@ -1,7 +1,7 @@
 """What a fit is asked: the data, the entries that may move, and the likelihood."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from filtrax.core.arrays import on_device, take
+from filtrax.core.arrays import on_device, take, via_host
 from filtrax.core.binding import placed
 from filtrax.core.compiling import can_steer, jit
 from filtrax.core.constraints import Real
@@ -18,6 +18,7 @@ from filtrax.core.eager import first_route, padded_series
 from filtrax.core.inference import Outcome, Plan, likelihood
 from filtrax.core.inputs import Inputs, Scales
 from filtrax.core.model import Method, Model, Origin, for_series, recursion_for
+from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.parameters import Leaf, Parametric, leaves
 from filtrax.core.recursion import Traits
 from filtrax.core.routes import Route
@@ -124,15 +125,26 @@ class Problem(eqx.Module):
     def first_route(self, model: Model, differentiated: bool = True) -> Route:
         if not can_steer((self, model)):
             return Route.BOTH
-        y = np.asarray(self.y)[:, : None if self.panel.length is None else int(self.panel.length)]
         free = self.free_entries.like_built(model) if differentiated else None
-        return first_route(model._built_model, y, self.method, free)
+        return first_route(model._built_model, self._unpadded(), self.method, free)
 
     def origin(self, model: Model) -> Origin:
         return Origin(model, self.level, None if self.scales is None else self.scales.centre)
 
     def on(self, route: Route) -> Self:
         return dataclasses.replace(self, panel=self.panel._replace(route=route))
+
+    def without_floor(self) -> Self:
+        return dataclasses.replace(self, floor=via_host(lambda xp, floor: xp.zeros_like(floor), self.floor))
+
+    def each_series(self, model: Model) -> Iterator[tuple[Model, Float[np.ndarray, "time ..."]]]:
+        """The arguments of an eager verb, for each series."""
+        inputs = to_host(self.inputs)
+        for i, y in enumerate(self._unpadded()):
+            yield for_series(model, placed(take(inputs, i), like=self.y)), y
+
+    def _unpadded(self) -> Float[np.ndarray, "series time ..."]:
+        return np.asarray(self.y)[:, : None if self.panel.length is None else int(self.panel.length)]
 
     def without_data(self) -> Self:
         """For a program that can then serve every series."""

@@ -10,20 +10,29 @@ from filtrax.core.model import Model
 from filtrax.core.series import require_model
 from filtrax.fitting.fit import fit
 from filtrax.fitting.result import FitResult
+from filtrax.frames.views import Table, View
 
 _CRITERIA = ("loglik", "aic", "bic")
 
 
 class Selection(NamedTuple):
+    """What `select` returns.
+
+    Attributes:
+        label: The winning candidate's.
+        fits: Every candidate's fit, by its label.
+    """
+
     label: Any
-    """The winning candidate's."""
     fits: dict[Any, FitResult]
 
     @property
     def best(self) -> FitResult:
+        """The winning fit."""
         return self.fits[self.label]
 
     def to_frame(self) -> Any:
+        """A row for each candidate, with its criteria."""
         import pandas as pd
 
         columns = (*_CRITERIA, "parameters", "converged")
@@ -32,16 +41,42 @@ class Selection(NamedTuple):
             list(self.fits),
         )
 
+    def to_pandas(self) -> Any:
+        """The same as `to_frame`."""
+        return self.to_frame()
+
     def __repr__(self) -> str:
-        return f"{self.to_frame()}\n\nchosen: {self.label!r}"
+        return self._view().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._view().as_html()
+
+    def _view(self) -> View:
+        return View(f"chosen: {self.label!r}", [Table.of(self.to_frame(), 60, digits=7)])
 
 
 def select(
     candidates: Mapping[Any, Model], y: Any, by: Literal["loglik", "aic", "bic"] = "bic", **options: Any
 ) -> Selection:
-    """Fit each labelled candidate to `y`, passing `options` to `fit`, and pick the best. Eager only.
+    """Fit each of several models to the same data, and pick the best. Eager only.
 
-    Each is given those of `inputs` that it has a use for, so that candidates may differ in their covariates.
+    Args:
+        candidates: The models to start from, by any labels.
+        y: As for `fit`.
+        by: "bic", "aic" or "loglik".
+        **options: For `fit`. Each candidate is given those of `inputs` that it has a use for, so that they
+            may differ in their covariates.
+
+    Returns:
+        The winner's `label`, its fit as `best`, and all the `fits`. Print it for a table.
+
+    Example:
+        >>> walk, level = (fx.LinearGaussian.local_level(var, 1e4) for var in (1e3, 0.0))
+        >>> fx.select({"wandering": walk, "constant": level}, fx.datasets.nile()).label
+        'wandering'
+
+    References:
+        Schwarz (1978), Estimating the dimension of a model, *Annals of Statistics* 6, 461-464.
     """
     if by not in _CRITERIA:
         raise ValueError(f"by is {by!r}, but it must be one of {', '.join(_CRITERIA)}")

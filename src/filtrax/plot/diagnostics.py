@@ -6,14 +6,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.scipy.special import gammaincc
 from matplotlib.axes import Axes
 
+from filtrax.fitting.diagnostics import jarque_bera, ljung_box, p_value
 from filtrax.plot import style
 
 
 def trace(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """How far each step's log-likelihood is below the fit's last, on a logarithmic scale."""
+    """Draw how far each step's log-likelihood is below the fit's best, on a logarithmic scale.
+
+    Args:
+        fit: What `fit` gives.
+        label: Its name in the legend, for comparing fits on the same axes.
+        ax: Where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = fx.plot.trace(fx.fit(fx.LinearGaussian.local_level(1e3, 1e4), fx.datasets.nile()))
+    """
     ax = style.axes(ax)
     values = np.asarray(fit.trace)
     gaps = np.nanmax(values) - values
@@ -27,10 +39,24 @@ def trace(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes
 def residuals(
     scores: Any, *, index: Any = None, lags: int = 20, component: int = 0, ax: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """The output of `filtrax.residuals` on three axes: by time, by normal quantile, and by lag.
+    """Draw residuals on three axes: by time, by normal quantile, and by lag.
 
     The titles give the p-values of Jarque and Bera's test of normality and Ljung and Box's of independence.
     Neither allows for parameters having been fitted.
+
+    Args:
+        scores: What `filtrax.residuals` gives. An infinite one is refused.
+        index: The times' positions, such as the data's index.
+        lags: How many autocorrelations to draw and test, or a quarter of the residuals if that is fewer.
+        component: Which of a vector to draw.
+        ax: Three axes to draw on. By default a new figure.
+
+    Returns:
+        The three axes.
+
+    Example:
+        >>> len(fx.plot.residuals(np.random.default_rng(0).normal(size=100)))
+        3
     """
     values = style.column(scores, component)
     if (infinite := np.isinf(np.asarray(scores, float).reshape(len(values), -1)[:, component])).any():
@@ -54,33 +80,15 @@ def residuals(
     expected = [statistics.NormalDist().inv_cdf((i + 0.5) / len(present)) for i in range(len(present))]
     normal.axline((0, 0), slope=1, color=style.colour(0), linewidth=1)
     normal.plot(expected, np.sort(present), ".", color=style.DATA, markersize=3)
-    normal.set_title(f"Jarque-Bera p = {jarque_bera(present):.2g}", fontsize="medium")
+    normal.set_title(f"Jarque-Bera p = {p_value(jarque_bera(present)[2], 2):.2g}", fontsize="medium")
     normal.set_xlabel("normal quantile")
 
-    correlations, p_value = ljung_box(values, min(lags, len(present) // 4))
+    correlations, statistic, df = ljung_box(values[:, None], min(lags, len(present) // 4))
     dependence.axhspan(
         *(1.96 / math.sqrt(len(present)) * np.array([-1, 1])), color=style.colour(0), alpha=0.12, linewidth=0
     )
-    dependence.vlines(np.arange(1, len(correlations) + 1), 0, correlations, color=style.DATA)
-    dependence.set_title(f"Ljung-Box p = {p_value:.2g}", fontsize="medium")
+    dependence.vlines(np.arange(1, len(correlations) + 1), 0, correlations[:, 0], color=style.DATA)
+    dependence.set_title(f"Ljung-Box p = {p_value(statistic, df):.2g}", fontsize="medium")
     dependence.set(xlabel="lag", ylabel="autocorrelation")
     dependence.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return ax
-
-
-def jarque_bera(values: np.ndarray) -> float:
-    z = (values - values.mean()) / values.std()
-    return math.exp(-len(z) * (np.mean(z**3) ** 2 + (np.mean(z**4) - 3) ** 2 / 4) / 12)
-
-
-def ljung_box(values: np.ndarray, lags: int) -> tuple[np.ndarray, float]:
-    """The autocorrelations and the p-value. Each lag counts the pairs that are both present."""
-    present = ~np.isnan(values)
-    centred = np.where(present, values - np.nanmean(values), 0)
-    count = present.sum()
-    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (
-        centred @ centred
-    )
-    pairs = np.array([(present[lag:] & present[:-lag]).sum() for lag in range(1, lags + 1)])
-    statistic = count * (count + 2) * (correlations**2 / np.maximum(pairs, 1)).sum()
-    return correlations, float(gammaincc((pairs > 0).sum() / 2, statistic / 2))

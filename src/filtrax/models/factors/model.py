@@ -13,7 +13,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import as_float, is_concrete, namespace
 from filtrax.core.constraints import Constraint, FlooredVariance
 from filtrax.core.guessing import guessing_data, weighted_regression
-from filtrax.core.model import ClosedFormEM, Model, Origin
+from filtrax.core.model import ClosedFormEM, ColumnAxis, Model, Origin
 from filtrax.core.numpy_or_jax import eigh, numpy_or_jit
 from filtrax.core.parameters import parameter, require_count, require_shape
 from filtrax.core.recursion import Forward
@@ -112,6 +112,10 @@ class DynamicFactor(Model, ClosedFormEM):
             clarity = np.asarray(loadings) / np.sqrt(np.asarray(noise_var))[:, None]
             anchors = scipy.linalg.qr(clarity.T, mode="r", pivoting=True)[1][:factors].tolist()
         return cls(*_identified(loadings, wide, shock_cov, tuple(anchors)), noise_var, mean, anchors)
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return dict.fromkeys(("loadings", "noise_var", "mean"), ColumnAxis(0, None))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:

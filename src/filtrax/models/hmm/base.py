@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from filtrax.core.inputs import Inputs, Needs, Scales
 from filtrax.core.joint_constraints import share_out
 from filtrax.core.markov import MarkovModel
-from filtrax.core.model import ForwardOnlyEM, Origin
+from filtrax.core.model import ColumnAxis, ForwardOnlyEM, Origin
 from filtrax.core.parameters import replace, require_shape
 from filtrax.core.recursion import Forward, StepData
 from filtrax.distributions import Categorical
@@ -116,6 +116,13 @@ class HiddenChain(MarkovModel, ForwardOnlyEM):
     def another_start(self, y: Float[Array, "series time ..."], key: PRNGKeyArray) -> Self:
         rows = y.reshape(-1, *y.shape[2:])
         return replace(self, emission=self.emission.another_start(rows, self.states, key))
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return {
+            "emission.slopes": ColumnAxis(-1, "emission"),
+            "transition_slopes": ColumnAxis(-1, "transition"),
+        }
 
     @property
     def _input_needs(self) -> Needs:

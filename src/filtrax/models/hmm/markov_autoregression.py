@@ -12,7 +12,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import namespace
 from filtrax.core.guessing import guessing_data, weighted_regression
 from filtrax.core.inputs import Inputs, Needs, Scales
-from filtrax.core.model import Model
+from filtrax.core.model import ColumnAxis, Model
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import (
     optional_parameter,
@@ -182,6 +182,10 @@ class MarkovAutoregression(Model):
     def _check_together(self) -> None:
         if self.initial is None:
             chain.require_one_stationary_law("transition", self.transition)
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return {"slopes": ColumnAxis(-1, "emission"), "transition_slopes": ColumnAxis(-1, "transition")}
 
     @property
     def _input_needs(self) -> Needs:

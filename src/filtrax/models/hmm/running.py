@@ -14,13 +14,14 @@ from filtrax.core.model import Method
 from filtrax.core.recursion import Forward, StepData
 from filtrax.core.scan import Series
 from filtrax.core.shell import Call, run_verb
+from filtrax.core.showing import PublicFields
 from filtrax.core.status import Status
 from filtrax.models.hmm.base import HiddenChain
 from filtrax.models.hmm.recursion import ChainRecursion
 from filtrax.models.hmm.statistics_filter import ChainStatisticsFilter
 
 
-class RunningStatistics(eqx.Module):
+class RunningStatistics(PublicFields, eqx.Module):
     """What `running_statistics` returns. Row `t` holds expected totals over the times `0, ..., t`.
 
     Attributes:

@@ -15,6 +15,7 @@ from filtrax.core.constraints import Constraint
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Needs, Scales
 from filtrax.core.markov import MarkovModel
+from filtrax.core.model import ColumnAxis
 from filtrax.core.parameters import parameter, replace, require_names
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
 from filtrax.kalman.discretising import discretised
@@ -190,6 +191,10 @@ class ContinuousLinear(MarkovModel):
 
     def observation_law(self, x: Array, t: Array) -> Normal | MultivariateNormal:
         return self._twin.observation_law(x, t)
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return dict.fromkeys(("drift_input", "observation_input"), ColumnAxis(-1, ""))
 
     @property
     def _input_needs(self) -> Needs:

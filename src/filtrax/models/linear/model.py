@@ -16,7 +16,7 @@ from filtrax.core.constraints import Constraint
 from filtrax.core.guessing import guessing_data
 from filtrax.core.inputs import Inputs, Needs, Scales, Slot
 from filtrax.core.markov import MarkovModel
-from filtrax.core.model import ClosedFormEM, Origin
+from filtrax.core.model import ClosedFormEM, ColumnAxis, Origin
 from filtrax.core.parameters import BY_NAME, parameter, replace, require_count, require_names, require_shape
 from filtrax.core.recursion import Forward
 from filtrax.distributions.normal import MultivariateNormal, Normal, gaussian
@@ -344,6 +344,10 @@ class LinearGaussian(MarkovModel, ClosedFormEM):
         if self.stationary and is_concrete(self.transition):
             matrix = np.asarray(self.transition).reshape(self._matrix_shape("transition"))
             require_stationary("transition", matrix, np.array(self.diffuse), False)
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return dict.fromkeys(("transition_input", "observation_input"), ColumnAxis(-1, ""))
 
     @property
     def _input_needs(self) -> Needs:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from filtrax.core import linalg
 from filtrax.core.arrays import namespace, on_device
 from filtrax.core.inputs import Scales
+from filtrax.core.model import ColumnAxis
 from filtrax.core.parameters import parameter, replace, require_count, require_shape
 from filtrax.kalman.differenced import Differenced
 from filtrax.models.linear.assembled import Assembled, Block
@@ -229,6 +230,10 @@ class ARIMA(Assembled):
     def _orders_in_words(self) -> str:
         seasonal = "({},{},{})[{}]".format(*self.seasonal) if any(self.seasonal[:3]) else ""
         return "({},{},{})".format(*self.order) + seasonal + " with drift" * (self.drift is not None)
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return {"coefficients": ColumnAxis(0, "")}
 
     @property
     def _input_count(self) -> int:

@@ -1,9 +1,9 @@
 """`decompose`: each component of a structural model, given all the data."""
 
 import dataclasses
-from collections import OrderedDict
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,13 +18,54 @@ from filtrax.core.scan import Series
 from filtrax.core.screening import Reach
 from filtrax.core.series import require_model
 from filtrax.core.shell import Call, read_backward, run_verb
+from filtrax.core.showing import view_or_fields
 from filtrax.core.status import Status
 from filtrax.distributions.normal import Normal
+from filtrax.frames.labels import labelled, labels_of
+from filtrax.frames.tables import flattened, frame_of, prefixed
+from filtrax.frames.views import Table, View, Viewed
 from filtrax.kalman.steps import Line
 from filtrax.models.structured.structural import Structural
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def decompose(model: Any, y: Any, *, inputs: Any = None, method: Method | None = None) -> dict[str, Normal]:
+
+@jax.tree_util.register_pytree_with_keys_class
+class Decomposition(Viewed, dict[str, Normal]):
+    """What `decompose` returns: a dict of each component's law, in the model's order."""
+
+    def to_pandas(self, level: float = 0.95, *, index: Any = None) -> "pd.DataFrame":
+        """A row for each time, dated like the data.
+
+        Args:
+            level: The probability between the columns that end in `lower` and `upper`.
+            index: The rows' labels, if not those of the data.
+
+        Returns:
+            Columns such as `trend_mean`, `trend_std`, `trend_lower` and `trend_upper`.
+        """
+        columns: dict[str, Any] = {}
+        for name, law in self.items():
+            columns |= prefixed(name, law._named_columns(level))
+        return frame_of(columns, index, labels_of(self))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Normal]], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), law) for name, law in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], laws: Any) -> Self:
+        return cls(zip(names, laws, strict=True))
+
+    def _view(self) -> View:
+        return view_or_fields(self)
+
+    def _tabulated(self) -> View:
+        means = frame_of(flattened({name: law.mean for name, law in self.items()}), None, labels_of(self))
+        return View("Decomposition: each component's mean", [Table.of(means)])
+
+
+def decompose(model: Any, y: Any, *, inputs: Any = None, method: Method | None = None) -> Decomposition:
     """The law of each component's term at each time, given all the observations.
 
     Args:
@@ -42,11 +83,17 @@ def decompose(model: Any, y: Any, *, inputs: Any = None, method: Method | None =
         >>> model = Trend(0.0) + Seasonal(2, 0.0) + Noise(1.0)
         >>> fx.decompose(model, [3.0, 1.0, 5.0, 3.0])["seasonal"].mean.round(3)
         Array([ 1., -1.,  1., -1.], dtype=float32)
+
+    References:
+        Harvey (1989), *Forecasting, Structural Time Series Models and the Kalman Filter*.
     """
     require_model(model)
     if not isinstance(built := model._built_model, Structural):
         raise ValueError(f"decompose needs a Structural, but model is a {type(built).__name__}; use smooth")
-    return dict(run_verb(_decompose, Call(model, y, inputs, None, method), reach=Reach.OBSERVATIONS))
+    call = Call(model, y, inputs, None, method)
+    terms = run_verb(_decompose, call, reach=Reach.OBSERVATIONS)
+    labels = call.labels()
+    return labelled(Decomposition({name: labelled(law, labels) for name, law in terms.items()}), labels)
 
 
 @jit
@@ -54,7 +101,7 @@ def _decompose(model: Structural, series: Series, method: Method | None) -> tupl
     def read(recursion: Any, forward: Forward) -> tuple[Any, Status]:
         each = dataclasses.replace(recursion, observation_shape=(len(model.components),))
         law, status, _ = read_backward(each.smoothed_lines(forward, _terms(model, series.y)), forward.data)
-        terms = OrderedDict(
+        terms = Decomposition(
             (name, Normal(law.mean[:, i], law.var[:, i])) for i, name in enumerate(model.components)
         )
         return terms, status.then(spoilage.of_laws([law], data=forward.data))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from filtrax.core import linalg
 from filtrax.core.arrays import float_type, namespace, sqrt
 from filtrax.core.inputs import Scales
+from filtrax.core.model import ColumnAxis
 from filtrax.core.parameters import replace, require_count, unwrapped
 from filtrax.kalman.differenced import Differenced
 from filtrax.models.linear.assembled import Assembled, Block
@@ -146,6 +147,15 @@ class Structural(Assembled):
     def _columns(self) -> dict[str, slice]:
         ends = list(itertools.accumulate((one._input_count for one in self.components.values()), initial=0))
         return dict(zip(self.components, map(slice, ends, ends[1:]), strict=False))
+
+    @property
+    def _column_axes(self) -> dict[str, ColumnAxis]:
+        return {
+            f"components.{name}.{field}": ColumnAxis(0, "", own.start)
+            for name, own in self._columns().items()
+            for field in ("coefficients", "var")
+            if own.stop > own.start
+        }
 
     def _blocks(self, u: Float[Array, "time k"]) -> dict[str, Block]:
         return {name: self.components[name]._block(u[:, own]) for name, own in self._columns().items()}
