@@ -24,6 +24,7 @@ SUITES = [
     "long_memory",
     "sizes",
     "scale",
+    "reading",
 ]
 PACKAGES = ["filtrax", "jax", "dynamax", "statsmodels", "hmmlearn", "cuthbert", "simdkalman"]
 

@@ -40,6 +40,11 @@ def test_every_class_has_a_fixture():
         (lambda text: text[:-50], "damaged"),
         (lambda text: text.replace("0.9", "0.8"), "checksum"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2.*upgrade"),
+        (lambda text: text.replace("0.9", "[" * 2000 + "]" * 2000), "damaged"),
+        (lambda text: text.replace('"data": null', '"data": ' + "[" * 200 + "]" * 200), "nested more than"),
+        (lambda text: text.replace('"checksum"', '"was"').replace("0.9", "9" * 400), "out of range"),
+        (lambda text: text.replace('"checksum"', '"was"').replace("0.9", "9" * 5000), "out of range"),
+        (lambda text: text.replace('"checksum"', '"was"').replace("0.9", "NaN"), "out of range"),
         (lambda text: "[1, 2]", "not a model that filtrax saved"),
         (lambda text: text.replace('"checksum"', '"was"').replace('"hmm"', '"os.system"'), "no valid model"),
         (

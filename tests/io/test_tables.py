@@ -7,22 +7,13 @@ import pandas as pd
 import pytest
 
 from filtrax.frames import calendars
-from filtrax.io.dataset import transformed
 from filtrax.io.tables import Layout, read_dataset
+from filtrax.io.transforms import transformed
 
 pytestmark = pytest.mark.oldest
 
 CLEAN = "Date,Débit\n2020-01-11,1234.5\n2020-01-12,\n2020-01-13,-0.25\n2020-01-14,7\n"
 DAYS = pd.date_range("2020-01-11", periods=4)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **layout):
-        (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_dataset(tmp_path / "t.csv", Layout(**layout))
-
-    return read
 
 
 def assert_clean(dataset):
@@ -106,7 +97,7 @@ def test_series_by_id(read):
 )
 def test_a_gap_becomes_a_missing_value_with_a_warning(read, labels, absent, following):
     content = "time,y\n" + "".join(f"{label},1\n" for label in labels.split())
-    with pytest.warns(UserWarning, match="1 times are absent"):
+    with pytest.warns(UserWarning, match="1 time is absent"):
         (series,) = read(content).series
     assert np.flatnonzero(np.isnan(series.y)).tolist() == [absent]
     assert calendars.following(series.times, 1)[0] == (
@@ -185,7 +176,7 @@ def test_values(read, content, layout, expected):
         ("0\n5.5\n6.5\n", "header that pandas writes"),
         ("Date,Close,Volume\n2020-01-01,$5.1,100\n", "2 columns of numbers"),
         ("Obs,rate\n1,5%\n2,6%\n", "2 columns of numbers"),
-        ("t,y\n1,5%\n2,6%\n", "row 2, column 'y': '5%'"),
+        ("t,y\n1,5%\n2,6%\n3,0.07\n", "row 4, column 'y': '0.07' lacks the unit"),
         ("Nile flow\n1871,1120\n1872,1160\n", "name every column"),
         ("y\tz\n1\t5.5\t8\n2\t6.5\t9\n", "row names"),
         ("ds,y\n,9\n2020-01-03,1\n2020-01-02,2\n", "row 2, column 'ds'"),
@@ -242,7 +233,7 @@ def test_other_columns_do_not_order_the_rows(read, name, labels):
 @pytest.mark.parametrize("step", ["30D", "45D", "BME", "BMS", "ME", "MS", "B"])
 def test_a_calendar_keeps_its_dates(read, step):
     dates = pd.date_range("2020-01-06 16:00", periods=15, freq=step)
-    with pytest.warns(UserWarning, match="1 times are absent"):
+    with pytest.warns(UserWarning, match="1 time is absent"):
         (series,) = read(table("date,y", dates[:-1].delete(5))).series
     assert [*series.times, *calendars.following(series.times, 1)] == list(dates)
 

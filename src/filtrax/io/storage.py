@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import os
 import warnings
 from pathlib import Path
@@ -31,15 +32,44 @@ _CLASSES: dict[str, Any] = {
     "chi_mixture": ChiMixture,
 }
 _TYPES = ("float32", "float64", "complex128")
+_MOST_DEPTH = 100
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a built-in model, bit for bit. An existing file is replaced only by a complete one."""
+    """Write a built-in model to a JSON file, bit for bit.
+
+    Args:
+        model: Any built-in model. One that holds your own code is refused; save its arrays with
+            `equinox.tree_serialise_leaves`.
+        path: The file to write. An existing file is replaced only by a complete one.
+
+    Example:
+        >>> fx.save(fx.LinearGaussian.local_level(0.5, 2.0), "level.json")
+        >>> fx.load("level.json").process_cov
+        Array(0.5, dtype=float32)
+    """
     write(model, Path(path))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote."""
+    """Read a model that `save` or the `filtrax` command wrote. No code in the file is run.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The model as it was saved. With float64 off, float64 values are rounded, with a warning.
+
+    Raises:
+        ValueError: If the file is damaged, holds no valid model, or is in a newer format.
+
+    Example:
+        >>> model = fx.LinearGaussian.local_level(0.5, 2.0)
+        >>> fx.save(model, "level.json")
+        >>> y = np.array([1.0, 2.0, 1.5])
+        >>> bool(fx.loglik(fx.load("level.json"), y) == fx.loglik(model, y))
+        True
+    """
     return read(Path(path))[0]
 
 
@@ -56,9 +86,11 @@ def write(model: Model, path: Path, data: dict[str, Any] | None = None) -> None:
 
 
 def read(path: Path) -> tuple[Any, Any]:
+    text = read_text(path)
     try:
-        document = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        document = json.loads(text, parse_int=_integer, parse_float=_finite, parse_constant=_finite)
+        _require_shallow(document)
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path.name} is damaged, or is not JSON: {error}") from None
     if (
         not isinstance(document, dict)
@@ -81,11 +113,32 @@ def read(path: Path) -> tuple[Any, Any]:
         )
     try:
         require_model(model := _decoded(content["model"]))
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
+    except (LookupError, TypeError, AttributeError, ValueError, OverflowError) as error:
         raise ValueError(
             f"{path.name} holds no valid model: {error if isinstance(error, ValueError) else repr(error)}"
         ) from None
     return model, content["data"]
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"the number {text[:20]}{'...' * (len(text) > 20)} is out of range")
+    return number
+
+
+def _integer(text: str) -> int | float:
+    """Some formatters write a large float without its exponent."""
+    return int(text) if abs(number := _finite(text)) < 2**63 else number
+
+
+def _require_shallow(document: Any) -> None:
+    """Whatever walks the document later may then recurse."""
+    level = [document]
+    for _ in range(_MOST_DEPTH):
+        nested = [one for one in level if isinstance(one, dict | list)]
+        level = [part for one in nested for part in (one.values() if isinstance(one, dict) else one)]
+    if level:
+        raise ValueError(f"it is nested more than {_MOST_DEPTH} deep")
 
 
 def _encoded(value: Any) -> Any:

@@ -1,7 +1,10 @@
 """Reading a text file in whatever encoding it was saved in."""
 
 import codecs
+import gzip
+import io
 import warnings
+import zlib
 from pathlib import Path
 
 MOST_BYTES = 500 * 10**6
@@ -15,9 +18,21 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzip."""
     with path.open("rb") as file:
         if path.stat().st_size > MOST_BYTES or len(raw := file.read(MOST_BYTES + 1)) > MOST_BYTES:
             raise ValueError(f"{path.name} is larger than the limit of {MOST_BYTES // 10**6} MB")
+    return _unpacked(raw, path.name) if raw.startswith(b"\x1f\x8b") else raw
+
+
+def _unpacked(packed: bytes, name: str) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(packed)) as file:
+            raw = file.read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{name} is a damaged gzip file: {error}") from None
+    if len(raw) > MOST_BYTES:
+        raise ValueError(f"{name} unpacks to more than the limit of {MOST_BYTES // 10**6} MB")
     return raw
 
 
@@ -38,6 +53,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{name} is not a text file")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

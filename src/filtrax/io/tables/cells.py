@@ -1,63 +1,84 @@
-"""A file as rows of text cells."""
+"""Delimited text as rows of cells."""
 
 import collections
 import csv
-import datetime
-import io
 import itertools
 import re
 import unicodedata
-import zipfile
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
-from filtrax.io.specs import suggestion
-from filtrax.io.text import MOST_BYTES, decode, read_bytes
+import numpy as np
+
+from filtrax.io.tables.column import MOST_CELLS, MOST_ROWS, Rows
+from filtrax.io.tables.comments import uncommented
 
 # In order of trust: a comma may be a decimal mark, and a space part of a date.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_NO_DELIMITER = "\x1f"
 _SAMPLED_LINES = 500
-_NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d")
+# Ways of forcing a spreadsheet to keep a cell as text.
+_FORCED = re.compile(r"=\"(.*)\"|'([^']*)'?")
 
 
-class Row(NamedTuple):
-    number: int
-    cells: list[str]
+def read_rows(text: str, decimal: str | None) -> tuple[Rows, str, list[list[str]]]:
+    """The rows, the delimiter (empty for a lone column), and any lines of names among the comments."""
+    text = visible(text if text.endswith("\n") else text + "\n")
+    if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
+        text = "#" + text[declared.end() :]
+    delimiter = declared[1] if declared else _delimiter(text, decimal)
+    if text.count("\n") > 2 * MOST_ROWS or (delimiter.strip(" ") and text.count(delimiter) > MOST_CELLS):
+        raise ValueError(f"it has more than the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells")
+    text, captions = uncommented(text, delimiter, lambda line: next(_reader([line[:100_000]], delimiter)))
+    is_plain = '"' not in text and delimiter != " " and delimiter.isascii()
+    rows = _split(text, delimiter or _NO_DELIMITER) if is_plain else _parsed(text, delimiter)
+    if "'" in text or '="' in text:
+        rows.cells[:] = [unforced(cell) for cell in rows.cells]
+    return rows[~rows.equal_to(["#"])] if "#" in text else rows, delimiter, captions
 
 
-class Stored(str):
-    """A number that a workbook held as a number, so that no convention applies to it."""
+def visible(text: str) -> str:
+    """Accents composed, and without zero-width and other formatting characters."""
+    if text.isascii():
+        return text
+    for letter in set(text.encode(errors="ignore").translate(None, bytes(range(128))).decode()):
+        if unicodedata.category(letter) == "Cf":
+            text = text.replace(letter, "")
+    return unicodedata.normalize("NFC", text)
 
 
-def read_rows(
-    path: Path, encoding: str | None, sheet: str | None, decimal: str | None
-) -> tuple[list[Row], str]:
-    """The rows, and the delimiter: empty for a workbook or a lone column."""
-    raw = read_bytes(path)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old or encrypted Excel workbook; save it as .xlsx or .csv")
-    if raw.startswith(b"PK\x03\x04"):
-        return _from_workbook(raw, sheet), ""
-    lines = decode(raw, path.name, encoding).split("\n")
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
-        lines[0] = "#"
-    plain = [line for line in lines if line.strip() and not line.startswith("#")]
-    delimiter = declared[1] if declared else _delimiter(plain or lines, decimal)
-    reader = _reader(_uncommented(lines, delimiter), delimiter)
-    rows = []
-    start = 1
+def unforced(cell: str) -> str:
+    forced = _FORCED.fullmatch(cell) if cell.startswith(("=", "'")) else None
+    return cell if forced is None else (forced[1] or forced[2] or "").strip()
+
+
+def _split(text: str, delimiter: str) -> Rows:
+    """Without quotes, every delimiter and line end closes a cell."""
+    others = bytes(set(range(256)) - {ord(delimiter), ord("\n")})
+    closers = np.frombuffer(text.encode(errors="replace").translate(None, others), np.uint8)
+    widths = np.diff(np.flatnonzero(closers == ord("\n")), prepend=-1)
+    rows = Rows.of(map(str.strip, text.replace("\n", delimiter).split(delimiter)), widths)
+    rows.widths[rows.equal_to([""])] = 0  # only a quoted "" is a lone empty cell
+    return rows
+
+
+def _parsed(text: str, delimiter: str) -> Rows:
+    reader = _reader(text.split("\n")[:-1], delimiter)
+    cells: list[str] = []
+    widths = []
+    numbers = [1]
     try:
-        for cells in reader:
-            if reader.line_num > start and any(_holds_rows(cell, delimiter, len(cells)) for cell in cells):
+        for row in reader:
+            if reader.line_num > numbers[-1] and any(_holds_rows(cell, delimiter, len(row)) for cell in row):
                 raise ValueError(
-                    f"row {start} opens a quote that takes in the rows below; close or delete it"
+                    f"row {numbers[-1]} opens a quote that takes in the rows below; close or delete it"
                 )
-            if cells != ["#"]:
-                rows.append(Row(start, [_tidy(cell) for cell in cells]))
-            start = reader.line_num + 1
+            cells += row
+            widths.append(len(row))
+            numbers.append(reader.line_num + 1)
     except csv.Error as error:
-        raise ValueError(f"row {start} cannot be read ({error}); is a quote left open?") from None
-    return rows, delimiter
+        raise ValueError(f"row {numbers[-1]} cannot be read ({error}); is a quote left open?") from None
+    return Rows.of(map(str.strip, cells), widths, numbers[:-1])
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
@@ -65,38 +86,14 @@ def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return bool("\n" in cell and re.search(r"\d", cell)) and cell.count(delimiter or "\n") >= width - 1
 
 
-def _uncommented(lines: list[str], delimiter: str) -> list[str]:
-    """Comments become a bare `#`. Data can start with one too, as `#NV` and the label `#1` do."""
-
-    def split(line: str) -> list[str]:
-        return list(next(_reader([line[:10_000]], delimiter)))
-
-    first = next(
-        (i for i, line in enumerate(lines) if line.strip() and not re.match(r"#(?!N/A|\d|\s*[,;\t])", line)),
-        0,
-    )
-    kept = ["#" if line.strip() else line for line in lines[:first]]
-    below = split(lines[first])
-    # NumPy writes its header as the last comment above the numbers.
-    if first and any(map(_NUMERIC.match, below)):
-        names = split(header := lines[first - 1].lstrip("# "))
-        if len(names) == len(below) and not any(map(_NUMERIC.match, names)):
-            kept[-1] = header
-    for line in lines[first:]:
-        comment = re.match(r"#+ (?!\s*[,;\t])|#\s*$", line) and not 1 < len(below) == len(
-            split(line.lstrip("# "))
-        )
-        kept.append("#" if comment else line)
-    return kept
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    ended = ((line.strip() if delimiter == " " or line.isspace() else line) + "\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter or _NO_DELIMITER, skipinitialspace=True)
 
 
-def _reader(lines: list[str], delimiter: str) -> Any:
-    ended = [(line.strip() if delimiter == " " or not line.strip() else line) + "\n" for line in lines]
-    return csv.reader(ended, delimiter=delimiter or "\x1f", skipinitialspace=True)
-
-
-def _delimiter(lines: list[str], decimal: str | None) -> str:
-    sample = lines[:_SAMPLED_LINES]
+def _delimiter(text: str, decimal: str | None) -> str:
+    lines = (line[0] for line in re.finditer(r"(?m)^(?!#).*\S.*", text))
+    sample = list(itertools.islice(lines, _SAMPLED_LINES))
     for delimiter in _DELIMITERS:
         try:
             rows = list(_reader(sample, delimiter))
@@ -122,49 +119,3 @@ def _counts_off(rows: list[list[str]]) -> bool:
         return False
     steps = [int(b[0]) - int(a[0]) for a, b in itertools.pairwise(rows)]
     return min(steps) > 0 or max(steps) < 0
-
-
-def _tidy(cell: str) -> str:
-    if not cell.isascii():
-        cell = "".join(
-            letter for letter in unicodedata.normalize("NFC", cell) if unicodedata.category(letter) != "Cf"
-        )
-    cell = cell.strip()
-    # Ways of forcing a spreadsheet to keep a cell as text.
-    forced = re.fullmatch(r"=\"(.*)\"|'([^']*)'?", cell) if cell[:1] in ("=", "'") else None
-    return cell if forced is None else (forced[1] or forced[2] or "").strip()
-
-
-def _from_workbook(raw: bytes, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 4 * MOST_BYTES:
-            raise ValueError("it unpacks to more than the limit")
-        values, formulas = (openpyxl.load_workbook(io.BytesIO(raw), data_only=flag) for flag in (True, False))
-    except Exception as error:  # openpyxl raises whatever its parsers do
-        raise ValueError(f"it is not a readable .xlsx workbook: {error}") from None
-    filled = [one.title for one in values.worksheets if one.sheet_state == "visible" and one.max_row > 1]
-    if sheet is None and len(filled) != 1:
-        raise ValueError(
-            f"it has {len(filled)} sheets of data ({', '.join(filled)}); name one with the sheet option"
-        )
-    if (name := sheet or filled[0]) not in values.sheetnames:
-        raise ValueError(f"it has no sheet {name!r}; {suggestion(name, values.sheetnames)}")
-    # A formula that was never calculated shows as its text, and so is a bad cell, not a missing one.
-    pairs = zip(values[name].values, formulas[name].values, strict=True)
-    rows = [
-        Row(number, [_as_text(typed if value is None else value) for value, typed in zip(*pair, strict=True)])
-        for number, pair in enumerate(pairs, 1)
-    ]
-    while rows and not any(rows[-1].cells):  # formatting alone makes a cell exist
-        rows.pop()
-    return rows
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(repr(value))
-    return "" if value is None else _tidy(str(value))

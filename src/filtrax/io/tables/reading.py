@@ -2,140 +2,68 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
 from filtrax.io.dataset import Dataset, Series
-from filtrax.io.schema import Names, Section
-from filtrax.io.specs import suggestion
-from filtrax.io.tables import calendars, times
+from filtrax.io.tables import calendars
 from filtrax.io.tables.cells import read_rows
+from filtrax.io.tables.column import Column
 from filtrax.io.tables.header import find_columns
-from filtrax.io.tables.numbers import Column, has_decimal_comma, is_quantity, read_numbers
-from filtrax.io.tables.time_column import find_time, is_unnamed, key
-
-
-class Layout(Section):
-    """What to read from a table. Whatever is left out is found from the table, if that is unambiguous."""
-
-    column: Names | None = None
-    inputs: Names | None = None
-    """The columns that hold covariates."""
-    time: str | None = None
-    """A column's name, or "none" to take the rows in the order given."""
-    series: str | None = None
-    """A column's name, or "none" for one series."""
-    gaps: Literal["fill", "close"] = "fill"
-    dates: Literal["dmy", "mdy"] | None = None
-    decimal: Literal[".", ","] | None = None
-    missing: Names | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    all_columns_from: Annotated[int, Field(ge=2)] | None = None
-    """If no column is named, and there are at least this many of numbers, all of those are the data."""
+from filtrax.io.tables.layout import Layout
+from filtrax.io.tables.numbers import has_decimal_comma, read_numbers
+from filtrax.io.tables.roles import find_roles, warn_of_unused_ids
+from filtrax.io.tables.sentinels import warn_of_sentinels
+from filtrax.io.tables.shapes import groups
+from filtrax.io.tables.times import read_times
+from filtrax.io.tables.workbook import is_workbook, read_sheet
+from filtrax.io.text import decode, read_bytes
 
 
 def read_dataset(path: Path, layout: Layout) -> Dataset:
     try:
-        rows, delimiter = read_rows(path, layout.encoding, layout.sheet, layout.decimal)
-        columns, blanks = find_columns(
-            rows, delimiter, [*(layout.column or ()), *(layout.inputs or ())], layout.missing or ()
-        )
-        return _dataset(columns, blanks, delimiter, layout)
+        return _dataset(*_columns(path, layout), layout)
     except ValueError as error:
         raise ValueError(
             str(error) if str(error).startswith(path.name) else f"{path.name}: {error}"
         ) from None
 
 
-def _listed(columns: list[Column]) -> str:
-    return ", ".join(repr(one.name) for one in columns)
+def _columns(path: Path, layout: Layout) -> tuple[list[Column], np.ndarray, str]:
+    """The columns, the numbers of the blank rows among them, and the delimiter."""
+    asked = [*(layout.column or ()), *(layout.inputs or ())]
+    raw = read_bytes(path)
+    if is_workbook(raw):
+        return *find_columns(read_sheet(raw, layout.sheet), "", [], asked, layout.missing or ()), ""
+    rows, delimiter, captions = read_rows(decode(raw, path.name, layout.encoding), layout.decimal)
+    return *find_columns(rows, delimiter, captions, asked, layout.missing or ()), delimiter
 
 
-def _named(columns: list[Column], name: str) -> Column:
-    found = [one for one in columns if one.name == name] or [
-        one for one in columns if key(one.name) == key(name)
-    ]
-    if len(found) > 1:
-        raise ValueError(f"{len(found)} columns are called {name!r}")
-    if not found:
-        raise ValueError(f"it has no column {name!r}; {suggestion(name, [one.name for one in columns])}")
-    return found[0]
+def _check_blanks(blanks: np.ndarray, columns: list[Column]) -> None:
+    """With no times, a blank row could be a missing value, unless every other row is blank."""
+    if len(blanks) in (0, len(columns[0].cells) - 1):
+        return
+    if len(columns) == 1:
+        raise ValueError(f"row {blanks[0]} is blank, which could be a missing value; write NA or delete it")
+    several = f"{len(blanks)} blank rows, the first row {blanks[0]}, are skipped"
+    warnings.warn(several if len(blanks) > 1 else f"row {blanks[0]} is blank, and is skipped", stacklevel=2)
 
 
-def _roles(
-    columns: list[Column], layout: Layout, inputs: list[Column]
-) -> tuple[list[Column], Column | None, Column | None]:
-    """The values, the time and the series' names."""
-
-    def without(group: list[Column], *taken: Column | None) -> list[Column]:
-        return [one for one in group if all(one is not other for other in taken)]
-
-    values = [_named(columns, name) for name in layout.column or ()]
-    ids = _named(columns, layout.series) if layout.series and key(layout.series) != "none" else None
-    if len(without(inputs, *values)) < len(inputs) or len({id(one) for one in inputs}) < len(inputs):
-        raise ValueError("a column is named twice among the column and inputs options")
-    spare = without(columns, ids, *values, *inputs)
-    if layout.time:
-        time = None if key(layout.time) == "none" else _named(columns, layout.time)
-        spare = without(spare, time)
-    else:
-        time, parts = find_time(spare if values or len(spare) > 1 else [], ids)
-        spare = without(spare, *parts)
-    if not values:
-        numeric = [
-            one for one in spare if any(is_quantity(c) and not times.is_date(c) for c in one.cells[:200])
-        ]
-        values = [one for one in numeric if not is_unnamed(one)] or numeric or spare
-        if len(values) != 1 and not (numeric and len(values) >= (layout.all_columns_from or np.inf)):
-            raise ValueError(
-                f"it has {len(numeric)} columns of numbers; "
-                f"give the column option one of {_listed(spare or columns)}"
-            )
-    unused = [one for one in without(spare, *values) if not _numbers_the_rows(one)]
-    if time is None and not layout.time and unused:
-        warnings.warn(
-            f"no time column was found, so the rows are taken in the order given; if it is among "
-            f"{_listed(unused)}, give the time option, and otherwise set that to none",
-            stacklevel=2,
-        )
-    return values, time, ids
-
-
-def _numbers_the_rows(column: Column) -> bool:
-    return any(all(cell == str(i) for i, cell in enumerate(column.cells, first)) for first in (0, 1))
-
-
-def _dataset(columns: list[Column], blanks: list[int], delimiter: str, layout: Layout) -> Dataset:
-    inputs = [_named(columns, name) for name in layout.inputs or ()]
-    values, time, ids = _roles(columns, layout, inputs)
-    if time is None and 0 < len(blanks) != len(values[0].cells) - 1:
-        if len(columns) == 1:
-            raise ValueError(
-                f"row {blanks[0]} is blank, which could be a missing value; write NA or delete it"
-            )
-        warnings.warn(f"{len(blanks)} blank rows, the first row {blanks[0]}, are skipped", stacklevel=2)
-
+def _dataset(columns: list[Column], blanks: np.ndarray, delimiter: str, layout: Layout) -> Dataset:
+    if not columns:
+        raise ValueError("it has no rows of data")
+    values, inputs, time, ids, unused = find_roles(columns, layout)
+    if time is None:
+        _check_blanks(blanks, columns)
     commas = any(map(has_decimal_comma, columns))
-    y = np.column_stack(
-        [
-            read_numbers(one, delimiter, layout.decimal, layout.missing or (), commas)
-            for one in values + inputs
-        ]
-    )
-    index = None if time is None else times.read_times(time, delimiter, layout.decimal, layout.dates)
-    if ids is not None and "" in ids.cells:
-        raise ids.complaint(ids.cells.index(""), "names no series")
-    groups = (
-        {None: np.arange(len(y))}
-        if ids is None
-        else pd.Series(np.arange(len(y))).groupby(list(ids.cells), sort=False).indices
-    )
+    y = np.empty((len(values[0].cells), len(values + inputs)))
+    for j, column in enumerate(values + inputs):
+        y[:, j] = read_numbers(column, delimiter, layout.decimal, layout.missing or (), commas)
+        warn_of_sentinels(column, y[:, j])
+    index = None if time is None else read_times(time, delimiter, layout.decimal, layout.dates)
     series = []
-    for name, rows in groups.items():
+    for name, rows in _rows_by_series(ids, len(y)).items():
         one = _series(y, index, time, rows, name, layout)
         seen, given = np.split(one.y, [len(values)], 1)
         series.append(
@@ -143,7 +71,20 @@ def _dataset(columns: list[Column], blanks: list[int], delimiter: str, layout: L
         )
     if index is not None and ids is not None:  # so that the order of the rows changes nothing
         series.sort(key=lambda one: (len(str(one.name)) * str(one.name).isdigit(), one.name))
+    if layout.series is None:
+        warn_of_unused_ids(unused)
     return Dataset(series, [one.name or "y" for one in values])
+
+
+def _rows_by_series(ids: Column | None, length: int) -> dict[str | None, np.ndarray]:
+    if ids is None:
+        return {None: np.arange(length)}
+    codes, names = pd.factorize(ids.cells)
+    ids.refuse((names == "")[codes], "names no series")
+    # A no-break space looks like any other, so it must not start another series.
+    merged, names = pd.factorize(np.array([name.replace("\u00a0", " ") for name in names], object))
+    codes = merged[codes]
+    return dict(zip(map(str, names), groups(codes), strict=True))
 
 
 def _series(
@@ -157,17 +98,19 @@ def _series(
     if index is None or time is None:
         return Series(y[rows], pd.RangeIndex(len(rows), name="t"), name)
     rows = rows[index[rows].argsort(kind="stable")]
+    times = index[rows]
     where = "" if name is None else f" of series {name!r}"
-    if (repeats := np.flatnonzero(index[rows].duplicated())).size:
-        first, second = rows[repeats[0] - 1 : repeats[0] + 1]
-        raise time.complaint(
-            second,
-            f"repeats the time{where} in row {time.rows[first]}; for several series, give the series option; "
-            "if the time is spread over several columns, leave out the time option",
-        )
+    if (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
+        first, second = rows[repeats[0] : repeats[0] + 2]
+        advice = "for several series, give the series option"
+        if layout.time:
+            advice += "; if the time is spread over several columns, leave out the time option"
+        if isinstance(times, pd.DatetimeIndex) and times.tz is None and ":" in time.cells[second]:
+            advice += "; if the clocks went back, write each time's offset, or set the time option to none"
+        raise time.complaint(second, f"repeats the time{where} in row {time.rows[first]}; {advice}")
     if layout.gaps == "close":
-        return Series(y[rows], index[rows], name)
-    calendar, places = calendars.on_calendar(index[rows], where)
+        return Series(y[rows], times, name)
+    calendar, places = calendars.on_calendar(times, where)
     filled = np.full((len(calendar), *y.shape[1:]), np.nan)
     filled[places] = y[rows]
     return Series(filled, calendar, name)
