@@ -23,7 +23,7 @@ def table():
 
 def test_inputs_keep_their_rows_through_sorting_gaps_and_returns(table, tmp_path):
     table.drop(5)[::-1].to_csv(path := tmp_path / "shop.csv", index=False)
-    with pytest.warns(UserWarning, match="1 times are absent"):
+    with pytest.warns(UserWarning, match="1 time is absent"):
         dataset = read_dataset(path, Layout(inputs=["promotion", "price"]))
     table.loc[5, ["price", "sales", "promotion"]] = np.nan
     assert dataset.columns == ["sales"]

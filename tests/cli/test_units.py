@@ -65,9 +65,12 @@ def test_simulated_futures_carry_their_own_lags():
 
 
 def test_volatility_is_written(tmp_path):
-    model = fx.StochasticVolatility(0.0, 0.9, 1e-4, 0.02, df=4.0)
+    model = fx.StochasticVolatility(0.0, 0.9, 1e-4, 0.02)
     states, ahead = applied(model, np.log(SEA).diff()[1:] / 3, tmp_path, [], [])
-    close(np.r_[states.volatility, ahead.volatility_upper95] / stats.t(4, scale=0.02).std(), 1.0, 1e-3)
+    close(np.r_[states.volatility, ahead.volatility_upper95] / 0.02, 1.0, 1e-3)
+    heavy = fx.StochasticVolatility(0.0, 0.9, 0.3, 0.02, df=4.0)
+    found = meanings.volatility(heavy, fx.distributions.Normal(np.log(9.0), 1.0), [0.5])
+    close(found, [stats.t(4, scale=0.06).std()])
 
 
 @pytest.mark.example

@@ -121,7 +121,6 @@ def test_an_index_that_is_not_of_successive_times_gets_a_warning(y, message):
     assert [one.filename for one in caught] == [__file__]
 
 
-@pytest.mark.filterwarnings("ignore::filtrax.FitWarning")
 @pytest.mark.parametrize(
     "call",
     [
@@ -160,9 +159,9 @@ def test_polars_goes_in():
         fx.loglik(model, frame, inputs=inputs.reverse())
 
 
-@pytest.mark.filterwarnings("ignore::filtrax.FitWarning")
 def test_many_forecasts_keep_each_series_dates():
-    fits = fx.fit_each(WALK, {"whole": Y, "short": Y[:5], "empty": Y * np.nan}, max_steps=1)
+    with pytest.warns(fx.FitWarning):
+        fits = fx.fit_each(WALK, {"whole": Y, "short": Y[:5], "empty": Y * np.nan}, max_steps=1)
     table = fits.forecast(2).to_pandas()
     alone = fx.forecast(fits["short"].model, Y[:5], 2).to_pandas()
     assert list(table.loc["short"].index) == list(alone.index)
