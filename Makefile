@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 
 PYTEST = -m pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-examples test-rest test-oldest lint bench
+.PHONY: demo test test-slow test-examples test-rest test-oldest lint docs bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/filtrax run configs/elnino.toml
@@ -34,6 +34,11 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
+
+# Any broken link or anchor fails it. The variable silences the theme's notice about MkDocs 2, which is excluded.
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
+	@echo "Open site/index.html"
 
 bench: $(VENV)/.has-bench .venv-particles/.ready .venv-statsforecast/.ready
 	PARTICLES_PYTHON=.venv-particles/bin/python STATSFORECAST_PYTHON=.venv-statsforecast/bin/python \

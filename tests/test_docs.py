@@ -1,14 +1,18 @@
 """The manual's examples run, page by page, and its links lead somewhere."""
 
+import inspect
+import pydoc
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
 
 import filtrax as fx
 from tests.support import close
+from tests.test_docstrings import PUBLIC
 
 ROOT = Path(__file__).parent.parent
 PAGES = pytest.mark.parametrize(
@@ -27,6 +31,17 @@ def test_page(page, tmp_path, monkeypatch):
         compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"),
         {"__name__": "example"},
     )
+    plt.close("all")
+
+
+def test_every_public_name_is_in_the_reference_and_its_index():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    shown = re.findall(r"^::: (\S+)", pages, re.M)
+    assert sorted(re.findall(r"#(filtrax\.[\w.]+)", (ROOT / "docs/api.md").read_text("utf-8"))) == sorted(
+        shown
+    )
+    found = [pydoc.locate(path) for path in shown]
+    assert not [name for name, value in PUBLIC.items() if not inspect.ismodule(value) and value not in found]
 
 
 def test_each_model_of_ones_own_takes_under_twenty_lines():
