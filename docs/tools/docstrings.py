@@ -14,12 +14,13 @@ _ENGINE = {"MarkovModel", "ForwardOnlyEM", "Method", "Optimiser", "HiddenChain",
 _OTHER_HOOKS = {"line", "plug_in", "of", "realisation", "score_tails"}
 _OTHER_HOOKS |= {"at", "of_steps", "first_in", "then", "settle", "tree_flatten_with_keys", "tree_unflatten"}
 _FOR_USERS = {"from_data", "states", "lags"}
-# Hooks that users write in a subclass, or call on a distribution.
+# Hooks that users write in a subclass, and methods that only share a hook's name.
 _SHOWN_ON = {
     "StateSpace": {"initial_law", "transition_law", "observation_law"},
     "Emission": {"law", "log_prob", "sample"},
     "Distribution": {"log_prob", "sample"},
     "RationalDensity": {"log_prob", "sample"},
+    "Fits": {"forecast"},
 }
 _KINDS = {kind.name.lower(): kind for kind in griffe.ParameterKind}
 
