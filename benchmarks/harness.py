@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 OURS = "filtrax"
-PEERS = {"dynamax", "statsmodels", "hmmlearn", "cuthbert", "simdkalman", "particles", "dense Cholesky"}
+PEERS = {
+    "dynamax",
+    "statsmodels",
+    "hmmlearn",
+    "cuthbert",
+    "simdkalman",
+    "particles",
+    "dense Cholesky",
+    "pandas",
+}
 _ROUNDS = 7
 _SECONDS_PER_CONTENDER = 4.0
 

@@ -32,6 +32,7 @@ def applied(model, data, folder, transform, centres, *options):
     return (pd.read_csv(folder / f"o/{name}.csv", index_col=0) for name in ("states", "forecast"))
 
 
+@pytest.mark.oldest
 def test_logarithms_and_monthly_means_are_undone(tmp_path):
     means = np.log(SEA).groupby(SEA.index.month).mean().to_numpy()
     states, ahead = applied(WALK, SEA, tmp_path, ["log", "anomaly"], [None, means[:, None].tolist()])
@@ -44,9 +45,14 @@ def test_logarithms_and_monthly_means_are_undone(tmp_path):
     assert set(ahead["transform"]) == set(states["transform"]) == {"log then anomaly"}
 
 
-def test_a_price_ahead_allows_for_the_returns_dependence(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [fx.LinearGaussian(0.8, 1e-4, 1.0, 0.0, stationary=True), fx.ARIMA([0.8], scale=0.01)],
+    ids=["by its laws", "by filtering"],
+)
+def test_a_price_ahead_allows_for_the_returns_dependence(model, tmp_path):
     """The returns are an autoregression seen without noise, and the last price is missing."""
-    model = fx.LinearGaussian(0.8, 1e-4, 1.0, 0.0, stationary=True)
     prices = SEA.mask(SEA.index == SEA.index[-1])
     states, ahead = applied(model, prices, tmp_path, ["log_return"], [None])
     steps = np.arange(1, 5)
@@ -64,6 +70,15 @@ def test_simulated_futures_carry_their_own_lags():
     close(paths, [[1.0, 0.5, 1.0]] * 2, 1e-7)
 
 
+@pytest.mark.slow
+def test_simulated_futures_start_from_a_grids_law():
+    model = fx.StochasticVolatility(0.0, 0.9, 0.5, 1.0, rho=-0.6)
+    paths = sample_ahead(Call(model, [0.1, -4.0], None, None, None), 2, jax.random.key(0), 4000)
+    reached = fx.forecast(model, [0.1, -4.0], 2).observation.cdf(np.quantile(paths, 0.9, 0))
+    assert (abs(reached - 0.9) < 4 * (0.09 / 4000) ** 0.5).all()
+
+
+@pytest.mark.slow
 def test_volatility_is_written(tmp_path):
     model = fx.StochasticVolatility(0.0, 0.9, 1e-4, 0.02)
     states, ahead = applied(model, np.log(SEA).diff()[1:] / 3, tmp_path, [], [])
@@ -71,6 +86,21 @@ def test_volatility_is_written(tmp_path):
     heavy = fx.StochasticVolatility(0.0, 0.9, 0.3, 0.02, df=4.0)
     found = meanings.volatility(heavy, fx.distributions.Normal(np.log(9.0), 1.0), [0.5])
     close(found, [stats.t(4, scale=0.06).std()])
+
+
+@pytest.mark.example
+@pytest.mark.parametrize(("flag", "order"), [("--log", "0,1,0"), ("--log-returns", "0,0,0")])
+def test_a_backtest_is_scored_in_the_datas_units(flag, order, tmp_path):
+    SEA.to_csv(path := tmp_path / "sea.csv")
+    returns = flag == "--log-returns"
+    succeeds(
+        "backtest", path, flag, "--order", order, "--horizon", 2, "--start", 40 - returns, "--out", tmp_path
+    )
+    scores = pd.read_csv(tmp_path / "backtest.csv").iloc[-1]
+    later, earlier = SEA.to_numpy()[41:], SEA.to_numpy()[39:-2]
+    growth = np.exp(2 * np.log(SEA[:40]).diff().mean()) if returns else 1
+    close(scores.original_mae, float(abs(later - growth * earlier).mean()), 1e-5)
+    close(scores.original_naive_mae, float(abs(later - earlier).mean()))
 
 
 @pytest.mark.example

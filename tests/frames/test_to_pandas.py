@@ -151,6 +151,7 @@ def test_polars_goes_in():
         check_index_type=False,
         check_freq=False,
     )
+    assert fx.filter(WALK, Y.reset_index()).to_pandas().index.equals(MONTHS)
     close(fx.loglik(WALK, frame["sales"]), fx.loglik(WALK, Y))
     model = fx.components.Regression([2.0]) + fx.components.Noise(1.0)
     inputs = pl.DataFrame({"month": frame["month"], "price": np.arange(6.0)})
@@ -166,7 +167,7 @@ def test_many_forecasts_keep_each_series_dates():
     alone = fx.forecast(fits["short"].model, Y[:5], 2).to_pandas()
     assert list(table.loc["short"].index) == list(alone.index)
     close(table.loc["short"].to_numpy(), alone.to_numpy())
-    assert table.loc["empty"].isna().all(axis=None)
+    assert table.loc["empty"].isna().all(axis=None) and "the first is 'empty'" in repr(fits.forecast(2))
 
 
 def test_coefficients_bear_their_columns_names_and_refuse_another_order():

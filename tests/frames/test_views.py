@@ -17,6 +17,7 @@ Y = pd.Series([1.0, 4.25], [2001, 2002], name="<b>$a & $b")
 
 SHOWN = {
     "model": (lambda: CHAIN, "0.75"),
+    "settings": (lambda: fx.components.Seasonal(17, 0.5) + fx.components.Noise(1.0), "17"),
     "large model": (lambda: fx.emissions.Gaussian(np.arange(100.0), 1.0), "99."),
     "smoothed": (lambda: fx.smooth(WALK, Y), "2.08333"),
     "forecast": (lambda: fx.forecast(WALK, Y, 2), "2004"),

@@ -1,11 +1,12 @@
 import sys
 import threading
+from unittest import mock
 
 import jax.numpy as jnp
 import pytest
 
 from filtrax.core.compiling import jit
-from filtrax.host import waiting
+from filtrax.host import notebook, progress, waiting
 
 
 def program():
@@ -33,3 +34,17 @@ def test_only_a_long_wait_in_a_terminal_is_announced(capsys, monkeypatch, termin
     assert not said.out and said.err.count("compiling") == shown and said.err.endswith(" \r") == shown
     call()
     assert not capsys.readouterr().err
+
+
+def test_a_notebooks_cell_gets_one_line_which_is_taken_back(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "IPython", ipython := mock.Mock())
+    monkeypatch.setattr(notebook, "_latest", None)
+    for module in (waiting, progress):
+        monkeypatch.setattr(module, "PATIENCE_SECONDS", 0)
+    program()()
+    with progress.Progress("fits", 3, None) as bar:
+        bar.update(1, "")
+    (opened,) = ipython.display.display.call_args_list
+    later = [call.args[0] for call in ipython.display.display.return_value.update.call_args_list]
+    assert "compiling" in opened.args[0]["text/plain"] and not capsys.readouterr().err
+    assert "fits 1/3" in later[-2]["text/plain"] and later[-1] == {}

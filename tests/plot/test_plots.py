@@ -48,7 +48,7 @@ def test_the_diagnostics_p_values(ax):
     values = np.random.default_rng(1).normal(size=200)
     _, normal, dependence = fx.plot.residuals(values, lags=5)
     assert normal.get_title() == f"Jarque-Bera p = {stats.jarque_bera(values).pvalue:.2g}"
-    assert dependence.get_title() == f"Ljung-Box p = {acorr_ljungbox(values, [5]).lb_pvalue.item():.2g}"
+    assert dependence.get_title().endswith(f"5 lags: p = {acorr_ljungbox(values, [5]).lb_pvalue.item():.2g}")
 
 
 def test_a_forecast_continues_a_pandas_index(ax):

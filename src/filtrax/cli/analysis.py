@@ -184,7 +184,8 @@ def _summary(dataset: Dataset) -> str:
     if isinstance(times, pd.RangeIndex):
         return f"Read {rows}, in the order given."
     ends = times[:0].append([one.times[[0, -1]] for one in dataset.series]).sort_values().astype(str)
-    return f"Read {rows}, by {times.name or 'the unnamed column'!r} from {ends[0]} to {ends[-1]}."
+    by = repr(times.name) if times.name else "the unnamed column"
+    return f"Read {rows}, by {by} from {ends[0]} to {ends[-1]}."
 
 
 def simulated(config: Config) -> Dataset:

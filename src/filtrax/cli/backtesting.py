@@ -1,16 +1,20 @@
 """`filtrax backtest`: fit the early part of a table, and score forecasts of the rest."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 import filtrax as fx
 from filtrax.cli import analysis, figures, meanings, models
 from filtrax.cli.config import Config
 from filtrax.cli.report import Report
+from filtrax.fitting.backtesting import Backtest
+from filtrax.io import transforms
+from filtrax.io.dataset import Series
 from filtrax.io.schema import Section
-from filtrax.io.transforms import in_words
 
 _SHARE_FITTED = 0.75
 
@@ -53,11 +57,30 @@ def run(config: Config, rolling: Rolling, report: Report) -> None:
     report.say(
         f"Forecasts from {len(found.origins)} origins, with 95% intervals. The naive one repeats {naive}."
     )
-    scored = [in_words(name, series) for name in dataset.columns]
+    table = found.to_frame()
     if series.steps:
-        report.say(f"The scores are those of {in_words('the data', series)}.")
-    table = found.to_frame().assign(**meanings.transform_column(series))
+        report.say(
+            f"The scores are for the {transforms.in_words('data', series)}. "
+            "Those called original are in the data's own units"
+            + (", where the naive forecast is the last value." if transforms.accumulates(series) else ".")
+        )
+        found = _in_own_units(found, series)
+        own = found.to_frame()[["mae", "rmse", "naive_mae", "naive_rmse"]].add_prefix("original_")
+        table = table.join(own).assign(**meanings.transform_column(series))
     if len(dataset.columns) > 1:
         table = table.rename(index=dict(enumerate(dataset.columns)), level="component")
     report.table("backtest", table, show=True)
-    report.figure("backtest", figures.errors_by_horizon(found, scored, config.title))
+    report.figure("backtest", figures.errors_by_horizon(found, dataset.columns, config.title))
+
+
+def _in_own_units(found: Backtest, series: Series) -> Backtest:
+    """With the errors of the data, whose logarithms or log returns were forecast."""
+    times = np.minimum(found.origins[:, None] + np.arange(found.errors.shape[1]), len(series.y) - 1)
+    errors, naive = found.errors, found.naive_errors
+    if transforms.accumulates(series):
+        errors = errors.cumsum(1)
+        naive = np.where(np.isnan(errors), np.nan, series.y[times].cumsum(1))
+    actual = transforms.original(series)[times].reshape(errors.shape)
+    return dataclasses.replace(
+        found, errors=-actual * np.expm1(-errors), naive_errors=-actual * np.expm1(-naive)
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from filtrax.choosing import differencing
 from filtrax.cli.report import Report
+from filtrax.core.parameters import require_count
 from filtrax.frames import calendars
 from filtrax.io.dataset import Dataset
 
@@ -42,6 +43,8 @@ def resolved(
         return family, options
     if family == "structural":
         count = options.pop("harmonics", None)
+        if count is not None:
+            require_count("harmonics", count)
         if count is not None and not periods:
             raise ValueError("harmonics is given, but the data has no season; give its period")
         return family, options | {"seasonal": [_season(one, count) for one in periods]}

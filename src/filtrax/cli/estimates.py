@@ -183,7 +183,11 @@ def _with_data(
         return _Found(pd.concat(parts, axis=1), [first, *rest])
 
     original = transforms.original(series)
-    one_step = meanings.band(fx.fitted(model, series.y, method=method, **models.beside(model, series)))
+    try:
+        one_step = meanings.band(fx.fitted(model, series.y, method=method, **models.beside(model, series)))
+    except (fx.FilterError, NotImplementedError) as error:
+        warnings.warn(f"the one-step forecasts are left blank: {error}", stacklevel=2)
+        one_step = np.full((*original.shape, 3), np.nan)
     bands = transforms.restored(np.moveaxis(one_step, -1, 0), series, series.times)
     added: dict[str, Any] = {}
     for j, name in enumerate(map(meanings.prefix, columns)):

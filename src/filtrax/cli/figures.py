@@ -97,7 +97,7 @@ def _end_to_end(row: Sequence[Panel]) -> Panel:
 
 
 def _draw(axes: Any, column: list[Panel], times: pd.Index | None, across: int = 6) -> None:
-    bands = 0
+    bands = list(dict.fromkeys(one.name for one in column if one.band is not None))
     for ax, (label, data, band, probs, name, names, columns, height) in zip(axes, column, strict=True):
         x = style.times(times, len(next(one for one in (data, band, probs) if one is not None)))
         several = data is not None and data.size > len(data)
@@ -107,8 +107,7 @@ def _draw(axes: Any, column: list[Panel], times: pd.Index | None, across: int = 
         if probs is not None:
             draw_regimes(ax, x, probs, names, data)
         elif band is not None:
-            draw_band(ax, x, band, data, 0.95, name, style.colour(bands))
-            bands += 1
+            draw_band(ax, x, band, data, 0.95, name, style.colour(bands.index(name)))
         elif several and len(columns) <= len(style.COLOURS):
             for j, one in enumerate(columns):
                 ax.plot(
@@ -183,7 +182,9 @@ def fans(each: list[Fan], count: int, title: str | None) -> Figure:
     height = 3.2 if len(shown) == 1 else 2.4
     figure, axes = panels([height] * len(shown), _with_count(title, len(shown), count), sharex=False)
     for ax, (label, times, past, quantiles) in zip(axes, shown, strict=True):
-        draw_fan(ax, style.times(times, len(past) + quantiles.shape[1]), past, quantiles, FAN)
+        steps = np.arange(1 - len(past), 1 + quantiles.shape[1])
+        draw_fan(ax, style.times(steps if times is None else times, len(steps)), past, quantiles, FAN)
+        ax.set_xlabel("steps ahead" if times is None else "")
         if np.isnan(past).all() and ax is not axes[0]:  # in line with the panels that show data
             ax.set_xlim(axes[0].get_xlim())
         _label(ax, label, height)

@@ -31,6 +31,8 @@ Rules = list[tuple[str, str | Callable[[re.Match[str]], str]]]
 
 _ANYWHERE: Rules = [
     (r"only variance_floor holds", "only the variance floor holds"),
+    (r" or an optax optimiser|, not traced|, or NaN if missing", ""),
+    (r"(?<![\w.])y\[(\d+)\] is", lambda found: f"the series' value number {int(found[1]) + 1} is"),
     (r"to_pandas\(\) has them", "--json has them"),
     (r"(?<![\w.\[-])y(?= (has|holds|is|must)\b)", "the data"),
     (r"\b(in|of) y\b(?![\w\[.])", r"\1 the data"),
@@ -48,12 +50,15 @@ _WITH_FLAGS: Rules = [
     (rf"\bthe {_NAME} and {_NAME} options", lambda found: f"{_FLAGS[found[1]]} and {_FLAGS[found[2]]}"),
     (rf"\bset the {_NAME} option to\b", lambda found: f"give {_FLAGS[found[1]]}"),
     (rf"\b(?:the|an?) {_NAME} option\b", lambda found: _FLAGS[found[1]]),
-    (rf"(^|, since ){_NAME}(?= (is|has|must|does|names|holds)\b)", lambda found: found[1] + _FLAGS[found[2]]),
+    (
+        rf"(^|, since |\.\w+: ){_NAME}(?= (is|has|must|does|names|holds)\b)",
+        lambda found: found[1] + _FLAGS[found[2]],
+    ),
     (rf", and {_NAME} one of", lambda found: f", and {_FLAGS[found[1]]} one of"),
     (r"\bgive each, or an order", "give --each, or --order"),
     (r"\bgive (?:an|its) (order|period)\b", r"give --\1"),
     (r"\b(raise|more) (max_steps|start|starts)\b", lambda found: f"{found[1]} {_FLAGS[found[2]]}"),
-    (r", or fit again from this model", ""),
+    (r", or fit again from this model|, \[online\] and \[study\]", ""),
     (r"\b(fixed|inputs)=", r"--\1 "),
     (r"\bLBFGS\(\)", "--using lbfgs"),
     (r"\bEM\(\)", "--using em"),

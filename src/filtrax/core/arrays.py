@@ -57,7 +57,9 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
         if array.dtype not in (np.float32, np.float64):
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers, but {error}") from None
+        several = "; only fit and fit_each take a list of series" * (name == "y")
+        cause = f"its parts differ in length{several}" if "inhomogeneous" in str(error) else error
+        raise ValueError(f"{name} must be a rectangular array of real numbers, but {cause}") from None
     return np.ma.filled(array, np.nan)
 
 

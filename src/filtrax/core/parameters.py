@@ -113,18 +113,7 @@ class Parametric(StandardPromotion):
         return with_numbers(self)
 
     def _repr_html_(self) -> str:
-        rows = [(leaf.name, as_text(leaf.value)) for leaf in leaves(self) if has_numbers(leaf.value)]
-        settings = [
-            (field.name, repr(value))
-            for field in dataclasses.fields(self)
-            if field.metadata.get("static") and (value := getattr(self, field.name)) not in (None, (), False)
-        ]
-        parts = [
-            (name, type(value).__name__)
-            for name, value in vars(self).items()
-            if isinstance(value, Parametric)
-        ]
-        return View(type(self).__name__, [Table(("", ""), sorted(parts) + rows + settings, (0, 1))]).as_html()
+        return View(type(self).__name__, [Table(("", ""), list(_described(self, "")), (0, 1))]).as_html()
 
     def check_shapes(self) -> None:
         """Raise `ValueError` if the fields' shapes do not fit together."""
@@ -152,6 +141,23 @@ class Parametric(StandardPromotion):
     def unit_of(self, name: str) -> Float[ArrayLike, "..."]:
         """A typical change in a real parameter, in its own units. Fitting measures steps by it."""
         return 1.0
+
+
+def _described(module: Parametric, prefix: str) -> Iterator[tuple[str, str]]:
+    """Each field that is set, under its dotted name."""
+    for name in (field.name for field in dataclasses.fields(module)):
+        value = getattr(module, name)
+        parts = (
+            {f"{name}.{key}": one for key, one in value.items()} if isinstance(value, dict) else {name: value}
+        )
+        for place, part in parts.items():
+            if isinstance(part, Parametric):
+                yield prefix + place, type(part).__name__
+                yield from _described(part, f"{prefix}{place}.")
+            elif (
+                part is not None and not place.startswith("_") and not (isinstance(part, tuple) and not part)
+            ):
+                yield prefix + place, as_text(part) if has_numbers(part) else with_numbers(part)
 
 
 def replace(module: Any, **fields: Any) -> Any:

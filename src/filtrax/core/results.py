@@ -167,6 +167,9 @@ class Forecast(Viewed, eqx.Module):
     def _tabulated(self) -> View:
         frame = self.to_pandas()
         lines = [] if self.status.ok.all() else [f"failed: {self.status.message}"]
+        if lines and (series := labels_of(self).series):
+            failed = [name for name, ok in zip(series, np.asarray(self.status.ok), strict=True) if not ok]
+            lines = [f"{len(failed)} of {len(series)} series have no forecast; the first is {failed[0]!r}"]
         subject = "" if frame.columns.name is None else f" of {frame.columns.name}"
         return View(f"Forecast{subject}, with 95% intervals", [lines, Table.of(frame, 12)])
 

@@ -95,7 +95,7 @@ def for_guessing(y: Any) -> list[Float[Array, "time ..."]]:
 
 def require_not_constant(present: Float[np.ndarray, " observations"]) -> None:
     if present.size > 1 and present.min() == present.max():
-        raise ValueError(f"y is constant at {present[0]:g}, so it has no variance to fit")
+        raise ValueError(f"y is constant at {present[0] + 0:g}, so it has no variance to fit")
 
 
 def scalar_series(y: Any, name: str) -> Float[Array, " time"]:

@@ -14,7 +14,7 @@ from filtrax.core import control
 from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, select
 from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete, is_no_count
-from filtrax.distributions.inversion import bisect_quantile
+from filtrax.distributions.inversion import whole_quantile
 from filtrax.distributions.poisson import Poisson, log_poisson
 
 _MOST_SEARCHED = 10
@@ -97,7 +97,7 @@ class Binomial(Discrete):
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         zero = jnp.zeros_like(self.mean)
-        return jnp.floor(bisect_quantile(self, q, zero, zero + self.count))
+        return whole_quantile(self, q, zero, zero + self.count)
 
     def _with(self, x: ArrayLike) -> tuple[Array, Array, Array]:
         k = as_float(x, "x")
@@ -195,5 +195,5 @@ class NegativeBinomial(Discrete):
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = self.mean + 12 * jnp.sqrt(self.var) + 40 * (1 + self.mean / self.size)
-        found = jnp.floor(bisect_quantile(self, q, jnp.zeros_like(high), high))
+        found = whole_quantile(self, q, jnp.zeros_like(high), high)
         return jnp.where(q == 1, jnp.where(self.mean > 0, jnp.inf, 0), found)

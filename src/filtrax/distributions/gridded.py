@@ -1,11 +1,12 @@
 """A density known at the points of a grid."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.arrays import as_float, log, ratio
@@ -90,6 +91,11 @@ class Gridded(Weighted):
         below = _pick(_before(masses), index) + cell.mass(0.0, share)
         above = _pick(_before(masses[..., ::-1])[..., ::-1], index) + cell.mass(share, 1.0)
         return log(below / (below + above)), log(above / (below + above))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        batch = self._in_full()[1]
+        levels = jax.random.uniform(key, (math.prod(shape), *batch), self.weights.dtype)
+        return jax.vmap(self._quantile)(levels).reshape(*shape, *batch)
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         cells = self._cells

@@ -22,12 +22,37 @@ def bisect_quantile(
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low / 2 + high / 2
-        below, above = law.log_tails(middle)
-        reached = jnp.where(q <= 0.5, below >= jnp.log(q), above <= jnp.log1p(-q))
+        reached = _reaches(law, middle, q)
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
     found = control.fori_loop(0, _HALVINGS, halve, (low, high))[1]
     return jnp.where(q == 0, low, jnp.where(q == 1, high, found))
+
+
+def whole_quantile(
+    law: Distribution, q: Float[Array, "..."], low: Float[Array, "*batch"], high: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """The same for a law on the whole numbers, where a few halvings leave only one."""
+    law, q, low, high = jax.lax.stop_gradient((law, q, low, jnp.floor(high)))
+
+    def middle_of(short: Array, enough: Array) -> tuple[Array, Array]:
+        middle = jnp.floor(short / 2 + enough / 2)
+        return middle, (short < middle) & (middle < enough)
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, between = middle_of(*bracket)
+        reached = _reaches(law, middle, q)
+        return jnp.where(between & ~reached, middle, bracket[0]), jnp.where(
+            between & reached, middle, bracket[1]
+        )
+
+    found = control.while_loop(lambda bracket: middle_of(*bracket)[1].any(), halve, (low - 1, high))[1]
+    return jnp.where(q == 0, low, jnp.where(q == 1, high, found))
+
+
+def _reaches(law: Distribution, x: Array, q: Array) -> Array:
+    below, above = law.log_tails(x)
+    return jnp.where(q <= 0.5, below >= jnp.log(q), above <= jnp.log1p(-q))
 
 
 def continuous_quantile(

@@ -11,7 +11,7 @@ from filtrax.core.distribution import Distribution, as_leaf, compiled
 from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.discrete import Discrete
 from filtrax.distributions.independent import Independent
-from filtrax.distributions.inversion import bisect_quantile, continuous_quantile
+from filtrax.distributions.inversion import continuous_quantile, whole_quantile
 from filtrax.distributions.normal import MultivariateNormal, normal_log_prob
 
 
@@ -127,5 +127,5 @@ class Mixture(Distribution):
         low = jnp.where(self.weights > 0, parts, jnp.inf).min(-1)
         high = jnp.where(self.weights > 0, parts, -jnp.inf).max(-1)
         if isinstance(self.components, Discrete):
-            return jnp.floor(bisect_quantile(self, q, low, high))
+            return whole_quantile(self, q, low, high)
         return continuous_quantile(self, q, low, high)

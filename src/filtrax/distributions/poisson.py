@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import as_leaf
 from filtrax.distributions.discrete import Discrete, is_no_count
-from filtrax.distributions.inversion import bisect_quantile
+from filtrax.distributions.inversion import whole_quantile
 from filtrax.distributions.normal import LOG_2PI
 
 
@@ -55,7 +55,7 @@ class Poisson(Discrete):
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
         high = self.rate + 12 * jnp.sqrt(self.rate) + 40
-        found = jnp.floor(bisect_quantile(self, q, jnp.zeros_like(high), high))
+        found = whole_quantile(self, q, jnp.zeros_like(high), high)
         return jnp.where(q == 1, jnp.where(self.rate > 0, jnp.inf, 0), found)
 
 

@@ -102,8 +102,10 @@ class Fits(Viewed):
         alike = len({jax.tree.structure(one.model) for one in self._numbers if one is not None}) == 1
         found = _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
         series = {
-            name: Labels(forecasts=True) if one is None else Call(one.model, *given, None).labels(steps)
-            for name, one, given in zip(self.names, self._numbers, self._given, strict=True)
+            name: Labels.of(y).ahead(0, steps, None)
+            if one is None
+            else Labels.of(y).ahead(len(y), steps, times)
+            for name, one, (y, _, times) in zip(self.names, self._numbers, self._given, strict=True)
         }
         columns = next(iter(series.values())).columns
         return labelled(found, Labels(columns=columns if len(columns or ()) > 1 else None, series=series))

@@ -1,5 +1,6 @@
 """A fit's estimates, one to a row, with their standard errors and confidence intervals."""
 
+import math
 import statistics
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from filtrax.core.constraints import entry_name
-from filtrax.core.joint_constraints import Covariance
+from filtrax.core.joint_constraints import Covariance, Stationary
 from filtrax.core.parameters import leaves, require_level
 from filtrax.fitting.estimate import Estimate
 from filtrax.fitting.information import Verdict
@@ -58,6 +59,9 @@ def rows(fit: Estimate, level: float = 0.95, robust: bool = False, named: bool =
             ends = (
                 (np.nan, np.nan) if note else _interval(estimate, stderr, z, *leaf.constraint.limits(index))
             )
+            if isinstance(leaf.constraint, Stationary):  # its edge is a joint one, which no scale follows
+                most = math.comb(values.shape[-1], index[-1] + 1) if index else 1
+                ends = float(np.clip(ends[0], -most, most)), float(np.clip(ends[1], -most, most))
             table.append(Row(name, estimate, stderr, *ends, note))
     return table
 

@@ -85,27 +85,35 @@ def labels_of(result: Any) -> Labels:
 
 
 def index_of(value: Any) -> Any:
-    """That of a pandas series or frame, or a Polars frame's column of dates; else `None`."""
-    if _library(value) == "polars":
-        index = getattr(as_pandas(value), "index", None)
-        return index if index is not None and index.dtype.kind == "M" else None
-    return getattr(value, "index", None) if _library(value) == "pandas" else None
+    """That of a pandas series or frame, or a frame's lone column of dates; else `None`."""
+    if (library := _library(value)) not in ("pandas", "polars"):
+        return None
+    index = getattr(as_pandas(value), "index", None)
+    return index if library == "pandas" or (index is not None and index.dtype.kind == "M") else None
 
 
 def as_pandas(value: Any) -> Any:
-    """A Polars series or frame as pandas', and anything else as it is. A column of dates is the index."""
-    if _library(value) != "polars" or not hasattr(value, "to_numpy"):
+    """A Polars series or frame as pandas', and anything else as it is; but a column of dates is the index."""
+    library = _library(value)
+    if library == "polars" and hasattr(value, "to_numpy"):
+        value = _from_polars(value)
+    elif library != "pandas":
         return value
+    if getattr(value, "ndim", 0) != 2 or value.shape[1] < 2:
+        return value
+    dates = [name for name, dtype in value.dtypes.items() if dtype.kind == "M"]
+    return value.set_index(dates[0]) if len(dates) == 1 else value
+
+
+def _from_polars(value: Any) -> Any:
+    """Through NumPy, since Polars' own conversion needs pyarrow."""
     import pandas as pd
 
-    if not hasattr(value, "columns"):
-        # Through NumPy, since Polars' own conversion needs pyarrow.
-        series = pd.Series(value.to_numpy(), name=value.name or None)
-        zone = getattr(value.dtype, "time_zone", None)
-        return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
-    frame = pd.DataFrame({name: as_pandas(value[name]) for name in value.columns})
-    dates = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
-    return frame.set_index(dates[0]) if len(dates) == 1 < frame.shape[1] else frame
+    if hasattr(value, "columns"):
+        return pd.DataFrame({name: _from_polars(value[name]) for name in value.columns})
+    series = pd.Series(value.to_numpy(), name=value.name or None)
+    zone = getattr(value.dtype, "time_zone", None)
+    return series if zone is None else series.dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
 def _library(value: Any) -> str:

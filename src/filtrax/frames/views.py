@@ -70,9 +70,7 @@ class View(NamedTuple):
 
     def as_html(self) -> str:
         parts = (
-            part.as_html() if isinstance(part, Table) else f"<p>{'<br>'.join(map(html.escape, part))}</p>"
-            for part in self.parts
-            if part
+            part.as_html() if isinstance(part, Table) else _paragraph(part) for part in self.parts if part
         )
         # The class stops a notebook from typesetting what lies between two dollars in the names.
         opening = '<div class="filtrax tex2jax_ignore mathjax_ignore" style="overflow-x: auto">'
@@ -90,6 +88,10 @@ class Viewed:
 
     def _repr_html_(self) -> str:
         return self._view().as_html()
+
+
+def _paragraph(lines: Sequence[str]) -> str:
+    return f'<p style="white-space: pre-wrap">{"<br>".join(map(html.escape, lines))}</p>'
 
 
 def number(value: Any, digits: int = 6) -> str:

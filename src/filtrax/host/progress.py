@@ -1,14 +1,17 @@
-"""A progress bar on standard error that appears only once the work has proved long."""
+"""A progress bar, or in a notebook a line, that appears only once the work has proved long."""
 
 import sys
 import time
 from typing import Any, Self
 
+from filtrax.host import notebook
+
 PATIENCE_SECONDS = 2.0
+_SECONDS_BETWEEN_LINES = 0.25
 
 
 def is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return notebook.shell() is not None or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
@@ -21,6 +24,7 @@ class Progress:
         self.forced = bool(show)
         self.began: float | None = None
         self.bar: Any = None
+        self.said: float | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -28,14 +32,22 @@ class Progress:
     def __exit__(self, *error: object) -> None:
         if self.bar is not None:
             self.bar.stop()
+        if self.said is not None and not self.forced:
+            notebook.say("")
 
     def update(self, done: int, detail: str) -> None:
         # The clock starts at the first update, so that compilation does not count.
-        self.began = self.began or time.monotonic()
-        if self.bar is None and time.monotonic() - self.began >= self.wait:
-            self._open()
-        if self.bar is not None:
+        now = time.monotonic()
+        self.began = self.began or now
+        if now - self.began < self.wait:
+            return
+        if notebook.shell() is None:
+            if self.bar is None:
+                self._open()
             self.bar.update(self.bar.task_ids[0], completed=done, detail=detail)
+        elif self.said is None or now - self.said > _SECONDS_BETWEEN_LINES or done == self.total:
+            self.said = now
+            notebook.say(f"{self.label} {done}/{self.total} {detail} ({now - self.began:.0f} s)")
 
     def _open(self) -> None:
         from rich import console, progress

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 
+from filtrax.host import notebook
 from filtrax.host.progress import PATIENCE_SECONDS, is_watched
 
 _NOTICE = "filtrax is compiling; later calls like this one will be quick"
@@ -25,7 +26,7 @@ _wait = _Wait()
 
 @contextlib.contextmanager
 def compiling_notice() -> Iterator[None]:
-    """A line on standard error, in a terminal or notebook, which is wiped at the end."""
+    """A line in a terminal or notebook, which is wiped at the end."""
     _wait.depth += 1
     try:
         with _shown_when_due() if _wait.depth == 1 and is_watched() else contextlib.nullcontext():
@@ -40,7 +41,7 @@ def _shown_when_due() -> Iterator[None]:
 
     def show() -> None:
         shown.append(True)
-        print(_NOTICE, end="", file=sys.stderr, flush=True)
+        _say(_NOTICE)
 
     if (now := time.monotonic()) - _wait.ended > _PAUSE_SECONDS:
         _wait.began = now
@@ -52,5 +53,12 @@ def _shown_when_due() -> Iterator[None]:
         timer.cancel()
         timer.join()
         if shown:
-            print("\r" + " " * len(_NOTICE), end="\r", file=sys.stderr, flush=True)
+            _say("")
         _wait.ended = time.monotonic()
+
+
+def _say(text: str) -> None:
+    if notebook.shell() is not None:
+        notebook.say(text)
+    else:
+        print(text or f"\r{' ' * len(_NOTICE)}\r", end="", file=sys.stderr, flush=True)

@@ -34,7 +34,7 @@ def validated(section: type[S], given: Any, where: str) -> S:
     except pydantic.ValidationError as failure:
         error = failure.errors()[0]
     key = ".".join(map(str, error["loc"]))
-    message = error["msg"].removeprefix("Value error, ")
+    message = error["msg"].removeprefix("Value error, ").replace("Input should", "It should")
     if error["type"] == "missing":
         raise ValueError(f"{where}: {key} is missing")
     if error["type"] == "value_error":

@@ -35,7 +35,7 @@ from filtrax.distributions.normal import LOG_2PI, gaussian
 from filtrax.kalman import square_root, steps
 from filtrax.kalman.diffuse_units import state_units
 from filtrax.kalman.least_squares import LeastSquares, Solution, solve_each
-from filtrax.kalman.recursion import KalmanRecursion
+from filtrax.kalman.recursion import KalmanRecursion, never_negative
 from filtrax.kalman.steps import Gaussian, Innovation
 
 _ROUNDINGS = 16
@@ -222,7 +222,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
             sizes = matmul(jnp.abs(line.slope), jnp.abs(filtered.diffuse.effect))
             flat = solution.flat_part(matmul(line.slope, _columns(filtered)), var, sizes)
             columns = matmul(line.slope, columns).at[:, -1].add(line.offset)
-            cov = linalg.congruence(line.slope, cov) + line.cov
+            cov = never_negative(linalg.congruence(line.slope, cov) + line.cov)
             return _law(solution, columns, cov, self.observation_shape, flat)
 
         return jax.vmap(law)(lines, means, covs, forward.filtered)

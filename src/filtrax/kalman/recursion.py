@@ -94,7 +94,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         # Here, and not in `state_law`, which would have to copy the records of every time.
         is_symmetric = steps.stays_symmetric(belief, math.prod(self.observation_shape))
         return belief._replace(
-            cov=_never_negative(belief.cov if is_symmetric else linalg.symmetric(belief.cov))
+            cov=never_negative(belief.cov if is_symmetric else linalg.symmetric(belief.cov))
         )
 
     def state_law(self, belief: Gaussian) -> Distribution:
@@ -138,7 +138,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         """As `laws_of`, for a line in each state."""
         mean = linalg.matvec(lines.slope, means[:, None]) + lines.offset
         cov = jax.vmap(linalg.congruence)(lines.slope, covs) + lines.cov
-        return gaussian(mean, _never_negative(cov), self.observation_shape)
+        return gaussian(mean, never_negative(cov), self.observation_shape)
 
     def _sound_moments(
         self, forward: Forward, moments: disturbances.Moments
@@ -160,7 +160,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
             fault = flag(~sound, Fault.DETOUR)
         else:
             moments = with_value(moments, kept_if(sound.all(), kept, factored))
-        return (moments[0], _never_negative(moments[1])), fault
+        return (moments[0], never_negative(moments[1])), fault
 
     def laws_of(self, forward: Forward, means: Array, covs: Float[Array, "time n n"]) -> Distribution:
         """The smoothed laws, from what `run_backward` gives."""
@@ -194,6 +194,6 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         return recursion, scan_forward(recursion, first, forward.data)
 
 
-def _never_negative(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+def never_negative(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     rounded_below_zero = jnp.eye(cov.shape[-1], dtype=bool) & (cov < 0)
     return with_value(cov, jnp.where(rounded_below_zero, 0, cov))

@@ -88,7 +88,9 @@ def residuals(
         *(1.96 / math.sqrt(len(present)) * np.array([-1, 1])), color=style.colour(0), alpha=0.12, linewidth=0
     )
     dependence.vlines(np.arange(1, len(correlations) + 1), 0, correlations[:, 0], color=style.DATA)
-    dependence.set_title(f"Ljung-Box p = {p_value(statistic, df):.2g}", fontsize="medium")
+    dependence.set_title(
+        f"Ljung-Box, {len(correlations)} lags: p = {p_value(statistic, df):.2g}", fontsize="medium"
+    )
     dependence.set(xlabel="lag", ylabel="autocorrelation")
     dependence.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return ax

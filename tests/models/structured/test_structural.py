@@ -207,3 +207,9 @@ def test_sums_name_their_terms():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_component_with_next_to_no_variance_has_no_negative_one():
+    model = fx.components.Trend(0.3) + fx.components.Seasonal(12, 0.0) + fx.components.Noise(1e-17)
+    noise = fx.decompose(model, fx.datasets.el_nino()[:60])["noise"]
+    assert (noise.std < 1e-6).all()

@@ -34,9 +34,10 @@ def on_calendar(index: pd.Index, where: str) -> tuple[pd.Index, np.ndarray]:
     usual, counts, uneven = in_steps(ticks)
     if not _fits(counts, uneven):
         i = int(uneven.argmax() if uneven.any() else counts.argmax())
+        before, after = index[i : i + 2].astype(str)
         serial = "if they are a spreadsheet's serial dates, format them as dates and save again; "
         raise ValueError(
-            f"the times{where} are not evenly spaced (see {index[i]} to {index[i + 1]}); "
+            f"the times{where} are not evenly spaced (see {before} to {after}); "
             f"{serial if could_be_serial_dates(index) else ''}"
             "to take the rows as successive steps all the same, set the gaps option to close"
         )
@@ -44,7 +45,7 @@ def on_calendar(index: pd.Index, where: str) -> tuple[pd.Index, np.ndarray]:
     if places[-1] + 1 == len(index):
         return index, places
     absent = places[-1] + 1 - len(index)
-    first = index[(counts > 1).argmax()]
+    first = index[[(counts > 1).argmax()]].astype(str)[0]
     message = (
         f"1 time{where} is absent, after {first}; it counts as a missing value"
         if absent == 1
