@@ -45,6 +45,16 @@ def test_logarithms_and_monthly_means_are_undone(tmp_path):
     assert set(ahead["transform"]) == set(states["transform"]) == {"log then anomaly"}
 
 
+@pytest.mark.parametrize(
+    ("kept", "known"),
+    [(SEA.drop(SEA.index[5]), True), (SEA.rename({SEA.index[5]: pd.Timestamp("1950-06-19")}), False)],
+)
+def test_monthly_means_are_put_back_only_if_the_months_ahead_are_known(kept, known, tmp_path):
+    means = np.arange(12.0)[:, None]
+    _, ahead = applied(WALK, kept, tmp_path, ["anomaly"], [means.tolist()], "--gaps", "close")
+    close((ahead.temperature_mean - ahead.observation_mean).to_numpy(), [0, 1, 2] if known else [np.nan] * 3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",

@@ -83,7 +83,7 @@ def test_given_times_date_the_result():
     model = fx.ContinuousLinear(0.0, 1.0, 1.0, 1.0, 0.0, 1.0)
     times = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-09", "2020-02-01"])
     assert fx.forecast(model, [1.0, 2.0], 2, times=times).to_pandas().index.equals(times[2:])
-    assert fx.filter(model, [1.0, 2.0], times=times).to_pandas().index.equals(times[:2])
+    assert fx.filter(model, [1.0, 2.0], times=times.to_numpy()).to_pandas().index.equals(times[:2])
 
 
 def test_labels_are_no_part_of_the_pytree_and_are_freed():

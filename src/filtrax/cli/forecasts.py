@@ -16,6 +16,7 @@ from filtrax.core.futures import sample_ahead
 from filtrax.core.model import Method, Model
 from filtrax.core.shell import Call
 from filtrax.frames import calendars
+from filtrax.frames.indexes import continued
 from filtrax.io import transforms
 from filtrax.io.dataset import Dataset, Series
 from filtrax.plot.laws import FAN, fan_levels
@@ -36,7 +37,9 @@ class Ahead(NamedTuple):
     laws: fx.Forecast
     times: pd.Index
     quantiles: Quantiles
-    """Those of a fan, in the data's own units."""
+    """Those of a fan."""
+    dates: pd.Index | None
+    """Those by which the quantiles were put in the data's own units; `None` if they could not be."""
     volatility: Quantiles | None
 
 
@@ -52,33 +55,36 @@ def in_own_units(
     model: Model, method: Method | None, series: Series, laws: fx.Forecast, times: pd.Index, given: Any
 ) -> Ahead:
     levels = fan_levels(FAN)
-    if transforms.accumulates(series):
-        quantiles = _simulated(model, method, series, times, given)
-    else:
-        modelled = np.reshape(laws.observation.quantile(levels), (len(levels), len(times), -1))
-        quantiles = transforms.restored(modelled, series, times)
+    quantiles = np.reshape(laws.observation.quantile(levels), (len(levels), len(times), -1))
+    dates = continued(series.times, len(times)) if times.name == "ahead" else times
+    try:
+        if transforms.accumulates(series):
+            quantiles = _simulated(
+                Call(model, None, given.get("inputs"), given.get("times"), method), series, dates
+            )
+        else:
+            quantiles = transforms.restored(quantiles, series, dates)
+    except (ValueError, NotImplementedError) as error:
+        modelled = transforms.in_words("data", series)
+        warnings.warn(f"only the {modelled} is forecast, and not in its own units: {error}", stacklevel=2)
+        dates = None
     volatility = None
     if isinstance(model, fx.StochasticVolatility) and laws.state is not None:
         volatility = meanings.volatility(model, laws.state, levels)[..., None]
-    return Ahead(series, laws, times, quantiles, volatility)
+    return Ahead(series, laws, times, quantiles, dates, volatility)
 
 
-def _simulated(model: Model, method: Method | None, series: Series, times: pd.Index, given: Any) -> Quantiles:
+def _simulated(call: Call, series: Series, times: pd.Index) -> Quantiles:
     """A price ahead is the product of returns that depend on each other, so its law is found from paths."""
     end = models.known_length(series)
     span = series.times[end:].append(times) if end < len(series.y) else times
     columns = series.y[0].size
     count = int(np.clip(_MOST_DRAWS // (len(span) * columns), _FEWEST_PATHS, _PATHS))
-    call = Call(model, series.y[:end], given.get("inputs"), given.get("times"), method)
+    call = call._replace(y=series.y[:end])
     paths = np.reshape(sample_ahead(call, len(span), jax.random.key(0), count), (count, len(span), columns))
     kept = paths[~np.isnan(paths).any((1, 2))]
     if len(kept) < (1 - _MOST_LOST) * count:
-        warnings.warn(
-            f"the filter failed on {count - len(kept)} of {count} simulated futures, so only the returns are "
-            "forecast, and not the data itself",
-            stacklevel=2,
-        )
-        return np.full((len(fan_levels(FAN)), len(times), columns), np.nan)
+        raise ValueError(f"the filter failed on {count - len(kept)} of {count} simulated futures")
     if np.isnan(series.y[end - 1]).any():
         warnings.warn("a column that ends before the others has only its returns forecast", stacklevel=2)
     values = transforms.restored(kept, series, span, ahead=True)[:, -len(times) :]
@@ -128,10 +134,14 @@ def show(table: pd.DataFrame, first: Ahead, columns: list[str], report: Report) 
 
 
 def _own_columns(ahead: Ahead, names: list[str]) -> dict[str, np.ndarray]:
-    summaries = {role: ahead.quantiles[place] for role, place in _SUMMARY.items()}
+    blank = np.full(ahead.quantiles.shape[1:], np.nan)
+    summaries = {
+        role: blank if ahead.dates is None else ahead.quantiles[place] for role, place in _SUMMARY.items()
+    }
     if transforms.only_shifts(ahead.series):
         mean = np.reshape(ahead.laws.observation.mean, (len(ahead.times), -1))
-        summaries = {"mean": transforms.restored(mean, ahead.series, ahead.times)} | summaries
+        mean = blank if ahead.dates is None else transforms.restored(mean, ahead.series, ahead.dates)
+        summaries = {"mean": mean} | summaries
     columns = {
         f"{meanings.prefix(name)}_{role}": values[:, j]
         for j, name in enumerate(names)
@@ -146,6 +156,9 @@ def _fans(ahead: Ahead, names: list[str], output: Output) -> list[figures.Fan]:
     series = ahead.series
     recent = slice(-max(60, 4 * len(ahead.times)), None)
     past = transforms.original(series)[recent]
+    if ahead.dates is None:
+        past = series.y[recent].reshape(past.shape)
+        names = [transforms.in_words(name, series) for name in names]
     times = series.times[recent].append(ahead.times) if ahead.times.name == series.times.name else None
     label = output.label if len(names) == 1 and not series.steps else None
     fans = [

@@ -56,8 +56,6 @@ def run(
         end = len(one.y) if one.inputs is None else models.known_length(one)
         if one.inputs is not None:
             models.require_rows(one, steps, "inputs")
-        elif steps:
-            models.require_months_ahead(one)
         known.append(one.until(end)._replace(name=one.name or dataset.columns[0]))
         given[known[-1].name] = Given(one.y[:end], one.inputs, None)
     fits = _searched(spec, given, config) if models.is_search(spec) else _fitted(spec, given, config, method)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 
 import filtrax as fx
 from filtrax.cli.choice import AUTOMATIC
@@ -14,7 +13,6 @@ from filtrax.cli.config import Config, Data, Fit, Output
 from filtrax.core.intake import as_times
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import replace
-from filtrax.frames import calendars
 from filtrax.io import specs
 from filtrax.io.dataset import Dataset, Series
 
@@ -98,17 +96,6 @@ def require_rows_ahead(model: Model, dataset: Dataset, ahead: int) -> None:
     for one in dataset.series:
         if ahead and (given := beside(model, one)):
             require_rows(one, ahead, " and ".join(given))
-        elif ahead:
-            require_months_ahead(one)
-
-
-def require_months_ahead(series: Series) -> None:
-    by_month = any(step.transform == "anomaly" for step in series.steps)
-    if by_month and not isinstance(calendars.following(series.times, 1), pd.DatetimeIndex):
-        raise ValueError(
-            "the dates are not evenly spaced, so the months ahead are unknown and their means cannot be put "
-            "back; leave out the anomaly option, or the forecast"
-        )
 
 
 def require_output(model: Model, method: Method | None, series: Series, output: Output) -> None:
@@ -122,6 +109,8 @@ def require_output(model: Model, method: Method | None, series: Series, output: 
         law = eqx.filter_eval_shape(lambda model: verb(model, series.y).filtered, model)
     except NotImplementedError as error:
         raise ValueError(f"{str(error).partition(';')[0]}; set output.smooth to false") from None
+    except ValueError:  # an eager call can do more, and will raise what is really wrong
+        return
     if output.states and hasattr(law, "probs") and len(output.states) != law.probs.shape[-1]:
         raise ValueError(
             f"output.states has {len(output.states)} names, but there are {law.probs.shape[-1]} states"

@@ -62,10 +62,10 @@ def reviewed_labels(model: Any, y: Any, inputs: Any, times: Any) -> Labels:
     """The columns' names, for a fit to one series or a list of them. It warns of one index at most."""
     several = isinstance(y, list | tuple) and len(y) > 0 and hasattr(y[0], "shape") and y[0].shape != ()
     many = list(y) if several else [y]
-    each_inputs = inputs if several and inputs is not None else [inputs] * len(many)
+    each_inputs = inputs if several and isinstance(inputs, list | tuple) else [inputs] * len(many)
     first = Labels.of(many[0], each_inputs[0])._replace(times=None)
     warned = False
-    for i, (one, u) in enumerate(zip(many, each_inputs, strict=True)):
+    for i, (one, u) in enumerate(zip(many, each_inputs, strict=False)):
         _require_order(labels_of(model), one, u)
         _require_order(first, one, u)
         warned = warned or review_index(model, one, times, f"y[{i}]" if several else "y")

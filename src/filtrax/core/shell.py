@@ -53,12 +53,9 @@ class Call(NamedTuple):
 
     def labels(self, ahead: int = 0) -> Labels:
         """For a result with a row for each observation or, if there are any, for each step `ahead`."""
-        labels = Labels.of(self.y, None, self.times)
-        return (
-            labels.ahead(len(self.y), ahead, self.times if is_concrete(self.times) else None)
-            if ahead
-            else labels
-        )
+        times = self.times if is_concrete(self.times) else None
+        labels = Labels.of(self.y, None, times)
+        return labels.ahead(len(self.y), ahead, times) if ahead else labels
 
 
 def require_key(key: Any) -> PRNGKeyArray:

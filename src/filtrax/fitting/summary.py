@@ -86,7 +86,7 @@ def _checks(fit: Estimate) -> tuple[bool, list[Part]]:
     """Whether the residuals reject the model, and what to show of that."""
     try:
         tests = fit._tests()
-    except (ValueError, NotImplementedError) as error:
+    except Exception as error:  # a user's own laws may fail in any way, and the estimates must still show
         return False, [[f"The residuals were not tested: {error}."]]
     cells = [
         (one.test, one.method, number(one.statistic, 4), _probability(one.p_value), "rejects" * one.rejects)

@@ -8,12 +8,14 @@ import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 Result = TypeVar("Result")
 
 
 class Labels(NamedTuple):
     times: Any = None
-    """A pandas index."""
+    """A pandas index, or an array that is to be one."""
     columns: tuple[str, ...] | None = None
     """The names of the observation's components."""
     inputs: Mapping[str, tuple[str, ...]] | None = None
@@ -26,10 +28,8 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, y: Any, inputs: Any = None, times: Any = None) -> "Labels":
         index = index_of(y)
-        if index is None and (column := as_pandas(times)) is not None and _library(column) == "pandas":
-            import pandas as pd
-
-            index = pd.Index(column)[: len(y)] if column.ndim == 1 else None
+        if index is None and times is not None:
+            index = _as_column(times)[: len(y)]
         frames = inputs if isinstance(inputs, Mapping) else {"": inputs}
         named = {key: names for key, one in frames.items() if (names := _names(one))}
         return cls(index, _names(y), named or None)
@@ -38,14 +38,7 @@ class Labels(NamedTuple):
         """For the `steps` after `length` observations. `times`, if given, covers them."""
         if times is None:
             return self._replace(forecasts=True)
-        if _library(times) in ("jax", "jaxlib"):
-            return self._replace(times=None, forecasts=True)
-        import numpy as np
-        import pandas as pd
-
-        column = as_pandas(times)
-        index = pd.Index(column if getattr(column, "ndim", 0) == 1 else np.ravel(column))
-        return self._replace(times=index[length : length + steps])
+        return self._replace(times=_as_column(times)[length : length + steps])
 
     def rows(self, count: int) -> Any:
         """The index of a table with `count` rows."""
@@ -59,7 +52,7 @@ class Labels(NamedTuple):
             return pd.concat(parts, keys=names, names=["series"]).index
         if self.forecasts:
             return continued(self.times, count)
-        return pd.RangeIndex(count, name="t") if self.times is None else self.times
+        return pd.RangeIndex(count, name="t") if self.times is None else pd.Index(self.times)
 
     def names_for(self, source: str | None) -> tuple[str, ...] | None:
         """Those of the inputs with this key or, for `None`, of the observation."""
@@ -103,6 +96,15 @@ def as_pandas(value: Any) -> Any:
         return value
     dates = [name for name, dtype in value.dtypes.items() if dtype.kind == "M"]
     return value.set_index(dates[0]) if len(dates) == 1 else value
+
+
+def _as_column(times: Any) -> Any:
+    column = as_pandas(times)
+    if _library(column) == "pandas" and column.ndim == 1:
+        import pandas as pd
+
+        return pd.Index(column)
+    return np.array(column).ravel()
 
 
 def _from_polars(value: Any) -> Any:

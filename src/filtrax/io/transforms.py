@@ -82,7 +82,10 @@ def _groups(times: Any, transform: str) -> np.ndarray:
     if transform != "anomaly":
         return np.zeros(len(times), int)
     if not hasattr(times, "month"):
-        raise ValueError("the anomaly option subtracts each calendar month's mean, so it needs dates")
+        raise ValueError(
+            "the anomaly option subtracts each calendar month's mean, so it needs dates, "
+            "and regular ones to forecast"
+        )
     return np.asarray(times.month - 1)
 
 
