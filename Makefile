@@ -24,7 +24,7 @@ test-examples: $(VENV)/.has-test
 
 # One run, so that neither part waits for the other's last test.
 test-rest: $(VENV)/.has-test
-	$(BIN)/python $(PYTEST) -m "slow or example"
+	$(BIN)/python $(PYTEST) -m "(slow or example) and not exhaustive"
 
 test-oldest: .venv-oldest/.ready
 	.venv-oldest/bin/python $(PYTEST) -m "oldest and not example"

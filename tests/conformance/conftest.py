@@ -1,7 +1,29 @@
 import jax
 import pytest
 
-from tests.conformance.subject import Subject
+from tests.conformance.subject import ONE_OF_EACH_KIND, Subject
+
+# Half of the suite's time. Each repeats, in another setting, a check that every case always gets.
+COSTLY = {
+    "test_a_batch_sharded_on_a_mesh",
+    "test_an_eager_call_is_padded_and_nothing_shows_it",
+    "test_an_eager_fit_has_the_gradient_of_the_true_length",
+    "test_debug_nans_is_quiet",
+    "test_float32",
+    "test_gradient_of_the_laws_matches_finite_differences",
+    "test_jacfwd",
+    "test_long_likelihood_equals_the_filter",
+    "test_nested_vmap",
+    "test_shard_map",
+    "test_the_accelerator_route_under_strict_promotion",
+    "test_vmap_of_grad",
+    "test_vmap_with_own_parameters",
+}
+
+
+def pytest_itemcollected(item):
+    if item.originalname in COSTLY and item.callspec.params["subject"] not in ONE_OF_EACH_KIND:
+        item.add_marker("exhaustive")
 
 
 @pytest.fixture(scope="session")

@@ -22,12 +22,12 @@ LONG = 1499
 ORIGIN = 9
 # These share their compilations.
 QUICK = ("shapes", "look-ahead", "missing", "bad data", "retrace")
-ON_OLDEST = ("kalman-steady-state", "kalman-driven-factored", "hmm-gaussian", "own-particle", "switching")
+ONE_OF_EACH_KIND = ("kalman-steady-state", "kalman-driven-factored", "hmm-gaussian", "own-particle", "switching")
 
 
 def oldest(name, what):
     """JAX's versions differ in their transforms, so one case for each runner and derivative meets both."""
-    return [pytest.mark.oldest] if what == "transforms" and name in ON_OLDEST else []
+    return [pytest.mark.oldest] if what == "transforms" and name in ONE_OF_EACH_KIND else []
 
 
 def checks(what):

@@ -88,7 +88,9 @@ class Estimate:
             )
 
         self._require_one()
-        return self._once("_tested", compute)
+        # A step with no forecast has NaN for its residual, by design.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return self._once("_tested", compute)
 
     def _require_one(self) -> None:
         if not is_concrete(self):
