@@ -22,7 +22,13 @@ LONG = 1499
 ORIGIN = 9
 # These share their compilations.
 QUICK = ("shapes", "look-ahead", "missing", "bad data", "retrace")
-ONE_OF_EACH_KIND = ("kalman-steady-state", "kalman-driven-factored", "hmm-gaussian", "own-particle", "switching")
+ONE_OF_EACH_KIND = (
+    "kalman-steady-state",
+    "kalman-driven-factored",
+    "hmm-gaussian",
+    "own-particle",
+    "switching",
+)
 
 
 def oldest(name, what):
