@@ -17,10 +17,10 @@ from filtrax.core.constraints import require
 from filtrax.core.padding import padded_size, trimmed
 from filtrax.core.parameters import require_level
 from filtrax.core.promotion import StandardPromotion, with_standard_promotion
-from filtrax.core.showing import view_or_fields
+from filtrax.core.showing import Tabulated
 from filtrax.frames.labels import labelled, labels_of
 from filtrax.frames.tables import flattened, frame_of
-from filtrax.frames.views import Table, View, Viewed, number
+from filtrax.frames.views import Table, View, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +67,7 @@ def compiled(method: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-class Distribution(Viewed, StandardPromotion):
+class Distribution(Tabulated, StandardPromotion):
     """A batch of laws, usually one for each time. `law[t]` picks from the batch.
 
     Arguments broadcast against the batch. For vectors, `var` and `quantile` are per component. A law of your
@@ -219,9 +219,6 @@ class Distribution(Viewed, StandardPromotion):
             return flattened(named)
         moments: Any = {name: named.pop(name) for name in ("mean", "std", "lower", "upper") if name in named}
         return flattened(moments, names) | flattened(named)
-
-    def _view(self) -> View:
-        return view_or_fields(self)
 
     def _tabulated(self) -> View:
         if jax.tree.leaves(self._in_full()[0])[0].ndim <= next(iter(self._field_ranks), -1):

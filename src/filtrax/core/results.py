@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from filtrax.core.distribution import Distribution
-from filtrax.core.showing import view_or_fields
+from filtrax.core.showing import Tabulated
 from filtrax.core.status import Status
 from filtrax.frames.labels import Labels, labelled, labels_of
 from filtrax.frames.tables import flattened, frame_of, prefixed
-from filtrax.frames.views import Table, View, Viewed
+from filtrax.frames.views import Table, View
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class FilterResult(Viewed, eqx.Module):
+class FilterResult(Tabulated, eqx.Module):
     """What `filter` returns. `step` returns one with no time axis, whose totals are those so far.
 
     Attributes:
@@ -72,9 +72,6 @@ class FilterResult(Viewed, eqx.Module):
             labelled(law, labels._replace(columns=None))  # the data's names are not the states'
         return labelled(self, labels._replace(columns=None))
 
-    def _view(self) -> View:
-        return view_or_fields(self)
-
     def _tabulated(self) -> View:
         _require_one(self.status)
         role, law = list(self._laws().items())[-1]
@@ -105,7 +102,7 @@ class SmoothResult(FilterResult):
         return {**super()._laws(), "smoothed": self.smoothed}
 
 
-class Forecast(Viewed, eqx.Module):
+class Forecast(Tabulated, eqx.Module):
     """What `forecast` returns. Row `h - 1` of each law is for `h` steps after the last observation.
 
     Attributes:
@@ -160,9 +157,6 @@ class Forecast(Viewed, eqx.Module):
             labelled(self.state, labels._replace(columns=None))
         labelled(self.observation, labels)
         return labelled(self, labels)
-
-    def _view(self) -> View:
-        return view_or_fields(self)
 
     def _tabulated(self) -> View:
         frame = self.to_pandas()

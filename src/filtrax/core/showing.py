@@ -41,15 +41,20 @@ def with_numbers(tree: Any) -> str:
     return eqx.tree_pformat(dict(printed) if isinstance(printed, dict) else printed)
 
 
-def view_or_fields(tree: Any) -> View:
-    """Its `_tabulated` view if it has one. A batch, a traced result or a law with no moments has not."""
-    if all(map(has_numbers, jax.tree.leaves(tree))):
-        try:
-            return tree._tabulated()
-        except (ValueError, TypeError, IndexError, AttributeError, NotImplementedError):
-            pass  # a tree of shapes or gradients is still to be printed
-    title, *lines = with_numbers(tree).split("\n")
-    return View(title, [lines])
+class Tabulated(Viewed):
+    """For a pytree shown as a table. A batch, a trace or a law with no moments shows its fields instead."""
+
+    def _tabulated(self) -> View:
+        raise NotImplementedError
+
+    def _view(self) -> View:
+        if all(map(has_numbers, jax.tree.leaves(self))):
+            try:
+                return self._tabulated()
+            except (ValueError, TypeError, IndexError, AttributeError, NotImplementedError):
+                pass  # a tree of shapes or gradients is still to be printed
+        title, *lines = with_numbers(self).split("\n")
+        return View(title, [lines])
 
 
 class PublicFields(Viewed):

@@ -4,6 +4,7 @@ They are no part of a result's pytree. As a static field they would make `jit` c
 and `jax.tree.map` refuse results of differently dated series. A transform's results therefore have none.
 """
 
+import functools
 import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -119,8 +120,13 @@ def _from_polars(value: Any) -> Any:
 
 
 def _library(value: Any) -> str:
+    return _library_of(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=64)  # every verb asks, of each of its arguments
+def _library_of(kind: Any) -> str:
     """Told by name, so that neither library need be imported. A subclass counts as its base does."""
-    names = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    names = [base.__module__.partition(".")[0] for base in kind.__mro__]
     return next((name for name in names if name in ("pandas", "polars")), names[0])
 
 

@@ -18,12 +18,12 @@ from filtrax.core.scan import Series
 from filtrax.core.screening import Reach
 from filtrax.core.series import require_model
 from filtrax.core.shell import Call, read_backward, run_verb
-from filtrax.core.showing import view_or_fields
+from filtrax.core.showing import Tabulated
 from filtrax.core.status import Status
 from filtrax.distributions.normal import Normal
 from filtrax.frames.labels import labelled, labels_of
 from filtrax.frames.tables import flattened, frame_of, prefixed
-from filtrax.frames.views import Table, View, Viewed
+from filtrax.frames.views import Table, View
 from filtrax.kalman.steps import Line
 from filtrax.models.structured.structural import Structural
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Decomposition(Viewed, dict[str, Normal]):
+class Decomposition(Tabulated, dict[str, Normal]):
     """What `decompose` returns: a dict of each component's law, in the model's order."""
 
     def to_pandas(self, level: float = 0.95, *, index: Any = None) -> "pd.DataFrame":
@@ -56,9 +56,6 @@ class Decomposition(Viewed, dict[str, Normal]):
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], laws: Any) -> Self:
         return cls(zip(names, laws, strict=True))
-
-    def _view(self) -> View:
-        return view_or_fields(self)
 
     def _tabulated(self) -> View:
         means = frame_of(flattened({name: law.mean for name, law in self.items()}), None, labels_of(self))
