@@ -36,6 +36,7 @@ from filtrax.models.hmm import HMM, ContinuousTimeHMM, MarkovAutoregression, run
 from filtrax.models.linear import ContinuousLinear, Kalman, LinearGaussian
 from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
+from filtrax.models.parallel import Parallel
 from filtrax.models.parametrised import Parametrised
 from filtrax.models.rational import Rational
 from filtrax.models.state_space import StateSpace
@@ -89,6 +90,7 @@ __all__ = [
     "MaxProduct",
     "Multiplicative",
     "OnlineEM",
+    "Parallel",
     "Parametrised",
     "Particle",
     "PlugIn",

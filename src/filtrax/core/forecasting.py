@@ -44,7 +44,7 @@ def predictions(
 
 def one_step_laws(recursion: Recursion, forward: Forward) -> Distribution:
     """The law of each observation given those before it."""
-    if not isinstance(recursion, Residuals):
+    if forward.parallel is not None or not isinstance(recursion, Residuals):
         return jax.vmap(recursion.observation_law)(forward.predicted, forward.data)
 
     # Its records may hold too little, so it filters again.

@@ -13,6 +13,7 @@ from filtrax.core.distribution import Distribution
 from filtrax.core.forecasting import one_step_laws
 from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Method, Model
+from filtrax.core.parallel import InParallel
 from filtrax.core.protocols import Imputer
 from filtrax.core.recursion import Forward, Recursion
 from filtrax.core.runner import Runner
@@ -154,7 +155,8 @@ def _impute(model: Model, series: Series, method: Method | None) -> tuple[Distri
         law = Imputed.of(forward.data.y, law)
         return law, status.then(spoilage.of_laws([law], data=forward.data))
 
-    return unless_failed(*infer(plan._replace(runner=Runner()), series, read))
+    runner = plan.runner if isinstance(plan.runner, InParallel) else Runner()
+    return unless_failed(*infer(plan._replace(runner=runner), series, read))
 
 
 def unless_failed(

@@ -85,6 +85,8 @@ class Forward(NamedTuple):
     """The prediction for the time after the last."""
     route: Route = Route.BOTH
     """For a backward pass that has a fallback."""
+    parallel: Any = None
+    """The runner, if it was parallel in time. A backward pass then is too."""
 
 
 class Recursion(eqx.Module):

@@ -11,7 +11,7 @@ from filtrax.core import control
 from filtrax.core.arrays import select, take
 from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
 from filtrax.core.routes import Route
-from filtrax.core.time_loops import scan_times, with_real_rows
+from filtrax.core.time_loops import map_times, scan_times, with_real_rows
 
 Carry = TypeVar("Carry")
 
@@ -81,6 +81,17 @@ def scan_forward(recursion: Recursion, belief: Belief, data: StepData, for_gradi
     """Filter over `data`, from `belief`. Records that go unused are compiled away."""
     prepares = type(recursion).prepare is not Recursion.prepare
     prepared = jax.vmap(recursion.prepare)(with_real_rows(data)) if prepares else data
+    step = forward_step(recursion)
+    # Redoing a step in the backward pass is quicker than storing its parts, and far smaller.
+    redone = jax.checkpoint(step, prevent_cse=False) if data.remaining is None else step
+    final, records = scan_times(data, redone, belief, (data, prepared), for_gradient=for_gradient)
+    predicted, filtered, innovations = records
+    evidence: Evidence = jax.vmap(recursion.evidence)(innovations, prepared)
+    return Forward(data, predicted, filtered, innovations, without_padding(evidence, data), final)
+
+
+def forward_step(recursion: Recursion) -> Callable[[Belief, tuple[StepData, PyTree]], tuple[Belief, Any]]:
+    """From a prediction, a time's data and what `prepare` made of it, to the next and this time's records."""
 
     def step(predicted: Belief, given: tuple[StepData, PyTree]) -> tuple[Belief, Any]:
         data, prepared = given
@@ -88,12 +99,7 @@ def scan_forward(recursion: Recursion, belief: Belief, data: StepData, for_gradi
         following = recursion.predict(filtered, data)
         return following, (recursion.record(predicted), recursion.record(filtered), innovation)
 
-    # Redoing a step in the backward pass is quicker than storing its parts, and far smaller.
-    redone = jax.checkpoint(step, prevent_cse=False) if data.remaining is None else step
-    final, records = scan_times(data, redone, belief, (data, prepared), for_gradient=for_gradient)
-    predicted, filtered, innovations = records
-    evidence: Evidence = jax.vmap(recursion.evidence)(innovations, prepared)
-    return Forward(data, predicted, filtered, innovations, without_padding(evidence, data), final)
+    return step
 
 
 def without_padding(values: Carry, data: StepData) -> Carry:
@@ -142,6 +148,26 @@ def scan_blocks(
     blocks = split_blocks((y if even else None, schedule), count, size, "edge")
     (_, carry), outputs = control.scan(step, (first, carry), blocks, length=count)
     return carry, join_blocks(outputs, len(y))
+
+
+def map_independent(data: StepData, function: Callable[[Any], Carry], rows: PyTree, most: int) -> Carry:
+    """`map_times`, except that an accelerator takes up to `most` times as one batch.
+
+    That computes the padding too, which could spoil a derivative.
+    """
+    once = jax.jit(lambda row: function(row))  # traced once, for both platforms
+    return jax.lax.platform_dependent(
+        *control.varying_together((data, rows)),
+        cpu=lambda data, rows: map_times(data, once, rows),
+        default=lambda data, rows: without_padding(map_blocks(once, rows, most), data),
+    )
+
+
+def map_blocks(function: Callable[[Any], Carry], rows: PyTree, most: int) -> Carry:
+    """`vmap`, in memory for at most `most` rows."""
+    length = len(jax.tree.leaves(rows)[0])
+    blocks = split_blocks(rows, *block_layout(length, most), "edge")
+    return join_blocks(jax.lax.map(jax.vmap(function), blocks), length)
 
 
 def block_layout(length: int, longest: int) -> tuple[int, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from filtrax.core.arrays import namespace, select
-from filtrax.core.control import shortcut_if
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.showing import has_numbers, with_numbers
 
 
@@ -29,6 +29,7 @@ class Fault(enum.IntEnum):
     """A request for the general route, which an eager call grants. No result carries it."""
     INVALID_INPUTS = 10
     INVALID_TIMES = 11
+    NOT_JOINED = 12
 
 
 _CAUSES = {
@@ -42,6 +43,7 @@ _CAUSES = {
     Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
     Fault.INVALID_INPUTS: "an input that the result depends on is not finite, or a label is no state",
     Fault.INVALID_TIMES: "the time is out of order, not finite, or too large for float32 to hold",
+    Fault.NOT_JOINED: "the parallel scan has lost accuracy that the sequential one may keep; leave method out",
 }
 
 Advice = tuple[tuple[Fault, str], ...]
@@ -86,8 +88,8 @@ class Status(eqx.Module):
     def of_steps(
         cls, codes: Callable[[], Int[Array, " time"]], failed: Array, start: Array | int = 0
     ) -> "Status":
-        """The first fault in `codes()`, which is looked for only if `failed`."""
-        return shortcut_if(
+        """The first fault in `codes()`, which a CPU looks for only if `failed`."""
+        return shortcut_on_cpu(
             ~failed, lambda: cls.at(jnp.int32(Fault.NONE), 0), lambda: cls.first_in(codes(), start)
         )
 

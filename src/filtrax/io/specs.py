@@ -24,6 +24,7 @@ from filtrax.models.factors import DynamicFactor
 from filtrax.models.hmm import emissions
 from filtrax.models.long_memory import Deterministic, FractionalHMM, FractionalLinear
 from filtrax.models.multiplicative import Multiplicative
+from filtrax.models.parallel import Parallel
 from filtrax.models.rational import Rational
 from filtrax.models.structured import ARIMA, Structural, components
 from filtrax.models.switching import Switching
@@ -54,6 +55,7 @@ FAMILIES: dict[str, Any] = {
 }
 METHODS: dict[str, Any] = {
     "kalman": linear.Kalman,
+    "parallel": Parallel,
     "max_product": MaxProduct,
     "grid": Grid,
     "plug_in": PlugIn,

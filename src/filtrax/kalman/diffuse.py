@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, kahan_sum, nothing_lost, ratio, sqrt, take
+from filtrax.core.chunks import in_blocks
 from filtrax.core.derivatives import with_value
 from filtrax.core.distribution import Distribution
 from filtrax.core.linalg import matmul, outer
@@ -39,6 +40,7 @@ from filtrax.kalman.recursion import KalmanRecursion, never_negative
 from filtrax.kalman.steps import Gaussian, Innovation
 
 _ROUNDINGS = 16
+_ARRAYS_IN_A_SOLVE = 4
 
 
 class Rows(NamedTuple):
@@ -129,7 +131,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
 
     def marginals(self, forward: Forward) -> tuple[Distribution, Distribution, Float[Array, " time"]]:
         regressions = forward.predicted.diffuse.regression, forward.filtered.diffuse.regression
-        solutions = solve_each(jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b]), *regressions))
+        solutions = _solved(jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b]), *regressions), forward)
         law = jax.vmap(
             lambda solution, belief: _law(solution, _columns(belief), belief.cov, self.state_shape)
         )
@@ -181,7 +183,7 @@ class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
         regressions, innovations = jax.tree.map(
             lambda leaf: jax.lax.collapse(leaf, 0, 2), (regressions, forward.innovations)
         )
-        return jax.vmap(score)(solve_each(regressions), innovations).reshape(forward.data.y.shape)
+        return jax.vmap(score)(_solved(regressions, forward), innovations).reshape(forward.data.y.shape)
 
     def run_backward(self, backward: Callable[[Forward], Any], forward: Forward) -> tuple[Any, Any]:
         """`backward` gives what is linear in the data, then what is free of it.
@@ -238,6 +240,27 @@ class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
         shifts = matmul(normals, jax.lax.collapse(terms, 0, 2)[:, :-1].T).reshape(deviations.shape)
         unresolved = _never_resolved(solution, forward).any(-1)
         return jnp.where(unresolved, jnp.nan, terms[..., -1] + shifts + deviations)
+
+
+def with_innovations(
+    regression: LeastSquares, innovations: Innovation
+) -> tuple[LeastSquares, Float[Array, " p"]]:
+    """With one time's rows added; and the part of each error that is left unexplained."""
+
+    def add(regression: LeastSquares, i: Any) -> tuple[LeastSquares, Array]:
+        innovation = take(innovations, i)
+        return _added(regression, innovation, innovation.diffuse)
+
+    return linalg.over_rows(add, regression, len(innovations.error))
+
+
+def _solved(problems: LeastSquares, forward: Forward) -> Solution:
+    if forward.parallel is None:
+        return solve_each(problems)
+    numbers = _ARRAYS_IN_A_SOLVE * problems.spill[0].size
+    return in_blocks(
+        lambda _, __, some: (None, jax.vmap(LeastSquares.solve)(some)), None, problems, None, numbers
+    )[1]
 
 
 def _added(regression: LeastSquares, innovation: Innovation, rows: Rows) -> tuple[LeastSquares, Array]:

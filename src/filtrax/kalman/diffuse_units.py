@@ -14,6 +14,17 @@ def state_units(coefficients: dict[str, Array]) -> Float[Array, " n"]:
 
     Each coefficient may have a leading time axis.
     """
+    effect, noise = _effects_and_noises(coefficients)
+    sensitivity = ratio(effect, noise[:, None]).max(0)
+    return ratio(1, jnp.where(sensitivity > 0, sensitivity, effect.max(0)), 1)
+
+
+def output_noise(coefficients: dict[str, Array]) -> Float[Array, " p"]:
+    """The size of each output's own noise, or of the largest shock that reaches it."""
+    return _effects_and_noises(coefficients)[1]
+
+
+def _effects_and_noises(coefficients: dict[str, Array]) -> tuple[Float[Array, "p n"], Float[Array, " p"]]:
     coefficients = stop_gradient(coefficients)
     observation, transition = (
         jnp.abs(matrix).reshape(-1, *matrix.shape[-2:]).max(0)
@@ -27,9 +38,7 @@ def state_units(coefficients: dict[str, Array]) -> Float[Array, " n"]:
     if len(transition) > 1:
         effect = control.fori_loop(1, len(transition), reach_further, observation)
     process, noise = (_typical_std(coefficients[name]) for name in ("process_cov", "observation_cov"))
-    noise = jnp.maximum(noise, (effect * process).max(1))
-    sensitivity = ratio(effect, noise[:, None]).max(0)
-    return ratio(1, jnp.where(sensitivity > 0, sensitivity, effect.max(0)), 1)
+    return effect, jnp.maximum(noise, (effect * process).max(1))
 
 
 def without_rounded_turns(coefficients: dict[str, Array]) -> dict[str, Array]:

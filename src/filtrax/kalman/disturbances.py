@@ -13,7 +13,9 @@ from jaxtyping import Array, Float, PyTree
 
 from filtrax.core import linalg
 from filtrax.core.arrays import ratio, take
+from filtrax.core.chunks import Composition
 from filtrax.core.linalg import matmul, matvec, outer
+from filtrax.core.parallel import scan_back
 from filtrax.core.recursion import Forward, StepData
 from filtrax.core.time_loops import scan_times
 from filtrax.kalman.steps import Gaussian, Innovation, System
@@ -72,8 +74,30 @@ def run_backward(
         earlier, scores = step_back(following, system, innovations)
         return earlier, read(scores, system, predicted, filtered)
 
+    last = no_score(forward.final)
     records = forward.data.coefficients, forward.predicted, forward.filtered, forward.innovations
-    return scan_times(forward.data, step, no_score(forward.final), records, reverse=True)
+    return scan_back(forward, step, last, records, lambda: _composition(last, system_at))
+
+
+def _composition(nothing: Score, system_at: Callable[[PyTree], System]) -> Composition:
+    """A stretch is the effect of its first state on the one that follows it, and its own data's score."""
+
+    def extend(stretch: tuple[Array, Score], record: Any) -> tuple[Array, Score]:
+        now, _, _, innovations = record
+        system = system_at(now)
+        update = Update.of(system, innovations)
+        effect = matmul(stretch[0], system.transition)
+        effect -= matmul(matmul(effect, update.gains.T), update.rows)
+        return effect, update.undone(stretch[1].pull_back(system.transition))
+
+    def apply(stretch: tuple[Array, Score], following: Score) -> Score:
+        return jax.tree.map(jnp.add, following.pull_back(stretch[0]), stretch[1])
+
+    def combine(later: tuple[Array, Score], earlier: tuple[Array, Score]) -> tuple[Array, Score]:
+        return matmul(later[0], earlier[0]), apply(earlier, later[1])
+
+    identity = jnp.eye(len(nothing.gradient), dtype=nothing.gradient.dtype)
+    return Composition((identity, nothing), extend, combine, apply)
 
 
 def smoothed_moments(forward: Forward, system_at: Callable[[PyTree], System]) -> Moments:
@@ -90,7 +114,7 @@ def no_score(belief: Gaussian) -> Score:
 def step_back(following: Score, system: System, innovations: Innovation) -> tuple[Score, Scores]:
     """The score of a predicted state from that of the next, and the scores met on the way."""
     at_filtered = following.pull_back(system.transition)
-    return _Update.of(system, innovations).undone(at_filtered), Scores(following, at_filtered, innovations)
+    return Update.of(system, innovations).undone(at_filtered), Scores(following, at_filtered, innovations)
 
 
 def in_few_products(
@@ -100,7 +124,7 @@ def in_few_products(
 
     Past a few states a step is no longer one kernel, and each operation in it has a price.
     """
-    updates = jax.vmap(lambda one: _Update.of(system, one))(innovations)
+    updates = jax.vmap(lambda one: Update.of(system, one))(innovations)
     seen = jax.vmap(matmul, (0, None))(updates.rows, system.transition)
     pushes = (seen * updates.surprise[..., None]).sum(1)
 
@@ -115,7 +139,7 @@ def in_few_products(
     return take(updates, 0).undone(take(scores, 0)), jax.vmap(moments)(filtered, scores)
 
 
-class _Update(NamedTuple):
+class Update(NamedTuple):
     """It adds `gains.T @ errors` to the mean, and the errors fall by `rows` as the state rises."""
 
     gains: Float[Array, "... p n"]
@@ -124,7 +148,7 @@ class _Update(NamedTuple):
     surprise: Float[Array, "... p"]
 
     @classmethod
-    def of(cls, system: System, innovations: Innovation) -> "_Update":
+    def of(cls, system: System, innovations: Innovation) -> "Update":
         outputs = len(system.observation)
         rows = linalg.solve_unit_lower(innovations.gain[:, :outputs].T, system.observation)
         precision = ratio(1, jnp.where(innovations.used, innovations.var, 0))

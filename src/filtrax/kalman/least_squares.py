@@ -4,6 +4,7 @@ A row `[x, e]` asks that `x @ unknowns + e` be small. Rotations fold it into a t
 nothing. Rank is decided only when the factor is solved, so no early decision binds a later answer.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control, linalg
-from filtrax.core.arrays import epsilon, kahan_sum, nothing_lost, ratio, sqrt
+from filtrax.core.arrays import epsilon, is_faint, kahan_sum, nothing_lost, ratio, sqrt
 from filtrax.core.derivatives import is_differentiated, with_value
 from filtrax.core.linalg import matmul, matvec, outer
 
@@ -97,7 +98,8 @@ class LeastSquares(NamedTuple):
         def rotate(row: Array, j: Any) -> tuple[Array, Array]:
             upper = self.factor[j]
             pivot, entry = stop_gradient((upper[j], row[j]))
-            length = jnp.sqrt(pivot**2 + entry**2)
+            square = pivot**2 + entry**2
+            length = jnp.sqrt(jnp.where(is_faint(square), 0, square))  # or underflow would skew the rotation
             sin = ratio(entry, length)
             versine = sin * ratio(entry, length + pivot)
             rest = ratio(pivot, length, 1) * row - sin * upper
@@ -109,6 +111,15 @@ class LeastSquares(NamedTuple):
         spill = with_value(spill, jnp.zeros_like(spill))
         sizes = self.sizes + stop_gradient(sizes) ** 2
         return self._replace(factor=factor, spill=spill, sizes=sizes, lost=stop_gradient(lost)), rest[-1]
+
+    def merged(self, other: Self) -> Self:
+        """With the rows of another problem in the same unknowns."""
+
+        def add(problem: Self, i: Any) -> tuple[Self, None]:
+            return problem.add(other.factor[i], jnp.zeros_like(self.sizes))[0], None
+
+        both = self._replace(spill=self.spill + other.spill, sizes=self.sizes + other.sizes)
+        return linalg.over_rows(add, both, len(other.factor))[0]
 
     def solve(self) -> Solution:
         """By Gram and Schmidt's method, taking the largest column first."""
@@ -162,14 +173,21 @@ class LeastSquares(NamedTuple):
 
 
 def solve_each(problems: LeastSquares) -> Solution:
-    """`solve` along a leading axis. A large factor is simply inverted where it is far from singular."""
+    """`solve` along a leading axis. A CPU simply inverts a large factor where it is far from singular."""
     size = problems.sizes.shape[1]
     if size <= _MOST_ALWAYS_PIVOTED:
         return jax.vmap(LeastSquares.solve)(problems)
-    return control.scan(lambda _, one: (None, _solve_large(one)), None, problems)[1]
+    solve = jax.jit(lambda problem: problem.solve())  # traced once, for both platforms
+
+    def in_turn(problems: LeastSquares) -> Solution:
+        return control.scan(lambda _, one: (None, _solve_large(one, solve)), None, problems)[1]
+
+    return jax.lax.platform_dependent(
+        control.varying_together(problems), cpu=in_turn, default=jax.vmap(solve)
+    )
 
 
-def _solve_large(problem: LeastSquares) -> Solution:
+def _solve_large(problem: LeastSquares, solve: Callable[[LeastSquares], Solution]) -> Solution:
     factor = stop_gradient(problem.factor)
     size = len(factor)
     identity = jnp.eye(size + 1, dtype=factor.dtype)
@@ -178,7 +196,7 @@ def _solve_large(problem: LeastSquares) -> Solution:
     log_det = 2 * jnp.log(linalg.diagonal(factor[:, :-1]) / problem.units).sum()
     zeros = jnp.zeros_like(problem.units)
     inverted = Solution(basis, zeros == 0, identity[:-1], zeros, log_det, zeros[0], zeros[0] != 0)
-    return control.shortcut_if(sound & ~is_differentiated(problem), lambda: inverted, problem.solve)
+    return control.shortcut_if(sound & ~is_differentiated(problem), lambda: inverted, lambda: solve(problem))
 
 
 def _orthogonalise(

@@ -23,6 +23,7 @@ from filtrax.core.scan import scan_forward
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.distributions.normal import LOG_2PI, gaussian
 from filtrax.kalman import disturbances, square_root, steps
+from filtrax.kalman.diffuse_units import state_units
 from filtrax.kalman.steps import Gaussian, Innovation, System
 
 # The covariance-form smoother subtracts; past this loss it hands over to the factored one.
@@ -148,7 +149,14 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
 
         def factored() -> disturbances.Moments:
             recursion, record = constant.refactored(recorded)
-            return recursion.run_backward(lambda one: square_root.moments(one, recursion.system), record)
+            if record.parallel is None:
+                return recursion.run_backward(lambda one: square_root.moments(one, recursion.system), record)
+            units = state_units(recursion.constant | recursion.varying)
+            means, covs = recursion.run_backward(
+                lambda one: square_root.moments_in_parallel(one, recursion.system, units), record
+            )
+            # A second forward pass has no status of its own.
+            return jnp.where((record.evidence.fault == Fault.NOT_JOINED).any(), jnp.nan, means), covs
 
         fault = None
         kept = stop_gradient(moments)
@@ -171,7 +179,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         return smoothed._replace(value=smoothed.value.mean)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
-        recursion, record = self.refactored(forward)
+        recursion, record = self.refactored(forward, in_sequence=True)
         paths = with_no_derivative(
             recursion.draw(record, key, count),
             forward.final,
@@ -184,14 +192,17 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
         means, deviations = square_root.sample(forward, self.system, key, count)
         return means + deviations
 
-    def refactored(self, forward: Forward) -> tuple["KalmanRecursion", Forward]:
-        """The factored recursion and its forward pass, as constants."""
+    def refactored(self, forward: Forward, in_sequence: bool = False) -> tuple["KalmanRecursion", Forward]:
+        """The factored recursion and its forward pass, as constants; parallel if it was, unless told."""
         recursion, forward = stop_gradient((dataclasses.replace(self, factored=True), forward))
-        if self.factored:
+        parallel = None if in_sequence else forward.parallel
+        if self.factored and parallel is forward.parallel:
             return recursion, forward
         # Not `start()`: a stream's window begins later.
         first = recursion.in_form(take(forward.predicted, 0))
-        return recursion, scan_forward(recursion, first, forward.data)
+        return recursion, (scan_forward if parallel is None else parallel.resume)(
+            recursion, first, forward.data
+        )
 
 
 def never_negative(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:

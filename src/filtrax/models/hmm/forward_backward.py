@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from filtrax.core import transfers
 from filtrax.core.arrays import log, logsumexp, quick_log, ratio, take
 from filtrax.core.batching import COMPILES_WHOLE_LOOPS
-from filtrax.core.linalg import vecmat
+from filtrax.core.linalg import matvec, vecmat
+from filtrax.core.parallel import scan_back, sum_over_times
 from filtrax.core.protocols import Adjoint, PathSampler
 from filtrax.core.recursion import Evidence, Forward, StepData
 from filtrax.core.scan import without_padding
@@ -53,6 +55,9 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
 
         last = self.probs(forward.final)
         records = forward.filtered, forward.data, leads_to_evidence(forward.data)
+        if forward.parallel is not None:
+            smoothed, following = self._smoothed_in_parallel(forward)
+            return smoothed, *sum_over_times(forward.data, lambda row: terms(*row)[1], (following, records))
         shapes = jax.eval_shape(terms, last, take(records, 0))[1]
         zeros = jax.tree.map(
             lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes
@@ -60,6 +65,23 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
         (_, totals), smoothed = scan_times(forward.data, step_back, (last, zeros), records, reverse=True)
         jumps, sums = take(totals, 0)
         return smoothed, jumps, sums
+
+    def _smoothed_in_parallel(
+        self, forward: Forward
+    ) -> tuple[Float[Array, "time k"], Float[Array, "time k"]]:
+        """The smoothed probabilities, and those of the next time."""
+
+        def move(following: Array, record: tuple[Array, StepData]) -> Array:
+            return matvec(self.kernel(*record), following)
+
+        def step_back(following: Array, record: Any) -> tuple[Array, tuple[Array, Array]]:
+            smoothed = move(following, record)
+            smoothed /= smoothed.sum()
+            return smoothed, (smoothed, following)
+
+        last = self.probs(forward.final)
+        records = forward.filtered, forward.data
+        return scan_back(forward, step_back, last, records, lambda: transfers.of_probabilities(last, move))[1]
 
     def smoothed_probs(self, forward: Forward) -> Float[Array, "time k"]:
         return self.posterior(forward)[0]
@@ -145,7 +167,7 @@ class ScaledRecursion(ForwardBackward):
         # Summing inside the loop is quickest only while XLA can still compile that loop whole.
         on_old_jax = _MOST_KERNEL_STATES_ON_OLD_JAX if increments is None else 0
         most = _MOST_KERNEL_STATES if COMPILES_WHOLE_LOOPS else on_old_jax
-        if len(self.initial) <= most or self.varies:
+        if len(self.initial) <= most or self.varies or forward.parallel is not None:
             return super().posterior(forward, increments)
         smoothed, jumps = self._without_kernels(forward)
         sums = (

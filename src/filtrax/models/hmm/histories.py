@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from filtrax.core import linalg
+from filtrax.core import linalg, transfers
 from filtrax.core.arrays import log, logsumexp
 from filtrax.core.distribution import Distribution
 from filtrax.core.forecasting import predictions
+from filtrax.core.parallel import scan_back
+from filtrax.core.paths import best_path_by
 from filtrax.core.protocols import Adjoint, Decoder, Forecaster, PathSampler, Smoother
 from filtrax.core.recursion import Forward, StepData, Traits
 from filtrax.core.scan import without_padding
-from filtrax.core.time_loops import at_last_time, scan_before_last, scan_times, with_real_rows
+from filtrax.core.time_loops import at_last_time, scan_before_last, with_real_rows
 from filtrax.distributions import Categorical, Mixture, Normal
 from filtrax.distributions.categorical import draw_label
 from filtrax.distributions.normal import LOG_2PI
@@ -79,12 +81,16 @@ class HistoryRecursion(WeighedInLogarithms, Smoother, Decoder, PathSampler, Fore
     def messages(self, forward: Forward) -> Float[Array, "time histories"]:
         """The smoothed probability of each history."""
 
+        def move(following: Array, kernel: Array) -> Array:
+            return (kernel * following.reshape(-1, len(self.initial)).sum(1)).ravel()
+
         def step_back(following: Array, kernel: Array) -> tuple[Array, Array]:
-            smoothed = (kernel * following.reshape(-1, len(self.initial)).sum(1)).ravel()
+            smoothed = move(following, kernel)
             return smoothed / smoothed.sum(), smoothed / smoothed.sum()
 
+        last = jnp.exp(forward.final)
         kernels = jax.vmap(self._kernel)(forward.filtered)
-        return scan_times(forward.data, step_back, jnp.exp(forward.final), kernels, reverse=True)[1]
+        return scan_back(forward, step_back, last, kernels, lambda: transfers.of_probabilities(last, move))[1]
 
     def surrogate(self, smoothed: Float[Array, "time histories"], data: StepData) -> Float[Array, ""]:
         """Fisher's identity, as for any hidden chain."""
@@ -101,21 +107,18 @@ class HistoryRecursion(WeighedInLogarithms, Smoother, Decoder, PathSampler, Fore
         return chain + expected(smoothed, jax.vmap(self.log_densities)(data))
 
     def viterbi(self, forward: Forward) -> Int[Array, " time"]:
-        def step(predicted: Array, given: tuple[Array, StepData]) -> tuple[Array, Array]:
-            best = predicted + given[0]
-            best -= best.max()
-            return self._extended(self._by_oldest(best).max(0), given[1]), best
+        def advance(best: Array, data: StepData) -> Array:
+            return self._extended(self._by_oldest(best).max(0), data)
 
-        def step_back(following: Array, best: Array) -> tuple[Array, Array]:
-            history = self._preceded(
+        def preceding(best: Array, _: StepData, following: Array) -> Array:
+            return self._preceded(
                 following, self._by_oldest(best)[:, following // len(self.initial)].argmax()
             )
-            return history, history
 
-        data = forward.data
-        best = scan_times(data, step, self.start(), (jax.vmap(self.log_densities)(data), data))[1]
-        last = at_last_time(data, best).argmax().astype(jnp.int32)
-        return scan_before_last(data, step_back, last, best, last) % len(self.initial)
+        densities = jax.vmap(self.log_densities)(forward.data)
+        parallel = forward.parallel is not None
+        path = best_path_by(self.start(), densities, advance, preceding, forward.data, parallel)
+        return path % len(self.initial)
 
     def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Int[Array, "count time"]:
         def step_back(following: Array, record: tuple[Array, Array]) -> tuple[Array, Array]:

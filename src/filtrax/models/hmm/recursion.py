@@ -129,6 +129,7 @@ class ChainRecursion(Recursion, Smoother, Decoder, Forecaster, Imputer):
             densities,
             lambda data: log(self.transition_at(data)),
             forward.data,
+            forward.parallel is not None,
         )
 
 
