@@ -2,12 +2,14 @@
 
 | hazard | why |
 |---|---|
-| branch, uncounted loop | inside a loop, the device waits for the host to read the condition at every turn |
-| uncounted scan | so does a loop along an array whose end is data |
-| solver | inside a loop, cuSOLVER takes a batch one matrix at a time |
+| branch, uncounted loop | inside a scan, the device waits for the host to read the condition at every step |
+| uncounted scan | so does a scan whose length is data |
+| solver | inside a scan, cuSOLVER takes a batch one matrix at a time |
 | loose product | TF32 rounds float32 factors to ten bits |
 | scatter-add | floats that meet at one index are added in any order |
 | host call | it leaves the device |
+
+An export does not say which axis is time. So a scan is any loop that is counted or moves along an array.
 """
 
 import math
@@ -18,10 +20,20 @@ import jax
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
+import filtrax as fx
+
 _UNBATCHED_SOLVER = re.compile("geqrf|geqp3|orgqr|ormqr|syevd|sytrd|gesvd|geev|eig")
 _HOST_CALL = re.compile("callback|lapack")
 _SLICES = ("stablehlo.dynamic_slice", "stablehlo.dynamic_update_slice")
 _SOURCE_LINE = re.compile(r'"[^"]*(?:src/filtrax|tests)/([^"]+\.py)":(\d+)')
+
+_LISTED = {
+    # One scan deep, it is in the loop that squares every interval's matrix before the filter starts.
+    (fx.ContinuousLinear, fx.ContinuousTimeHMM): r"branch at [^,]*",
+    fx.MarkovAutoregression: "scatter-add .*",
+    # Its products are float64, which no GPU rounds.
+    fx.Rational: "(uncounted loop|solver|loose product) .*",
+}
 
 
 def hazards(function, *arguments):
@@ -39,30 +51,38 @@ def hazards(function, *arguments):
         return sorted(_Reader(module).found)
 
 
+def unlisted(found, model):
+    """Those that `docs/gpus.md` does not list for this model."""
+    listed = [pattern for family, pattern in _LISTED.items() if isinstance(model, family)]
+    return [one for one in found if not any(re.fullmatch(pattern, one) for pattern in listed)]
+
+
 class _Reader:
     def __init__(self, module):
         self.functions = {ir.StringAttr(op.attributes["sym_name"]).value: op for op in module.body}
         self.found = set()
         self._seen = set()
-        self._read(self.functions["main"], looping=False, place="?")
+        self._read(self.functions["main"], depth=0, place="?")
 
-    def _read(self, parent, looping, place):
+    def _read(self, parent, depth, place):
+        """`depth` counts the scans around `parent`."""
         for op in _children(parent):
             name = op.name
-            if kind := self._kind(op, looping):
-                self.found.add(f"{kind} at {_place(op, place)}")
+            if kind := self._kind(op, depth > 0):
+                self.found.add(f"{kind} at {_place(op, place)}" + f", {depth} scans deep" * (depth > 1))
             if name == "func.call":
-                call = _callee(op), looping
+                call = _callee(op), depth
                 if call not in self._seen:
                     self._seen.add(call)
-                    self._read(self.functions[call[0]], looping, _place(op, place))
+                    self._read(self.functions[call[0]], depth, _place(op, place))
             elif len(op.regions):
-                self._read(op, looping or name == "stablehlo.while", place)
+                is_scan = name == "stablehlo.while" and (_is_counted(op) or self._slices(op))
+                self._read(op, depth + is_scan, place)
 
     def _kind(self, op, looping):
         match op.name:
-            case "stablehlo.case" | "stablehlo.if" if looping and not _is_constant(op.operands[0]):
-                return "branch"
+            case "stablehlo.case" | "stablehlo.if" if looping and len(op.regions) > 1:
+                return None if _is_constant(op.operands[0]) else "branch"
             case "stablehlo.while" if not _is_counted(op):
                 return "uncounted loop" if looping else "uncounted scan" if self._slices(op) else None
             case "stablehlo.dot_general" | "stablehlo.convolution" if _is_inexact(op.results[0]):
@@ -109,8 +129,8 @@ def _maker(value):
 
 def _is_constant(value):
     op = _maker(value)
-    if op is not None and op.name in ("stablehlo.convert", "stablehlo.clamp"):
-        return all(map(_is_constant, op.operands))
+    if op is not None and op.name == "stablehlo.convert":
+        return _is_constant(op.operands[0])
     return op is not None and op.name == "stablehlo.constant"
 
 

@@ -18,6 +18,7 @@ from filtrax.fitting.held import free_masks
 from filtrax.fitting.objective import Objective
 from filtrax.fitting.problem import FreeEntries, Problem
 from tests.conformance.evaluator import interpreted
+from tests.conformance.hazards import hazards, unlisted
 from tests.conformance.subject import LENGTH, checks, with_gaps
 from tests.support import all_finite, check_gradient, close, no_compilation, on_host
 
@@ -222,17 +223,16 @@ def test_other_values_and_a_near_length_do_not_recompile(subject):
 
 @checks("export")
 def test_exports_for_cuda(subject):
-    arrays, rest = eqx.partition(subject.model, eqx.is_array)
-    values, structure = jax.tree.flatten(arrays)
+    """A long series has every loop that a short one has. The setting must not reach filtrax's products."""
 
-    def everything(values, y):
-        model = eqx.combine(jax.tree.unflatten(structure, values), rest)
+    def everything(model, y):
         result = (subject.filter if "smooth" in subject.case.lacks else subject.smooth)(model, y)
         gradient = None if "gradient" in subject.case.lacks else subject.gradient(model, y)
-        return jax.tree.leaves((result, subject.loglik(model, y), gradient))
+        simulated = fx.simulate(model, jax.random.key(0), len(y), **subject.given)
+        return result, subject.loglik(model, y), gradient, simulated
 
-    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(values, subject.y).mlir_module()
-    assert "callback" not in text and "lapack" not in text
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert unlisted(hazards(everything, subject.model, subject.long[:1400]), subject.model) == []
 
 
 @checks("long")

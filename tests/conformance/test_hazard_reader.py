@@ -26,6 +26,14 @@ def halve(a):
     return lax.while_loop(lambda a: a.sum() > 1, lambda a: a / 2, a)
 
 
+def halved(a, start, stop):
+    return lax.fori_loop(start, stop, lambda _, a: a / 2, a)
+
+
+def sum_of_first(x):
+    return lax.fori_loop(0, x.argmax(), lambda t, a: a + x[t], x[0])
+
+
 def places(x):
     return x[:, 0, 0].astype(jnp.int32)
 
@@ -38,9 +46,9 @@ def gathered(x):
 HAZARDOUS = {
     "branch": ("branch", at_each_time(branch)),
     "while": ("uncounted loop", at_each_time(halve)),
-    "count from data": ("uncounted loop", at_each_time(lambda a: lax.fori_loop(0, a.argmax(), lambda _, a: a / 2, a))),
-    "start from data": ("uncounted loop", at_each_time(lambda a: lax.while_loop(lambda i: i < 5, lambda i: i + 1, a.argmax()))),
-    "length from data": ("uncounted scan", lambda x: lax.fori_loop(0, x.argmax(), lambda t, a: a + x[t], x[0])),
+    "count from data": ("uncounted loop", at_each_time(lambda a: halved(a, 0, a.argmax()))),
+    "start from data": ("uncounted loop", at_each_time(lambda a: halved(a, a.argmax(), 5))),
+    "length from data": ("uncounted scan", sum_of_first),
     "qr": ("solver", at_each_time(jnp.linalg.qr)),
     "eigh": ("solver", at_each_time(jnp.linalg.eigh)),
     "svd": ("solver", at_each_time(lambda a: jnp.linalg.svd(a, compute_uv=False))),
@@ -51,7 +59,8 @@ HAZARDOUS = {
 }
 HARMLESS = {
     "outside any loop": lambda x: (branch(x), halve(x), jnp.linalg.qr(x)),
-    "counted": at_each_time(lambda a: lax.fori_loop(0, 4, lambda _, a: a / 2, a)),
+    "rejection for all times at once": lambda x: jax.random.gamma(jax.random.key(0), x),
+    "counted": at_each_time(lambda a: halved(a, 0, 4)),
     "on a CPU alone": at_each_time(lambda a: lax.platform_dependent(a, cpu=branch, default=jnp.sin)),
     "batched solver": at_each_time(jnp.linalg.cholesky),
     "precise product": lambda x: jnp.matmul(x, x, precision="highest"),

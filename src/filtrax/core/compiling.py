@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.control import varying_together
+from filtrax.core.precision import full_precision
 from filtrax.core.promotion import standard_promotion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -111,7 +112,7 @@ def jit(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         given = Packed.of(arguments)
         memory = _memories[-1] if _memories and _runs_by_default(given.arrays) else None
-        with contextlib.ExitStack() as stack:
+        with full_precision(), contextlib.ExitStack() as stack:
             stack.callback(_watching.reset, _watching.set(stack))
             return program(given, memory).unpacked()
 

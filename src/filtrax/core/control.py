@@ -36,6 +36,16 @@ def while_loop(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], car
     return jax.lax.while_loop(goes_on, lambda carry: _varying(step(carry), axes), _varying(carry, axes))
 
 
+def retry(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree, enough: int) -> Tree:
+    """`while_loop`, for a `step` that may be taken too often. An accelerator takes it `enough` times."""
+    once = jax.jit(lambda carry: step(carry))  # traced once, for both platforms
+    return jax.lax.platform_dependent(
+        carry,
+        cpu=lambda carry: while_loop(goes_on, once, carry),
+        default=lambda carry: scan(lambda carry, _: (once(carry), None), carry, length=enough)[0],
+    )
+
+
 def fori_loop(start: int, stop: Any, step: Callable[[Any, Tree], Tree], carry: Tree) -> Tree:
     """`jax.lax.fori_loop`."""
     axes = _axes_reached((stop, carry), lambda: step(jnp.asarray(start), carry))
@@ -50,6 +60,18 @@ def shortcut_if(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Ca
     axes = _axes_reached(applies, lambda: (quick(), general()))
     return jax.lax.cond(
         _in_every_row(applies), lambda: _varying(quick(), axes), lambda: _varying(general(), axes)
+    )
+
+
+def shortcut_on_cpu(applies: Bool[Array, ""], quick: Callable[[], Tree], general: Callable[[], Tree]) -> Tree:
+    """`shortcut_if` for the inside of a loop over time. An accelerator always runs `general`.
+
+    To branch, it would stop at every step for the host to read the condition.
+    """
+    once = jax.jit(lambda: general())  # traced once, for both platforms
+    axes = _axes_reached(applies, lambda: (quick(), once()))
+    return jax.lax.platform_dependent(
+        cpu=lambda: shortcut_if(applies, quick, once), default=lambda: _varying(once(), axes)
     )
 
 

@@ -156,16 +156,37 @@ def triangularise(
 
     Not to be differentiated: it has no derivative where `factor` loses rank.
     """
+    if len(factor) <= _MOST_REFLECTED_ROWS:
+        return _by_reflections(factor, tracked)
+    # A GPU's QR takes the matrices of a batch one at a time.
+    return jax.lax.platform_dependent(
+        factor,
+        cpu=functools.partial(_by_qr, tracked=tracked),
+        default=functools.partial(_by_reflections, tracked=tracked),
+    )
+
+
+def _by_qr(
+    factor: Float[Array, "n k"], tracked: int
+) -> tuple[Float[Array, "n n"], Float[Array, "tracked k"]]:
     size, width = factor.shape
-    if size > _MOST_REFLECTED_ROWS:
-        rotation, upper = jnp.linalg.qr(factor.T, mode="complete" if tracked else "reduced")
-        return upper[:size].T, rotation[:tracked]
+    rotation, upper = jnp.linalg.qr(factor.T, mode="complete" if tracked else "reduced")
+    return upper[:size].T, rotation[:tracked].reshape(tracked, width)
+
+
+def _by_reflections(
+    factor: Float[Array, "n k"], tracked: int
+) -> tuple[Float[Array, "n n"], Float[Array, "tracked k"]]:
+    size, width = factor.shape
     columns = jnp.arange(width)
 
     def reflect(rows: Array, i: Any) -> tuple[Array, None]:
         row = jnp.where(columns >= i, rows[i], 0)
         row = ratio(row, jnp.abs(row).max())  # its square must not underflow
         normal = row + jnp.where(columns == i, jnp.copysign(jnp.sqrt((row**2).sum()), row[i]), 0)
+        if size > _MOST_REFLECTED_ROWS:
+            # As LAPACK does, leave alone a row that is already done, so that a key draws the same paths.
+            normal = jnp.where(((columns > i) & (row != 0)).any(), normal, 0)
         return rows - outer(matvec(rows, normal), ratio(2 * normal, (normal**2).sum())), None
 
     rows, _ = over_rows(reflect, jnp.concatenate([factor, jnp.eye(tracked, width, dtype=factor.dtype)]), size)

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
 from filtrax.core.arrays import is_concrete
+from filtrax.core.precision import full_precision
 from filtrax.core.promotion import with_standard_promotion
 
 Out = TypeVar("Out")
@@ -99,6 +100,7 @@ def _evaluate(*leaves: Array, jaxpr: Any, rules: _Rules) -> Leaves:
     return jaxpr_as_fun(jaxpr)(*leaves)
 
 
+@full_precision()
 def _differentiate(primals: Leaves, tangents: Leaves, *, jaxpr: Any, rules: _Rules) -> tuple[Leaves, Leaves]:
     values, slopes = rules.derivative(primals, [None if type(one) is ad.Zero else one for one in tangents])
     return values, [
@@ -107,6 +109,7 @@ def _differentiate(primals: Leaves, tangents: Leaves, *, jaxpr: Any, rules: _Rul
     ]
 
 
+@full_precision()
 def _vectorise(leaves: Leaves, axes: Leaves, *, jaxpr: Any, rules: _Rules) -> tuple[Leaves, list[int]]:
     mapped = [axis is not None for axis in axes]
     leading = [0 if is_mapped else None for is_mapped in mapped]

@@ -18,6 +18,7 @@ from filtrax.core.arrays import as_float, is_concrete, log, logsumexp, quick_log
 from filtrax.core.distribution import Distribution, as_leaf, compiled
 from filtrax.core.parameters import BY_NAME
 from filtrax.distributions.categorical import Categorical
+from filtrax.distributions.gamma_draws import draw_gamma
 from filtrax.distributions.inversion import continuous_quantile
 
 _MOST_SUMMED_EXPONENTIALS = 32
@@ -137,7 +138,7 @@ class ChiMixture(Distribution):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         part_key, draw_key = jax.random.split(key)
         shapes = Categorical(self.weights).sample(part_key, shape).astype(self.weights.dtype) + 0.5
-        draws = self.scale * jnp.sqrt(2 * jax.random.gamma(draw_key, shapes, dtype=shapes.dtype))
+        draws = self.scale * jnp.sqrt(2 * draw_gamma(draw_key, shapes, shapes.shape, shapes.dtype))
         return jnp.where(self.scale == 0, self.point, draws)
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -239,7 +240,7 @@ class Perturbed(Distribution):
         if self.k <= _MOST_SUMMED_EXPONENTIALS:
             gamma = jax.random.exponential(noise_key, (self.k, *x.shape), x.dtype).sum(0)
         else:
-            gamma = jax.random.gamma(noise_key, self.k, x.shape, x.dtype)
+            gamma = draw_gamma(noise_key, self.k, x.shape, x.dtype)
         return x * jnp.sqrt(self.rate / jnp.maximum(gamma, jnp.finfo(x.dtype).tiny))
 
     def _quantile(self, q: Float[Array, "..."]) -> Float[Array, "..."]:

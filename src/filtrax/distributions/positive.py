@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.distributions.gamma_draws import draw_gamma
 from filtrax.distributions.inversion import continuous_quantile
 from filtrax.distributions.normal import Normal
 from filtrax.distributions.poisson import log_poisson
@@ -45,7 +46,7 @@ class Gamma(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean = self.mean
-        draws = jax.random.gamma(key, self.shape, shape + mean.shape, mean.dtype) / self.rate
+        draws = draw_gamma(key, self.shape, shape + mean.shape, mean.dtype) / self.rate
         return jnp.maximum(draws, jnp.finfo(mean.dtype).tiny)  # zero would have no density
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:

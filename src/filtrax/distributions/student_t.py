@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.core.scores import normal_quantile
+from filtrax.distributions.gamma_draws import draw_student_t
 from filtrax.distributions.inversion import continuous_quantile
 from filtrax.distributions.normal import LOG_2PI
 
@@ -43,7 +44,7 @@ class StudentT(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         df, loc, scale = jnp.broadcast_arrays(self.df, self.loc, self.scale)
-        return loc + scale * jax.random.t(key, df, shape + df.shape, jnp.result_type(df, loc, scale))
+        return loc + scale * draw_student_t(key, df, shape + df.shape, jnp.result_type(df, loc, scale))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:

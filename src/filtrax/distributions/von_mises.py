@@ -19,6 +19,8 @@ from filtrax.distributions.inversion import continuous_quantile
 _NODES = 32
 # An integral ends where the log density has fallen by this much.
 _MOST_FALL = 40.0
+# Each fails with a chance under 0.35, so they all do less than once in 1e15 draws.
+_ENOUGH_ATTEMPTS = 33
 
 
 class VonMises(Distribution):
@@ -74,8 +76,8 @@ class VonMises(Distribution):
             return count + 1, jnp.where(kept, errors, 2 * half), kept | ~rejected | ~(concentration >= 0)
 
         blank = jnp.zeros(shape + mean.shape, dtype)
-        _, errors, _ = control.while_loop(
-            lambda state: ~state[2].all(), attempt, (jnp.int32(0), blank, blank != 0)
+        _, errors, _ = control.retry(
+            lambda state: ~state[2].all(), attempt, (jnp.int32(0), blank, blank != 0), _ENOUGH_ATTEMPTS
         )
         return jnp.where(concentration >= 0, wrap(mean + errors), jnp.nan)
 

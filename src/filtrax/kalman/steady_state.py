@@ -46,7 +46,10 @@ _LEAST_STATES_FOR_SHORT_BLOCKS = 16
 
 
 class SteadyState(Runner):
-    """For a `KalmanRecursion`. Derivatives take the plain scan: a covariance can settle before they do."""
+    """For a `KalmanRecursion`. Derivatives take the plain scan: a covariance can settle before they do.
+
+    An accelerator takes every step in full, so as not to branch between blocks.
+    """
 
     def forward(self, recursion: KalmanRecursion, series: Series) -> Forward:
         pays = (
@@ -167,7 +170,7 @@ def _filter_block(
         forward = _forward_at_steady_state(recursion, belief, steady, data)
         return (forward.final, steady), read(forward)
 
-    return control.shortcut_if(
+    return control.shortcut_on_cpu(
         steady.reached & ~jnp.isnan(without_padding(data.y, data).sum()), means_only, in_full
     )
 
@@ -238,4 +241,4 @@ def _smooth_block(
             return disturbances.in_few_products(following, system, filtered, innovations, data)
         return scan_times(data, step, following, (filtered, innovations), reverse=True)
 
-    return control.shortcut_if(steady, means_only, in_full)
+    return control.shortcut_on_cpu(steady, means_only, in_full)

@@ -13,6 +13,7 @@ from filtrax.core.arrays import cast, float_type
 from filtrax.core.compiling import jit
 from filtrax.core.model import Model
 from filtrax.core.parameters import admissible
+from filtrax.core.precision import full_precision
 from filtrax.core.recursion import Recursion
 from filtrax.core.runner import Runner
 from filtrax.models.covariate_fields import warn_if_estimated
@@ -76,6 +77,7 @@ class Parametrised(Model):
                 warn_if_estimated(self, field.name, free)
 
 
+@full_precision()
 def _built(model: Parametrised) -> Model:
     """NaN, and so invalid too, if the parameters are outside their sets."""
     built = model.build()

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, log, logsumexp, relative, select
 from filtrax.core.distribution import Distribution
+from filtrax.core.indexing import rows_at, sums_at
 from filtrax.core.protocols import (
     Decoder,
     Forecaster,
@@ -132,7 +133,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         log_weights, states, targets, dropped, harm = self._survivors(
             branches, paths.banks[:, 0], gain, errors[..., 0], var
         )
-        shares = jnp.exp(branches - jnp.where(jnp.isneginf(log_weights), 0, log_weights)[targets])
+        shares = jnp.exp(branches - rows_at(jnp.where(jnp.isneginf(log_weights), 0, log_weights), targets))
         flow = jnp.where(targets == jnp.arange(self.size)[:, None, None], shares, 0)
         # The thesis plugs one estimate of the past into every path.
         mix = flow if self.rule == "best" else jnp.zeros_like(flow).at[:, 0].set(jnp.exp(log_weights))
@@ -171,7 +172,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         if isinstance(belief, Ahead):
             probs = jnp.exp(self._branches(belief))
             return probs.max(0) if self.rule == "max" else probs.sum(0)
-        return jnp.zeros_like(self.mean).at[belief.states].add(jnp.exp(belief.log_weights))
+        return sums_at(jnp.exp(belief.log_weights), belief.states, len(self.mean))
 
     def state_law(self, belief: Float[Array, " k"]) -> Distribution:
         return Categorical(belief)
@@ -215,7 +216,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         gather = jnp.max if self.rule == "max" else jnp.sum
 
         def step_back(survivors: Array, innovation: Branching) -> tuple[Array, Array]:
-            branches = survivors[innovation.targets] * innovation.shares
+            branches = rows_at(survivors, innovation.targets) * innovation.shares
             earlier = gather(branches, 1)
             states = gather(branches, 0)
             return earlier / earlier.sum(), states / states.sum()
@@ -261,7 +262,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         return belief.paths.latest
 
     def _branches(self, belief: Ahead) -> Float[Array, "paths k"]:
-        moves = log(jnp.where(belief.first, self.initial, self.transition[belief.paths.states]))
+        moves = log(jnp.where(belief.first, self.initial, rows_at(self.transition, belief.paths.states)))
         branches = belief.paths.log_weights[:, None] + moves
         # Sums keep the mass at one; maxima do not.
         return branches - self._total(branches) if self.rule == "max" else branches
@@ -314,7 +315,7 @@ class LatticeRecursion(StatisticsFilter, Smoother, PathSampler, Decoder, Forecas
         # Weights are summed relative to the largest that reaches each survivor.
         top = jnp.where(jnp.isneginf(scores), 0, scores).ravel()[kept]
         top = top.at[targets].max(scores)
-        totals = jnp.zeros_like(top).at[targets].add(jnp.exp(branches - top[targets]))
+        totals = sums_at(jnp.exp(branches - top[targets]), targets, self.size)
         return top + log(totals), (kept % k).astype(jnp.int32), targets, folded.sum(), harm
 
     def _updated_sums(

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from filtrax.core import control
 from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, reweighed, sqrt
-from filtrax.core.control import shortcut_if
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Checked, Imputer, PathSampler, Smoother
@@ -35,6 +35,7 @@ from filtrax.distributions.chi import (
     log_power,
     reweighting,
 )
+from filtrax.distributions.gamma_draws import draw_gamma
 from filtrax.models.multiplicative import underflow
 
 
@@ -199,7 +200,7 @@ class MultiplicativeRecursion(Recursion, Smoother, PathSampler, Imputer):
             signed = slope * var * following / total + jnp.sqrt(spread) * jax.random.normal(
                 keys[1], (count,), dtype
             )
-            extra = jnp.where(pairs > 0, 2 * jax.random.gamma(keys[2], jnp.maximum(pairs, 1), dtype=dtype), 0)
+            extra = jnp.where(pairs > 0, 2 * draw_gamma(keys[2], jnp.maximum(pairs, 1), (count,), dtype), 0)
             x = jnp.where(var == 0, 0 if point is None else point, jnp.sqrt(signed**2 + spread * extra))
             return x, x
 
@@ -243,7 +244,7 @@ def _both_thinned(
 ) -> tuple[Float[Array, " size"], Float[Array, " size"] | None]:
     if hidden is not None:
         given = jax.lax.stop_gradient((hidden, keep, lose))
-        hidden = shortcut_if((hidden == 0).all(), lambda: given[0], lambda: thinned(*given))
+        hidden = shortcut_on_cpu((hidden == 0).all(), lambda: given[0], lambda: thinned(*given))
     return thinned(weights, keep, lose), hidden
 
 
@@ -274,15 +275,13 @@ def _product(
     index = np.arange(size)
     total = np.arange(2 * size - 1)
     share = 1 / (1 + filtered.var * precision)
-    partner = total[:, None] - index
 
     def log_terms(later: Float[Array, " size"]) -> Float[Array, "total size"]:
         first, second = (
             log(weights) + log_power(part, index.astype(dtype)) - log_even_moment(index).astype(dtype)
             for weights, part in ((filtered.weights, share), (later, filtered.var * precision * share))
         )
-        terms = jnp.where((partner >= 0) & (partner < size), first + second[partner % size], -jnp.inf)
-        return terms + log_even_moment(total).astype(dtype)[:, None]
+        return _by_index_sum(first[:, None] + second) + log_even_moment(total).astype(dtype)[:, None]
 
     def hidden_matters() -> Bool[Array, ""]:
         assert hidden is not None
@@ -293,8 +292,15 @@ def _product(
     if hidden is None:
         lost = is_faint(later[0])
     else:
-        lost = shortcut_if((hidden == 0).all(), lambda: jnp.array(False), hidden_matters)
+        lost = shortcut_on_cpu((hidden == 0).all(), lambda: jnp.array(False), hidden_matters)
     return ChiBelief(weights, filtered.var * share, filtered.point), lost & (filtered.var > 0)
+
+
+def _by_index_sum(terms: Float[Array, "size size"]) -> Float[Array, "total size"]:
+    """Entry `(i, j)` goes to `(i + j, i)`. A gather's gradient would not be repeatable on a GPU."""
+    size = len(terms)
+    wide = jnp.pad(terms, ((0, 0), (0, size)), constant_values=-jnp.inf)
+    return wide.ravel()[:-size].reshape(size, 2 * size - 1).T
 
 
 def _poisson_excess(weights: Float[Array, " size"]) -> Float[Array, ""]:

@@ -5,6 +5,7 @@ rational function too, which a backward filter gives. With the two messages held
 gradient is the sum of each single step's, and their product is the smoother.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.protocols import Adjoint, Checked, CheckedLaws, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
+from filtrax.core.scan import map_independent
 from filtrax.core.status import Fault, first_of, flag
 from filtrax.core.time_loops import map_times, scan_times
 from filtrax.distributions.rational import calculus
@@ -41,6 +43,8 @@ _ONLY_LOGLIK = (
 _FORGOTTEN = 1e-9
 # A message this many times as wide as the state is as good as flat, but for the moments that it lets exist.
 _WIDEST = 1e20
+# On an accelerator. Each time works on matrices of up to a megabyte or so.
+_TIMES_AT_ONCE = 128
 
 
 class Coefficients(NamedTuple):
@@ -65,9 +69,24 @@ class BackwardMessage(NamedTuple):
     law: Realisation
     flat: Bool[Array, ""]
     dropped: Float[Array, ""]
-    loss: Loss
     stretch: Float[Array, ""]
     """The logarithm of how much wider it truly is than `law`. A long gap would overflow the scale itself."""
+
+
+class Absorbed(NamedTuple):
+    """The message once it has taken in one more observation, and the errors of that product."""
+
+    message: BackwardMessage
+    flat: Bool[Array, ""]
+    """Whether the data after this observation says nothing."""
+    loss: Loss
+    split: Float[Array, ""]
+
+    def loss_with(self, predicted: Belief, overlap: Float[Array, ""]) -> Loss:
+        """An error in either message counts by what the other makes of it."""
+        message = self.message
+        loss = tail_loss(predicted.law, message.law, overlap, message.dropped + predicted.dropped)
+        return loss.or_worse(self.loss).only_if(~message.flat)
 
 
 class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, Imputer):
@@ -138,14 +157,10 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, 
         return self._seen(belief.law, belief.moments, data)
 
     def smooth(self, forward: Forward) -> Checked:
-        smoothed = self._backward(forward)[1][1]
-        return smoothed._replace(value=jax.vmap(with_moments)(*smoothed.value))
+        return self._smoothed_laws(forward, lambda law, moments, _: with_moments(law, moments))
 
     def impute(self, forward: Forward) -> Checked:
-        smoothed = self._backward(forward)[1][1]
-        return smoothed._replace(
-            value=map_times(forward.data, lambda row: self._seen(*row), (*smoothed.value, forward.data))
-        )
+        return self._smoothed_laws(forward, self._seen)
 
     def _seen(self, state: Realisation, moments: Moments, data: StepData) -> Distribution:
         now = self._at(data.coefficients)
@@ -174,14 +189,17 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, 
         return Checked(paths.T, faults)
 
     def messages(self, forward: Forward) -> tuple[Realisation, BackwardMessage, BackwardMessage, Array]:
-        def is_sound(later: BackwardMessage) -> Array:
+        def is_unsound(row: tuple[Absorbed, Belief]) -> Bool[Array, ""]:
+            absorbed, predicted = row
+            loss = absorbed.loss_with(predicted, calculus.overlap(predicted.law, absorbed.message.law))
             # With room to spare, so that a likelihood that only just passes still has a gradient.
-            return (
-                (later.dropped <= 1e3 * self.tolerance) & (later.loss.error <= 10 * self.tail_tolerance)
-            ).all()
+            return ~(
+                (absorbed.message.dropped <= 1e3 * self.tolerance) & (loss.error <= 10 * self.tail_tolerance)
+            )
 
-        first, (later, _) = self._backward(forward)
-        return forward.predicted.law, first, later, jnp.where(is_sound(first) & is_sound(later), 1, jnp.nan)
+        first, later, absorbed = self._backward(forward)
+        unsound = map_times(forward.data, is_unsound, jax.lax.stop_gradient((absorbed, forward.predicted)))
+        return forward.predicted.law, first, later, jnp.where(unsound.any(), jnp.nan, 1)
 
     def surrogate(
         self, messages: tuple[Realisation, BackwardMessage, BackwardMessage, Array], data: StepData
@@ -200,27 +218,24 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, 
         steps = map_times(data, jax.checkpoint(term, prevent_cse=False), (predicted, later, y, schedule))
         return sound * (steps.sum() + jnp.log(_overlap(self.initial, first)))
 
-    def _backward(self, forward: Forward) -> tuple[BackwardMessage, tuple[BackwardMessage, Checked]]:
-        """The message from the first time on; and each time's message from the next, and its smoothed law."""
+    def _backward(self, forward: Forward) -> tuple[BackwardMessage, BackwardMessage, Absorbed]:
+        """The message from the first time on; and each time's message, before and after it takes in `y`."""
 
         def step_back(
-            later: BackwardMessage, record: tuple[StepData, Belief, Belief]
-        ) -> tuple[BackwardMessage, tuple[BackwardMessage, Checked]]:
-            data, predicted, filtered = record
-            given = later, self._at(data.coefficients), data.y, predicted, filtered
-            message, smoothed = self._absorb(*jax.lax.stop_gradient(given))
-            return message, (later, smoothed)
+            later: BackwardMessage, record: tuple[StepData, Realisation]
+        ) -> tuple[BackwardMessage, tuple[BackwardMessage, Absorbed]]:
+            data, prior = record
+            given = later, self._at(data.coefficients), data.y, prior
+            absorbed = self._absorb(*jax.lax.stop_gradient(given))
+            return absorbed.message, (later, absorbed)
 
         zero = jnp.zeros(())
-        nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, Loss(zero, zero), zero)
-        records = forward.data, forward.predicted, forward.filtered
-        return scan_times(forward.data, step_back, nothing, records, reverse=True)
+        nothing = BackwardMessage(forward.final.law, jnp.array(True), zero, zero)
+        records = forward.data, forward.predicted.law
+        first, (later, absorbed) = scan_times(forward.data, step_back, nothing, records, reverse=True)
+        return first, later, absorbed
 
-    def _absorb(
-        self, later: BackwardMessage, now: Coefficients, y: Array, predicted: Belief, filtered: Belief
-    ) -> tuple[BackwardMessage, Checked]:
-        """The message one time earlier, and the law given all the data."""
-        prior = predicted.law
+    def _absorb(self, later: BackwardMessage, now: Coefficients, y: Array, prior: Realisation) -> Absorbed:
         likelihood = _likelihood(now, y, prior)
         missing = jnp.isnan(y)
         # However narrow the prior, the gradient in its place needs the slope of all that `y` does not swamp.
@@ -230,29 +245,46 @@ class RationalRecursion(Recursion, CheckedLaws, Smoother, PathSampler, Adjoint, 
         flat |= ~missing & (seen <= _FORGOTTEN * ahead.scale)
         both = _weighed(likelihood, ahead, ~flat)
         law, dropped = _cut(select(missing, calculus.padded(ahead, len(both.a)), both), self.order)
+        empty = flat & missing
+        return Absorbed(
+            BackwardMessage(law, empty, jnp.where(empty, 0, dropped), jnp.where(missing & ~flat, stretch, 0)),
+            flat,
+            tail_loss(likelihood, ahead, calculus.mass(both), later.dropped).only_if(~missing & ~flat),
+            jnp.where(missing | flat, 0, split_error(likelihood, ahead)),
+        )
+
+    def _smoothed_laws(
+        self, forward: Forward, read: Callable[[Realisation, Moments, StepData], Any]
+    ) -> Checked:
+        """`read` of the law at each time given all the data. No time waits for another."""
+
+        def at_time(row: tuple[Absorbed, Belief, Belief, StepData]) -> Checked:
+            smoothed = self._smoothed(*jax.lax.stop_gradient(row[:3]))
+            law, moments = smoothed.value
+            return smoothed._replace(value=read(law, moments, row[3]))
+
+        rows = self._backward(forward)[2], forward.predicted, forward.filtered, forward.data
+        return map_independent(forward.data, at_time, rows, _TIMES_AT_ONCE)
+
+    def _smoothed(self, absorbed: Absorbed, predicted: Belief, filtered: Belief) -> Checked:
+        prior = predicted.law
+        law, _, dropped, stretch = absorbed.message
         moments, integral = of_product(prior, law, with_rounding(dropped + predicted.dropped))
         moments = moments.with_strays(predicted.errors.weighed_by(law, integral), predicted.errors.loc)
-        moments = moments.with_error(jnp.where(missing | flat, 0, split_error(likelihood, ahead)))
+        moments = moments.with_error(absorbed.split)
         # Cauchy tails give a variance in proportion to the width at which the message ends them.
-        stretch = jnp.where(missing & ~flat, stretch, 0)
         moments = moments._replace(std=moments.std * jnp.exp(jnp.where(prior.codegree > 2, 0, stretch / 2)))
-        # An error in either message counts by what the other makes of it.
-        loss = tail_loss(prior, law, integral, dropped + predicted.dropped).or_worse(
-            tail_loss(likelihood, ahead, calculus.mass(both), later.dropped).only_if(~missing & ~flat)
-        )
-        empty = flat & missing
-        message = BackwardMessage(law, empty, jnp.where(empty, 0, dropped), loss.only_if(~empty), stretch)
         # The product stays whole: a far mode too light to survive a cut can carry the higher moments.
         joint = calculus.normalised(calculus.product(prior, law))
         size = max(len(joint.a), len(filtered.law.a))
         joint, moments = select(
-            flat,
+            absorbed.flat,
             (calculus.padded(filtered.law, size), filtered.moments),
             (calculus.padded(joint, size), moments),
         )
-        fault, error = self._fault_and_error(message.dropped, message.loss)
-        fault = first_of(fault, law_fault(joint, moments, jnp.maximum(message.dropped, predicted.dropped)))
-        return message, Checked((joint, moments), fault, error)
+        fault, error = self._fault_and_error(dropped, absorbed.loss_with(predicted, integral))
+        fault = first_of(fault, law_fault(joint, moments, jnp.maximum(dropped, predicted.dropped)))
+        return Checked((joint, moments), fault, error)
 
     def _fault_and_error(
         self, dropped: Float[Array, ""], loss: Loss

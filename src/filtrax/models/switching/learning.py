@@ -16,6 +16,7 @@ from filtrax.core import control, linalg
 from filtrax.core.arrays import as_float, cast, float_type, is_concrete
 from filtrax.core.compiling import jit
 from filtrax.core.constraints import require
+from filtrax.core.indexing import sums_at
 from filtrax.core.inference import Plan, infer
 from filtrax.core.model import Model, Origin
 from filtrax.core.parameters import replace, require_count
@@ -145,7 +146,7 @@ def _regress(hmm: Any, labels: Array, z: Float[Array, "time d"], n: int, feedbac
     mean = hmm.emission.mean
     cov = hmm.emission.cov
     rows = jnp.concatenate([jnp.ones_like(z[1:, :1]), z[:-1], z[1:]], 1)
-    products = jax.ops.segment_sum(linalg.outer(rows, rows), labels[:-1] * regimes + labels[1:], regimes**2)
+    products = sums_at(linalg.outer(rows, rows), labels[:-1] * regimes + labels[1:], regimes**2)
     before = np.arange(1, size + 1)
     after = np.arange(size + 1, 2 * size + 1)
     equations = (after[:n], np.r_[0, before if feedback else before[:n]]), (after[n:], np.r_[0, before[n:]])

@@ -12,6 +12,7 @@ from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, log, namespace, ratio
 from filtrax.core.constraints import require
 from filtrax.core.guessing import guessing_data
+from filtrax.core.indexing import rows_at
 from filtrax.core.joint_constraints import share_out
 from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
@@ -74,7 +75,8 @@ class Categorical(BuiltIn):
         return is_no_count(y) | (y >= self.symbols)
 
     def log_prob(self, y: Float[Array, ""]) -> Float[Array, " states"]:
-        return log(self.law().probs)[:, jnp.clip(y, 0, self.symbols - 1).astype(jnp.int32)]
+        symbol = jnp.clip(y, 0, self.symbols - 1).astype(jnp.int32)
+        return jnp.moveaxis(rows_at(log(self.law().probs).T, symbol), -1, 0)
 
     def law(self) -> distributions.Categorical:
         probs = jnp.where(self.probs == 0, 0, self.probs)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from filtrax.core import linalg
 from filtrax.core.arrays import is_concrete, namespace, ratio, to_numpy
 from filtrax.core.constraints import Constraint, FlooredVariance
-from filtrax.core.control import shortcut_if
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.guessing import guessing_data
 from filtrax.core.joint_constraints import FlooredCovariance, least_multiple
 from filtrax.core.model import Origin
@@ -129,7 +129,7 @@ class MultivariateGaussian(Regressive):
             return jnp.where(present.any(), -terms.sum(-1) / 2, 0)
 
         # Only a partly missing row needs factorisations of its own.
-        return shortcut_if(present.all() == present.any(), whole, lambda: self.law().log_prob(y))
+        return shortcut_on_cpu(present.all() == present.any(), whole, lambda: self.law().log_prob(y))
 
     def increments(self, y: Float[Array, " p"], past: Array, origin: Origin) -> tuple[Array, Array, Array]:
         weight, error, square = self._errors(y, past, origin.model)
@@ -145,7 +145,7 @@ class MultivariateGaussian(Regressive):
             weights, left = linalg.regression_on(cov, present)
             return linalg.matvec(weights, error), left
 
-        error, left = shortcut_if(
+        error, left = shortcut_on_cpu(
             present.all() == present.any(),
             lambda: (error, jnp.zeros_like(cov)),
             lambda: jax.vmap(impute)(error, cov),

@@ -15,6 +15,7 @@ from filtrax.core.model import Origin
 from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import parameter, replace
 from filtrax.core.series import scalar_series
+from filtrax.distributions.gamma_draws import draw_student_t
 from filtrax.models.hmm.emissions.built_in import BuiltIn
 from filtrax.models.hmm.emissions.gaussian import (
     Deviations,
@@ -81,7 +82,7 @@ class StudentT(BuiltIn):
         return distributions.StudentT(self.df, self.loc, self.scale)
 
     def sample(self, key: PRNGKeyArray, state: Int[Array, "..."]) -> Array:
-        noise = jax.random.t(key, self.in_state("df", state), state.shape, self.loc.dtype)
+        noise = draw_student_t(key, self.in_state("df", state), state.shape, self.loc.dtype)
         return self.in_state("loc", state) + self.in_state("scale", state) * noise
 
     def statistics(self, y: Array, past: Array, origin: Origin) -> _Statistics:
