@@ -5,6 +5,7 @@ import contextlib
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from filtrax.core.parameters import leaves
@@ -28,6 +29,19 @@ def no_compilation():
     assert before, "the listener has heard no compilation at all, so it would miss a new one"
     yield
     assert compilations() == before
+
+
+@contextlib.contextmanager
+def as_accelerator():
+    """Trace the routes that only an accelerator takes, in eager calls too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+        patch.setattr("filtrax.core.compiling.on_default_platform", contextlib.nullcontext)
+        jax.clear_caches()
+        try:
+            yield
+        finally:
+            jax.clear_caches()
 
 
 def close(actual, expected, tolerance=1e-9):

@@ -11,6 +11,8 @@ import pytest
 import filtrax as fx
 from filtrax import components, emissions
 from filtrax.core.binding import as_panel
+from filtrax.core.compiling import jit
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.model import recursion_for
 from filtrax.core.protocols import Decoder, PathSampler
 from filtrax.distributions import Gamma, MultivariateNormal, Normal, StudentT, VonMises
@@ -68,6 +70,17 @@ def test_a_batch_of_long_series_under_one_model(model):
         return fx.smooth(model, y), fx.loglik(model, y), fx.forecast(model, y, 3)
 
     assert hazards(batched(everything), model(), np.ones((8, LONG, 2))) == []
+
+
+def test_an_eager_calls_trace_is_not_exported():
+    """It holds the CPU's route alone."""
+
+    @jit
+    def steps(x):
+        return jax.lax.map(lambda x: shortcut_on_cpu(x == 0, lambda: x, lambda: jnp.sin(x)), x)
+
+    steps(np.ones(3))
+    assert hazards(steps, np.ones(3)) == []
 
 
 def test_many_diffuse_states():

@@ -1,7 +1,5 @@
 """The routes that only an accelerator takes, run on the CPU, beyond those that the cases meet."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,20 +14,9 @@ from filtrax.distributions import VonMises
 from filtrax.distributions.gamma_draws import draw_gamma, draw_student_t
 from tests.conformance.cases import CASES
 from tests.conformance.evaluator import interpreted
-from tests.support import close
+from tests.support import as_accelerator, close
 
 KEY = jax.random.key(0)
-
-
-@contextlib.contextmanager
-def as_accelerator():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
-        jax.clear_caches()
-        try:
-            yield
-        finally:
-            jax.clear_caches()
 
 
 def on_both(function):
@@ -121,12 +108,13 @@ def test_a_fault_in_a_late_block_is_placed():
 @pytest.mark.slow
 def test_the_rational_smoother_in_uneven_blocks(monkeypatch):
     monkeypatch.setattr("filtrax.models.rational.recursion._TIMES_AT_ONCE", 4)
+    monkeypatch.setattr("filtrax.distributions.rational.density._LAWS_AT_ONCE", 4)
     case = CASES["rational"]
     model = case.model()
     y = np.array([0.3, -1.0, np.nan, 2.0, 0.1, -0.4, np.nan])
 
     def results(model, y):
         result = fx.smooth(model, y, method=case.method())
-        return result.smoothed.mean, result.smoothed.log_prob(0.5), result.status.code
+        return result.smoothed.mean, result.smoothed.cdf(0.5), result.status.code
 
     close(*on_both(lambda: interpreted(results, model, y)(model, y)), case.tolerance)

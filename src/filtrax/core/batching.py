@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from filtrax.core.platforms import by_platform
 from filtrax.core.rules import with_rules
 
 Out = TypeVar("Out")
@@ -43,7 +44,7 @@ def map_rows(
 
     if is_sharded(rows) or not (COMPILES_WHOLE_LOOPS or on_any_jax):
         return jax.vmap(of_row)(rows)
-    return jax.lax.platform_dependent(
+    return by_platform(
         rows, cpu=lambda rows: jax.lax.map(of_row, rows, batch_size=batch_size), default=jax.vmap(of_row)
     )
 

@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from filtrax.core.arrays import is_concrete
 from filtrax.core.control import varying_together
+from filtrax.core.platforms import on_default_platform
 from filtrax.core.precision import full_precision
 from filtrax.core.promotion import standard_promotion
 
@@ -113,6 +114,8 @@ def jit(function: Function) -> Function:
         given = Packed.of(arguments)
         memory = _memories[-1] if _memories and _runs_by_default(given.arrays) else None
         with full_precision(), contextlib.ExitStack() as stack:
+            if get_opaque_trace_state() == _UNTRANSFORMED:
+                stack.enter_context(on_default_platform())
             stack.callback(_watching.reset, _watching.set(stack))
             return program(given, memory).unpacked()
 

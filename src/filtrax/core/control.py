@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from filtrax.core.arrays import take
+from filtrax.core.platforms import by_platform
 
 Tree = TypeVar("Tree")
 
@@ -39,7 +40,7 @@ def while_loop(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], car
 def retry(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry: Tree, enough: int) -> Tree:
     """`while_loop`, for a `step` that may be taken too often. An accelerator takes it `enough` times."""
     once = jax.jit(lambda carry: step(carry))  # traced once, for both platforms
-    return jax.lax.platform_dependent(
+    return by_platform(
         carry,
         cpu=lambda carry: while_loop(goes_on, once, carry),
         default=lambda carry: scan(lambda carry, _: (once(carry), None), carry, length=enough)[0],
@@ -70,9 +71,7 @@ def shortcut_on_cpu(applies: Bool[Array, ""], quick: Callable[[], Tree], general
     """
     once = jax.jit(lambda: general())  # traced once, for both platforms
     axes = _axes_reached(applies, lambda: (quick(), once()))
-    return jax.lax.platform_dependent(
-        cpu=lambda: shortcut_if(applies, quick, once), default=lambda: _varying(once(), axes)
-    )
+    return by_platform(cpu=lambda: shortcut_if(applies, quick, once), default=lambda: _varying(once(), axes))
 
 
 def kept_if(applies: Bool[Array, ""], kept: Tree, general: Callable[[], Tree]) -> Tree:

@@ -4,9 +4,10 @@ A GPU adds the floats that meet at one index in any order, and does so in the gr
 each index is compared with every place instead, which suits a short table.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from filtrax.core.platforms import by_platform
 
 
 def rows_at(table: Float[Array, "size ..."], index: Int[Array, "*shape"]) -> Float[Array, "..."]:
@@ -15,9 +16,7 @@ def rows_at(table: Float[Array, "size ..."], index: Int[Array, "*shape"]) -> Flo
     def by_comparing(table: Array, index: Array) -> Array:
         return jnp.where(_matches(index, len(table), table.ndim - 1), table, 0).sum(index.ndim)
 
-    return jax.lax.platform_dependent(
-        table, index, cpu=lambda table, index: table[index], default=by_comparing
-    )
+    return by_platform(table, index, cpu=lambda table, index: table[index], default=by_comparing)
 
 
 def sums_at(values: Float[Array, "..."], index: Int[Array, "*shape"], size: int) -> Float[Array, "size ..."]:
@@ -30,7 +29,7 @@ def sums_at(values: Float[Array, "..."], index: Int[Array, "*shape"], size: int)
         matches = _matches(index, size, values.ndim - index.ndim)
         return jnp.where(matches, jnp.expand_dims(values, index.ndim), 0).sum(range(index.ndim))
 
-    return jax.lax.platform_dependent(values, index, cpu=by_scattering, default=by_comparing)
+    return by_platform(values, index, cpu=by_scattering, default=by_comparing)
 
 
 def _matches(index: Int[Array, "*shape"], size: int, trailing: int) -> Bool[Array, "..."]:

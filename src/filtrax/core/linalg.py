@@ -5,8 +5,10 @@ the loop as one kernel. Below a measured size everything here is plain elementwi
 Factorisations accept singular matrices.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -16,19 +18,49 @@ from jaxtyping import Array, Bool, Float
 
 from filtrax.core import control
 from filtrax.core.arrays import epsilon, namespace, ratio, sqrt
+from filtrax.core.platforms import by_platform
 
 Carry = TypeVar("Carry")
 
 _MOST_FUSED_MULTIPLICATIONS = 2048
 _MOST_UNROLLED_ROWS = 4
 _MOST_REFLECTED_ROWS = 8
+_MOST_WRITTEN_TERMS = 12
+
+_is_in_lockstep = contextvars.ContextVar("is_in_lockstep", default=False)
+
+
+@contextlib.contextmanager
+def in_lockstep() -> Iterator[None]:
+    """For tracing code that will be mapped over a long axis. Its short sums are written out term by term,
+    since XLA gives each reduction of a large array a kernel of its own, and on a CPU a slow one."""
+    token = _is_in_lockstep.set(True)
+    try:
+        yield
+    finally:
+        _is_in_lockstep.reset(token)
+
+
+def _writes_out(terms: int) -> bool:
+    return 0 < terms <= _MOST_WRITTEN_TERMS and _is_in_lockstep.get()
+
+
+def _once(written: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Or XLA would redo the sum for each entry that reads it, and a chain of them many times over."""
+    return jax.lax.optimization_barrier(written)
+
+
+def row_sums(a: Float[Array, "... k"]) -> Float[Array, "..."]:
+    if not _writes_out(a.shape[-1]):
+        return a.sum(-1)
+    return _once(functools.reduce(jnp.add, [a[..., k] for k in range(a.shape[-1])]))
 
 
 def matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
     if namespace(a, b) is np:
         return a @ b
     if a.size * b.shape[1] <= _MOST_FUSED_MULTIPLICATIONS:
-        return (a[:, :, None] * b[None]).sum(1)
+        return _once(add_outers(a, b)) if _writes_out(len(b)) else (a[:, :, None] * b[None]).sum(1)
     if len(b) <= _MOST_UNROLLED_ROWS:
         return add_outers(a, b)
     # GPUs would otherwise round float32 factors to ten bits.
@@ -43,7 +75,7 @@ def add_outers(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "
 def matvec(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
     if a.ndim == 2 and x.ndim == 1 and a.size > _MOST_FUSED_MULTIPLICATIONS:
         return jnp.matmul(a, x, precision="highest")
-    return (a * x).sum(-1)
+    return row_sums(a * x)
 
 
 def add_columns(a: Float[Array, "m k"], x: Float[Array, " k"]) -> Float[Array, " m"]:
@@ -64,7 +96,7 @@ def outer(a: Float[Array, "... m"], b: Float[Array, "... n"]) -> Float[Array, ".
 def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     xp = namespace(a)
     size = a.shape[-1]
-    if size > _MOST_REFLECTED_ROWS:
+    if size > _MOST_REFLECTED_ROWS or _writes_out(size):
         return a.reshape(*a.shape[:-2], size**2)[..., :: size + 1]
     return xp.where(xp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
 
@@ -159,7 +191,7 @@ def triangularise(
     if len(factor) <= _MOST_REFLECTED_ROWS:
         return _by_reflections(factor, tracked)
     # A GPU's QR takes the matrices of a batch one at a time.
-    return jax.lax.platform_dependent(
+    return by_platform(
         factor,
         cpu=functools.partial(_by_qr, tracked=tracked),
         default=functools.partial(_by_reflections, tracked=tracked),

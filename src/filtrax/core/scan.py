@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from filtrax.core import control
 from filtrax.core.arrays import select, take
+from filtrax.core.platforms import by_platform
 from filtrax.core.recursion import Belief, Evidence, Forward, Recursion, StepData
 from filtrax.core.routes import Route
 from filtrax.core.time_loops import map_times, scan_times, with_real_rows
@@ -156,7 +157,7 @@ def map_independent(data: StepData, function: Callable[[Any], Carry], rows: PyTr
     That computes the padding too, which could spoil a derivative.
     """
     once = jax.jit(lambda row: function(row))  # traced once, for both platforms
-    return jax.lax.platform_dependent(
+    return by_platform(
         *control.varying_together((data, rows)),
         cpu=lambda data, rows: map_times(data, once, rows),
         default=lambda data, rows: without_padding(map_blocks(once, rows, most), data),

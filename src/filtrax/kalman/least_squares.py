@@ -17,6 +17,7 @@ from filtrax.core import control, linalg
 from filtrax.core.arrays import epsilon, is_faint, kahan_sum, nothing_lost, ratio, sqrt
 from filtrax.core.derivatives import is_differentiated, with_value
 from filtrax.core.linalg import matmul, matvec, outer
+from filtrax.core.platforms import by_platform
 
 _MOST_ALWAYS_PIVOTED = 8
 
@@ -182,9 +183,7 @@ def solve_each(problems: LeastSquares) -> Solution:
     def in_turn(problems: LeastSquares) -> Solution:
         return control.scan(lambda _, one: (None, _solve_large(one, solve)), None, problems)[1]
 
-    return jax.lax.platform_dependent(
-        control.varying_together(problems), cpu=in_turn, default=jax.vmap(solve)
-    )
+    return by_platform(control.varying_together(problems), cpu=in_turn, default=jax.vmap(solve))
 
 
 def _solve_large(problem: LeastSquares, solve: Callable[[LeastSquares], Solution]) -> Solution:

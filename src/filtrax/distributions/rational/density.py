@@ -17,6 +17,8 @@ from filtrax.core.constraints import require
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
 from filtrax.core.parameters import BY_NAME, Parametric, parameter, replace, require_count, require_shape
+from filtrax.core.platforms import by_platform
+from filtrax.core.scan import map_blocks
 from filtrax.core.series import ENABLE_FLOAT64
 from filtrax.distributions.rational import calculus, construction, reduction, rounding, tails
 from filtrax.distributions.rational.calculus import Realisation
@@ -24,6 +26,8 @@ from filtrax.distributions.rational.moments import Moments
 from filtrax.distributions.student_t import StudentT
 
 _NO_DERIVATIVE = "this part of the rational calculus has no derivative"
+# On an accelerator. Each holds a matrix for every node of a quadrature.
+_LAWS_AT_ONCE = 16
 _MOST_DEGREES = 41
 # The distribution function's error is absolute, so a tail that is smaller or more scales out is lost.
 _LEAST_TAIL = 1e-12
@@ -397,7 +401,7 @@ def _reduce(law: RationalDensity, order: int) -> tuple[Realisation, Array]:
 
 @jit
 def _at_points(function: Callable[[Realisation, Array], Array], law: RationalDensity, points: Array) -> Array:
-    """One law at a time, at all of its points: each law is factorised once, and memory stays small."""
+    """A law is factorised once, for all of its points. A CPU takes one at a time, an accelerator a few."""
     law, points = with_no_derivative((law, points), None, _NO_DERIVATIVE)
     shape = jnp.broadcast_shapes(points.shape, law.loc.shape)
     batch = shape[len(shape) - law.loc.ndim :]
@@ -408,4 +412,10 @@ def _at_points(function: Callable[[Realisation, Array], Array], law: RationalDen
         law.realisation,
     )
     columns = jnp.broadcast_to(points, shape).reshape(-1, math.prod(batch)).T.astype(float)
-    return jax.lax.map(lambda pair: function(*pair), (laws, columns)).T.reshape(shape)
+    of_law = jax.jit(lambda pair: function(*pair))  # traced once, for both platforms
+    values = by_platform(
+        (laws, columns),
+        cpu=lambda pairs: jax.lax.map(of_law, pairs),
+        default=lambda pairs: map_blocks(of_law, pairs, _LAWS_AT_ONCE),
+    )
+    return values.T.reshape(shape)

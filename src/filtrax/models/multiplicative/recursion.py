@@ -21,6 +21,7 @@ from filtrax.core.arrays import is_faint, log, logsumexp, quick_log, ratio, rewe
 from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.derivatives import with_no_derivative
 from filtrax.core.distribution import Distribution
+from filtrax.core.platforms import by_platform
 from filtrax.core.protocols import Checked, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.status import Fault, first_of, flag
@@ -234,7 +235,7 @@ def thinned(weights: Float[Array, " size"], keep: Array, lose: Array) -> Float[A
         return control.scan(multiply_and_add, jnp.zeros_like(weights), weights, reverse=True)[0]
 
     # A GPU prefers one wide product to many short steps.
-    return jax.lax.platform_dependent(
+    return by_platform(
         cpu=by_horner, default=lambda: (weights[:, None] * _thinning(len(weights), keep, lose)).sum(0)
     )
 
