@@ -56,6 +56,7 @@ def fit(
     forecast: o.Ahead = 0,
     as_json: o.AsJson = False,
     no_cache: o.NoCache = False,
+    cores: o.Cores = None,
     each: o.Each = False,
     period: o.Period = None,
     order: o.Order = None,
@@ -93,7 +94,7 @@ def fit(
 ) -> None:
     """Fit a model to a table. Writes model.json, states.csv and states.png; or with --each, fits.csv."""
     settings = _settings(**locals()) | {"output": {"forecast": forecast}}
-    _carry_out("fit", as_json, no_cache, settings, data, out)
+    _carry_out("fit", as_json, no_cache, settings, data, out, cores=cores)
 
 
 @app.command()
@@ -106,6 +107,7 @@ def backtest(
     out: o.Out = None,
     as_json: o.AsJson = False,
     no_cache: o.NoCache = False,
+    cores: o.Cores = None,
     period: o.Period = None,
     order: o.Order = None,
     seasonal_order: o.SeasonalOrder = None,
@@ -139,9 +141,8 @@ def backtest(
 ) -> None:
     """Fit the early rows, and score forecasts from every later one. Writes backtest.csv and backtest.png."""
     settings = _settings(**locals())
-    _carry_out(
-        "backtest", as_json, no_cache, settings, _given(horizon=horizon, start=start, refit=refit), data, out
-    )
+    asked = _given(horizon=horizon, start=start, refit=refit)
+    _carry_out("backtest", as_json, no_cache, settings, asked, data, out, cores=cores)
 
 
 @app.command()
@@ -191,11 +192,12 @@ def run(
     out: o.Out = None,
     as_json: o.AsJson = False,
     no_cache: o.NoCache = False,
+    cores: o.Cores = None,
 ) -> None:
     """Run a config: simulate or read data, fit, estimate the states, and run any Monte Carlo study."""
     if str(config) not in o.EXAMPLES:
         _require_files(config)
-    _carry_out("run", as_json, no_cache, config, out)
+    _carry_out("run", as_json, no_cache, config, out, cores=cores)
 
 
 def _settings(data: Path, model: str | None, **options: Any) -> dict[str, Any]:
@@ -238,10 +240,14 @@ def _orders(option: str, given: str | None) -> list[int] | None:
     return list(map(int, re.findall(r"\d+", given)))
 
 
-def _carry_out(name: str, as_json: bool, no_cache: bool, *arguments: Any) -> None:
+def _carry_out(name: str, as_json: bool, no_cache: bool, *arguments: Any, cores: int | None = None) -> None:
+    if cores is not None and cores < 1:
+        _refuse(f"--cores is {cores}, but it must be at least 1")
     from filtrax.cli import commands
 
-    if cause := commands.carry_out(getattr(commands, name), arguments, as_json, cached=not no_cache):
+    if cause := commands.carry_out(
+        getattr(commands, name), arguments, as_json, cached=not no_cache, cores=cores
+    ):
         _refuse(cause)
 
 

@@ -52,6 +52,7 @@ AsJson = Annotated[bool, _option("Print the results as JSON.", None, "--json")]
 NoCache = Annotated[
     bool, _option("Neither read nor keep compiled programs in the cache folder.", None, "--no-cache")
 ]
+Cores = Annotated[int | None, _option("The most cores for many fits, starts or runs to use; all by default.")]
 Ahead = Annotated[int, _option("Also forecast this many steps.")]
 Columns = Annotated[
     list[str] | None, _option("The data's column, if there are several. Repeat it for vectors.", _TABLE)

@@ -71,7 +71,7 @@ def test_failed_runs_are_counted_and_left_out():
 
 def test_a_million_runs_keep_no_more_than_a_chunk_and_lose_no_digits():
     tracemalloc.start()
-    result = fx.monte_carlo(lambda key: 1e9 + jax.random.normal(key, (2,)), KEY, 10**6)
+    result = fx.monte_carlo(lambda key: 1e9 + jax.random.normal(key, (2,)), KEY, 10**6, cores=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     close(1e3 * result.stderr, 1.0, 0.003)
@@ -101,7 +101,7 @@ def test_a_killed_run_resumes_to_the_same_answer(by_hand, tmp_path, monkeypatch)
     monkeypatch.setattr(
         runner.Runner, "run", lambda self, first, *rest: firsts.append(first) or run(self, first, *rest)
     )
-    result = fx.monte_carlo(experiment, KEY, 101, chunk=25, checkpoint=path)
+    result = fx.monte_carlo(experiment, KEY, 101, chunk=25, cores=1, checkpoint=path)
     close((result.mean["loglik"], result.stderr["loglik"]), summary(by_hand["loglik"]), 1e-12)
     assert firsts == [0, 60, 85]  # the probe, then only what was left
 

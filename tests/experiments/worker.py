@@ -13,7 +13,13 @@ jax.config.update("jax_num_cpu_devices", options.get("devices", 1))
 if address := options.get("coordinator"):
     # No collectives, so that nothing listens anywhere but on the coordinator's loopback address.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.distributed.initialize(address, 2, options["process"], coordinator_bind_address=address)
+    jax.distributed.initialize(
+        address,
+        2,
+        options["process"],
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+    )
 
 import filtrax as fx  # noqa: E402
 from filtrax.experiments import monte_carlo, runner  # noqa: E402
@@ -26,5 +32,7 @@ if limit := options.get("killed_at"):
         os.kill(os.getpid(), signal.SIGKILL) if first >= limit else run(self, first, *rest)
     )
 
-result = fx.monte_carlo(experiment, jax.random.key(0), 101, chunk=10, checkpoint=options.get("checkpoint"))
+result = fx.monte_carlo(
+    experiment, jax.random.key(0), 101, chunk=10, cores=1, checkpoint=options.get("checkpoint")
+)
 print(json.dumps([result.mean["loglik"], result.stderr["loglik"]]))

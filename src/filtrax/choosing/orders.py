@@ -134,7 +134,7 @@ class _Fitter:
             jax.tree.leaves(replace(jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), model), **marks))
         )
         job = self.job._replace(model=model, free_entries=FreeEntries((None,) * len(masks), masks))
-        (ending,) = jobs.endings(jobs.started([job], _SETTINGS))
+        (ending,) = jobs.endings(jobs.started(job, _SETTINGS))
         if int(ending.stop) != Stop.CONVERGED or _least_root(ending.model) < _LEAST_ROOT:
             return np.inf, None
         return 2 * parameters * self.count / (self.count - parameters - 1) - 2 * float(ending.loglik), ending

@@ -14,17 +14,18 @@ from filtrax.cli.config import Config, Data, Output, find_config, read_config
 from filtrax.cli.estimates import estimate_states
 from filtrax.cli.report import Report
 from filtrax.host import cache
+from filtrax.host.cores import limited_to
 from filtrax.io import specs, storage
 from filtrax.io.schema import validated
 
 
 def carry_out(
-    command: Callable[..., Report], arguments: tuple[Any, ...], as_json: bool, cached: bool
+    command: Callable[..., Report], arguments: tuple[Any, ...], as_json: bool, cached: bool, cores: int | None
 ) -> str | None:
     """Run a command and print its report. If the input was bad, give the cause in one line."""
     programs = cache.caching() if cached else cache.configured(jax_enable_compilation_cache=False)
     worded = wording.for_config if command is run else wording.for_flags
-    with warnings.catch_warnings(), jax.enable_x64(True), programs:
+    with warnings.catch_warnings(), jax.enable_x64(True), programs, limited_to(cores):
         warnings.showwarning = functools.partial(_show_warning, worded)
         try:
             report = command(*arguments)

@@ -13,6 +13,7 @@ from filtrax.host.files import replacing
 
 FORMAT = 1
 _POLL_SECONDS = 0.2
+_MOST_INTRODUCED = 1024
 
 
 class Identity(NamedTuple):
@@ -66,10 +67,27 @@ def read(path: Path, identity: Identity) -> Share | None:
 
 
 def read_when_done(path: Path, identity: Identity, runs: int) -> Share:
-    """Wait for another process. If that one dies, `jax.distributed` ends this one."""
+    """Another process's finished share, which a network file system may be slow to show."""
     while (share := read(path, identity)) is None or share.done < runs:
         time.sleep(_POLL_SECONDS)
     return share
+
+
+def introduction(identity: Identity) -> list[Any]:
+    """For the other processes, as JSON can hold it, with only some of a wide probe."""
+    probe = identity.probe.ravel()
+    return [*identity[:-1], probe[:: len(probe) // _MOST_INTRODUCED + 1].tolist()]
+
+
+def require_agreement(introductions: list[Any]) -> None:
+    """Every process compares the same pairs, and so comes to the same verdict."""
+    first, *others = (Identity(*one)._replace(probe=np.array(one[-1])) for one in introductions)
+    for process, other in enumerate(others, 1):
+        if difference := _difference(first, other):
+            raise ValueError(
+                f"compared with process 0, process {process} has {difference}; every process must make the "
+                "same call, with the same key and data, since monte_carlo shares out the runs itself"
+            )
 
 
 def _difference(saved: Identity, now: Identity) -> str | None:

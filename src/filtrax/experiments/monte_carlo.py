@@ -4,7 +4,7 @@ import functools
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,14 +12,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from filtrax.core.arrays import is_concrete
+from filtrax.core.compiling import is_eager
 from filtrax.core.parameters import require_count
 from filtrax.core.shell import require_key
 from filtrax.experiments import checkpoint as checkpoints
+from filtrax.experiments.peers import Peers
 from filtrax.experiments.runner import Runner
 from filtrax.experiments.summary import Share, Summary
+from filtrax.host.chunks import Chunks
+from filtrax.host.cores import core_count
 from filtrax.host.progress import Progress
 from filtrax.host.version import build
+from filtrax.host.workers import Workers
 
 _MOST_RUNS = 2**32
 _LISTED_FAILURES = 100
@@ -54,10 +58,11 @@ def monte_carlo(
     *,
     keep: bool = False,
     chunk: int | None = None,
+    cores: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> MonteCarloResult:
-    """The mean of a random experiment over many runs, with its standard error, on every device and process.
+    """The mean of a random experiment over many runs, with its standard error, on every core and device.
 
     A run fails if its result holds a NaN, an infinity or a `Status` that is not ok. Failed runs are
     left out and counted, with a warning.
@@ -67,7 +72,9 @@ def monte_carlo(
         key: A random key. Run `i` gets `jax.random.fold_in(key, i)`, however the runs are shared out.
         runs: How many.
         keep: Also return every run's result. Otherwise memory does not grow with `runs`.
-        chunk: How many runs a process takes at once. By default, as many as fit its devices' memory.
+        chunk: How many runs one call of the compiled program takes. By default, as many as fit a GPU's
+            memory, or a moment's work for a CPU. It is halved if memory runs out.
+        cores: The most CPU cores to use; by default `FILTRAX_CORES`, or all. It does not affect the result.
         checkpoint: A file to save progress in, and to resume from if it exists. Several processes each
             add their index to its name, and must all be able to read each other's.
         progress: Whether to show a bar. By default, only a long call in a terminal or notebook does.
@@ -80,32 +87,45 @@ def monte_carlo(
         >>> print(f"{result.mean:.1f} {result.stderr:.3f}")  # 1 / 2 and sqrt(1 / 12 / 10,000)
         0.5 0.003
     """
-    if not callable(experiment):
-        raise ValueError(f"experiment is a {type(experiment).__name__}, but it must be a function of one key")
-    if not is_concrete(require_key(key)):
+    if not is_eager(key):
         raise ValueError(
             "monte_carlo compiles the experiment itself, so it cannot run under jit, vmap or grad"
         )
-    if (runs := require_count("runs", runs)) > _MOST_RUNS:
-        raise ValueError(f"runs is {runs}, but a key gives only 2 ** 32 distinct runs")
-    runner = Runner(experiment, key)
     processes = jax.process_count()
     mine = jax.process_index()
-    spans = [range(runs * i // processes, runs * (i + 1) // processes) for i in range(processes)]
-    size = runner.chunk_for(len(spans[-1]), None if chunk is None else require_count("chunk", chunk))
-    share = Share(0, Summary.of(np.zeros((0, runner.width))), np.zeros(0, np.int64), [])
+    with Peers(checkpoint) as peers:
+        runs = _require_call(experiment, key, runs)
+        cores = core_count(cores)
+        chunk = None if chunk is None else require_count("chunk", chunk)
+        runner = Runner(experiment, key)
+        spans = [range(runs * i // processes, runs * (i + 1) // processes) for i in range(processes)]
+        chunks = runner.chunks(len(spans[-1]), chunk)
+        if checkpoint is not None or processes > 1:
+            identity = _identity(runner, runs, keep, chunks)
+        if processes > 1:
+            checkpoints.require_agreement(peers.meet(checkpoints.introduction(identity)))
+
+        share = Share(0, Summary.of(np.zeros((0, runner.width))), np.zeros(0, np.int64), [])
+        save: Callable[[Share], None] = lambda _: None  # noqa: E731
+        if checkpoint is not None:
+            paths = [Path(f"{checkpoint}.{i}" if processes > 1 else checkpoint) for i in range(processes)]
+            share = checkpoints.read(paths[mine], identity) or share
+            save = functools.partial(checkpoints.write, paths[mine], identity)
+        threads = runner.threads(cores, chunks)
+        with (
+            Workers(threads if threads > 1 else 0) as workers,
+            Progress("Monte Carlo", len(spans[mine]), progress) as bar,
+        ):
+            starts = spans[mine][share.done :: (size := chunks.size)]
+            pieces = (range(first, min(first + size, spans[mine].stop)) for first in starts)
+            tasks = (functools.partial(_share_of, runner, chunks, piece, keep) for piece in pieces)
+            share = _added(share, workers.in_order(tasks, peers.check), save, bar, peers)
+        peers.finish()
 
     if checkpoint is None:
-        shares = _gathered(
-            _work(runner, spans[mine], size, keep, share, lambda _: None, progress), spans, keep
-        )
+        with jax.set_mesh(None):
+            shares = _gathered(share, spans, keep)
     else:
-        identity = _identity(runner, key, runs, keep, size)
-        paths = [Path(f"{checkpoint}.{i}" if processes > 1 else checkpoint) for i in range(processes)]
-        save = functools.partial(checkpoints.write, paths[mine], identity)
-        _work(
-            runner, spans[mine], size, keep, checkpoints.read(paths[mine], identity) or share, save, progress
-        )
         shares = [
             checkpoints.read_when_done(path, identity, len(span))
             for path, span in zip(paths, spans, strict=True)
@@ -113,46 +133,48 @@ def monte_carlo(
     return _result(runner, shares, runs, keep)
 
 
-def _work(
-    runner: Runner,
-    span: range,
-    size: int,
-    keep: bool,
-    share: Share,
-    save: Callable[[Share], None],
-    show: bool | None,
+def _require_call(experiment: Any, key: Any, runs: Any) -> int:
+    if not callable(experiment):
+        raise ValueError(f"experiment is a {type(experiment).__name__}, but it must be a function of one key")
+    require_key(key)
+    if (runs := require_count("runs", runs)) > _MOST_RUNS:
+        raise ValueError(f"runs is {runs}, but a key gives only 2 ** 32 distinct runs")
+    return runs
+
+
+def _share_of(runner: Runner, chunks: Chunks, runs: range, keep: bool) -> Share:
+    rows, ok = runner.run_in(chunks, runs)
+    return Share(len(runs), Summary.of(rows[ok]), runs.start + np.flatnonzero(~ok), [rows] * bool(keep))
+
+
+def _added(
+    share: Share, pieces: Iterator[Share], save: Callable[[Share], None], bar: Progress, peers: Peers
 ) -> Share:
+    """`share` and then the pieces, in their order, so that rounding does not depend on which ended first."""
     save(share)  # an unwritable path should fail now, not after an hour
     saved = time.monotonic()
-    with Progress("Monte Carlo", len(span), show) as progress:
-        try:
-            while share.done < len(span):
-                first = span[share.done]
-                rows, ok = runner.run(first, min(size, len(span) - share.done), size)
-                failures = np.r_[share.failures, first + np.flatnonzero(~ok)][:_LISTED_FAILURES]
-                summary = share.summary.merged(Summary.of(rows[ok]))
-                if keep:
-                    share.kept.append(rows)
-                share = Share(share.done + len(rows), summary, failures, share.kept)
-                progress.update(share.done, f"{share.done - summary.succeeded} failed")
-                if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
-                    save(share)
-                    saved = time.monotonic()
-        finally:
-            save(share)
+    try:
+        for piece in pieces:
+            failures = np.concatenate([share.failures, piece.failures])[:_LISTED_FAILURES]
+            share.kept.extend(piece.kept)
+            share = Share(share.done + piece.done, share.summary.merged(piece.summary), failures, share.kept)
+            bar.update(share.done, f"{share.done - share.summary.succeeded} failed")
+            if time.monotonic() - saved >= _SECONDS_BETWEEN_CHECKPOINTS:
+                save(share)
+                saved = time.monotonic()
+            peers.check()
+    finally:
+        save(share)
     return share
 
 
-def _identity(runner: Runner, key: PRNGKeyArray, runs: int, keep: bool, size: int) -> checkpoints.Identity:
-    settings = {"key": np.asarray(jax.random.key_data(key)).tolist(), "runs": runs, "keep": bool(keep)}
+def _identity(runner: Runner, runs: int, keep: bool, chunks: Chunks) -> checkpoints.Identity:
+    with jax.set_mesh(None):
+        key = np.asarray(jax.random.key_data(runner.key)).tolist()
+    settings = {"key": key, "runs": runs, "keep": bool(keep)}
     settings |= {"processes": jax.process_count(), "results": [list(shape.shape) for shape in runner.shapes]}
     versions = f"filtrax {build()}, JAX {jax.__version__} on {runner.devices[0].platform}"
-    probe = np.concatenate(
-        [
-            runner.run(first, min(size, _PROBED_RUNS - first), size)[0]
-            for first in range(0, _PROBED_RUNS, size)
-        ]
-    )
+    probe, _ = runner.run_in(chunks, range(_PROBED_RUNS))
     return checkpoints.Identity(settings, runner.program(), versions, probe)
 
 

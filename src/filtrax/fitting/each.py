@@ -1,26 +1,25 @@
 """`fit_each`: many series, each with its own parameters."""
 
-import collections
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from filtrax.core.arrays import cast, float_type, is_concrete, to_numpy
 from filtrax.core.binding import as_panel, each_series, takes_some
+from filtrax.core.compiling import is_eager
 from filtrax.core.dating import review_index, unreviewed_indexes
 from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import shared_sizes
 from filtrax.core.parameters import require_count
 from filtrax.core.scan import Series
-from filtrax.core.series import as_series, require_model, require_not_constant
-from filtrax.fitting import jobs
-from filtrax.fitting.ascent import Ending
+from filtrax.core.series import as_series, require_horizon, require_model, require_not_constant
+from filtrax.fitting import batches
+from filtrax.fitting.batches import Entry, kind_of
 from filtrax.fitting.fit import FitWarning, as_optimiser, fit, require_setting
 from filtrax.fitting.fits import Fits, Fitted, Given
 from filtrax.fitting.held import free_masks
@@ -28,11 +27,11 @@ from filtrax.fitting.jobs import Job, Settings
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import FreeEntries
 from filtrax.frames.labels import as_pandas
+from filtrax.host.cores import core_count
+from filtrax.host.devices import batch_devices, off_mesh, only_on, thread_count
 from filtrax.host.progress import Progress
+from filtrax.host.workers import Workers
 
-_CHUNK_ON_ACCELERATOR = 256
-# The device works on these while Python prepares the next.
-_MOST_UNDER_WAY = 4
 _SETTLED = Stop.CONVERGED, Stop.MAX_STEPS, Stop.CONFINED, Stop.FLAT
 
 
@@ -48,9 +47,10 @@ def fit_each(
     max_steps: int = 2000,
     tolerance: float = 1e-8,
     chunk: int | None = None,
+    cores: int | None = None,
     progress: bool | None = None,
 ) -> Fits:
-    """Fit each of many series by itself, with one compilation for all. Eager only.
+    """Fit each of many series by itself, with one compilation for all, on every core and device. Eager only.
 
     A series that cannot be fitted fails alone, and one warning counts those.
 
@@ -66,7 +66,9 @@ def fit_each(
         method: As for `fit`.
         max_steps: As for `fit`.
         tolerance: As for `fit`.
-        chunk: How many series the device holds at once. By default one on a CPU, and otherwise 256.
+        chunk: How many series one call of the compiled program takes. By default one for each CPU device, and
+            as many as fit a GPU's memory. It is halved if memory runs out.
+        cores: As for `fit`.
         progress: As for `fit`.
 
     Returns:
@@ -82,37 +84,58 @@ def fit_each(
         require_model(model)
     names, ys = _listed(series)
     given = list(map(Given, ys, _beside(inputs, "inputs", names), _beside(times, "times", names)))
-    if not is_concrete([one for one in given if isinstance(one.y, jax.Array)]):
+    if not is_eager([one for one in given if isinstance(one.y, jax.Array)]):
         raise ValueError("fit_each runs eagerly; under a transform, use jax.vmap of fit")
     for name, one in zip(names, given, strict=True):
         if review_index(model, one.y, one.times, f"series {name!r}"):
             break
     max_steps = require_count("max_steps", max_steps, 0)
     tolerance = float(require_setting("tolerance", tolerance))
-    if chunk is None:
-        chunk = 1 if jax.default_backend() == "cpu" else _CHUNK_ON_ACCELERATOR
-    chunk = min(require_count("chunk", chunk), len(ys))
-    sizes = shared_sizes([len(y) if np.ndim(y) else 0 for y in ys])
-    outcomes: list[Any] = [None] * len(ys)
-
-    prepare = _Preparer(model, fixed, Settings(using, method, tolerance, max_steps))
-
-    def prepared() -> Iterator[tuple[int, Job, Settings]]:
-        for i, one in enumerate(given):
-            if isinstance(made := prepare(one), str):
-                outcomes[i] = made
-            else:
-                yield i, *made
-
-    with Progress("fits", len(ys), progress) as bar:
-        for done, (i, job, settings, ending) in enumerate(_run(prepared(), sizes, chunk), 1):
-            outcomes[i] = Fitted(job, settings, ending)
-            if int(ending.stop) not in _SETTLED and (tolerance or int(ending.stop) != Stop.STALLED):
-                outcomes[i] = _again(outcomes[i], given[i], using, fixed)
-            bar.update(done, "")
+    chunk = None if chunk is None else min(require_count("chunk", chunk), len(ys))
+    cores = core_count(cores)
+    devices = batch_devices()
+    with only_on(devices[0]):
+        given = list(map(off_mesh, given))
+        settings = Settings(using, off_mesh(method), tolerance, max_steps)
+        prepare = _Preparer(off_mesh(model), off_mesh(fixed), settings)
+        outcomes = _outcomes(prepare, given, devices, chunk, cores, progress)
     fits = Fits(names, given, outcomes)
     fits._review(seeks_top=tolerance > 0)
     return fits
+
+
+def _outcomes(
+    prepare: "_Preparer",
+    given: list[Given],
+    devices: list[Any],
+    chunk: int | None,
+    cores: int,
+    progress: bool | None,
+) -> list[Any]:
+    """This thread prepares the jobs, so a guess is called in order, and workers wait for their programs."""
+    sizes = shared_sizes([len(one.y) if np.ndim(one.y) else 0 for one in given])
+    outcomes: list[Any] = [None] * len(given)
+
+    def entries() -> Iterator[Entry]:
+        for i, one in enumerate(given):
+            if isinstance(made := prepare(one, sizes[i]), str):
+                outcomes[i] = made
+            else:
+                yield Entry(i, *made)
+
+    threads = thread_count(devices, cores) if cores > 1 else 0
+    with Workers(threads) as workers, Progress("fits", len(given), progress) as bar:
+        found = workers.in_order(batches.tasks(entries(), sizes, devices, chunk))
+        for done, ((i, job, _, settings), ending) in enumerate(itertools.chain.from_iterable(found), 1):
+            outcomes[i] = ending if isinstance(ending, str) else Fitted(job, settings, ending)
+            if not isinstance(ending, str) and not _is_settled(int(ending.stop), settings.tolerance):
+                outcomes[i] = _again(outcomes[i], given[i], prepare.settings.optimiser, prepare.fixed)
+            bar.update(done, "")
+    return outcomes
+
+
+def _is_settled(stop: int, tolerance: float) -> bool:
+    return stop in _SETTLED or (stop == Stop.STALLED and not tolerance)
 
 
 def _listed(series: Any) -> tuple[list[Any], list[Any]]:
@@ -149,20 +172,21 @@ class _Preparer:
         self.guess = guess
         self.fixed = fixed
         self.settings = settings
-        self.known: dict[Any, tuple[FreeEntries, Settings, int]] = {}
+        self.known: dict[Any, tuple[FreeEntries, Any, Settings, int]] = {}
 
-    def __call__(self, given: Given) -> tuple[Job, Settings] | str:
-        """Or why this series has none. A mistake in the options is no one series' own, and is raised."""
+    def __call__(self, given: Given, size: int) -> tuple[Job, Job, Settings] | str:
+        """The job, and the same filled out; or why there is none. A mistake in the options is raised."""
         try:
             model, y, inputs = self._read(given)
         except ValueError as error:
             return str(error)
-        if (kind := _kind(model)) not in self.known:
+        if (kind := kind_of(model)) not in self.known:
             self.known[kind] = self._shared(model)
-        free_entries, settings, least = self.known[kind]
+        free_entries, free, settings, least = self.known[kind]
         if (count := (~np.isnan(y)).sum()) < least:
             return f"y is too short: it has {count} observations, and this model needs {least}"
-        return Job(model, Series(y), inputs, free_entries), settings
+        job = Job(model, Series(y), inputs, free_entries)
+        return job, job.filled_out(size, settings.method, free), settings
 
     def _read(self, given: Given) -> tuple[Model, Any, Inputs | None]:
         values = to_numpy(given.y, "y")
@@ -173,54 +197,39 @@ class _Preparer:
         if not isinstance(model, Model):
             model = model(*(one for one in given if one is not None))
             require_model(model)
+            model = off_mesh(model)
         built = model._built_model
         y: Any
         if takes_some(built, given.inputs, given.times):
             _, panel, inputs = as_panel(model, *given)
             y = np.asarray(panel)
         else:
-            y, inputs = np.asarray(as_series(built, given.y))[None], None
+            y, inputs = _as_series(built, given.y, values)[None], None
         dtype = np.promote_types(float_type(model), y.dtype)
         return cast(model, dtype), y.astype(dtype), inputs
 
-    def _shared(self, model: Model) -> tuple[FreeEntries, Settings, int]:
+    def _shared(self, model: Model) -> tuple[FreeEntries, Any, Settings, int]:
         optimiser = as_optimiser(self.settings.optimiser, model)
         optimiser.check(model)
         masks = free_masks(model, self.fixed, optimiser.cannot_move(model, self.settings.method))
         least = model._built_model._diffuse_count + sum(bool(np.any(mask)) for mask in masks) + 1
-        return FreeEntries.of(masks), self.settings._replace(optimiser=optimiser), least
+        free_entries = FreeEntries.of(masks)
+        return (
+            free_entries,
+            free_entries.like_built(model),
+            self.settings._replace(optimiser=optimiser),
+            least,
+        )
 
 
-def _run(
-    prepared: Iterator[tuple[int, Job, Settings]], sizes: list[int], chunk: int
-) -> Iterator[tuple[int, Job, Settings, Ending]]:
-    """Jobs that are alike gather into chunks, a few of which are under way at any time."""
-
-    def chunks() -> Iterator[list[tuple[int, Job, Settings, Job]]]:
-        waiting = collections.defaultdict(list)
-        for i, job, settings in prepared:
-            filled = job.filled_out(sizes[i], settings.method)
-            kind = chunk > 1 and _kind(filled)
-            waiting[kind].append((i, job, settings, filled))
-            if len(waiting[kind]) == chunk:
-                yield waiting.pop(kind)
-        yield from waiting.values()
-
-    under_way: collections.deque[Any] = collections.deque()
-    for rows in itertools.chain(chunks(), [None] * _MOST_UNDER_WAY):
-        if rows is not None:
-            under_way.append((rows, jobs.started([row[-1] for row in rows], rows[0][2], chunk)))
-        if under_way and (rows is None or len(under_way) > _MOST_UNDER_WAY):
-            finished, found = under_way.popleft()
-            for (i, job, settings, _), ending in zip(
-                finished, jobs.endings(found, len(finished)), strict=True
-            ):
-                yield i, job, settings, ending
-
-
-def _kind(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+def _as_series(model: Model, y: Any, values: np.ndarray) -> np.ndarray:
+    """`y`, whose numbers are `values`. Most series need no trip to the device, which takes long for a fit."""
+    exact = values.dtype == jax.dtypes.canonicalize_dtype(values.dtype)
+    if not (exact and values.ndim and values.shape[1:] == model.observation_shape):
+        return np.asarray(as_series(model, y))
+    require_horizon(model, len(values))
+    type(model)._review_series(model, values)  # type: ignore[arg-type]
+    return values
 
 
 def _again(fitted: Fitted, given: Given, using: Any, fixed: Any) -> Any:

@@ -28,11 +28,13 @@ from filtrax.fitting.bijector import spread
 from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS, AfterEM
+from filtrax.fitting.multistart import ascents
 from filtrax.fitting.optimiser import Optimiser, Stop
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import each_start, stacked
 from filtrax.frames.labels import labelled
+from filtrax.host.cores import core_count
 
 VARIANCE_FLOOR = 1e-8
 _STUCK = Stop.BAD_START, Stop.STALLED, Stop.BROKE_DOWN, Stop.BLOCKED, Stop.WRONG_GRADIENT
@@ -65,6 +67,7 @@ def fit(
     max_steps: int = 2000,
     tolerance: float = 1e-8,
     variance_floor: float = VARIANCE_FLOOR,
+    cores: int | None = None,
     progress: bool | None = None,
 ) -> FitResult:
     """Maximise the likelihood, starting from `model`. It jits and vmaps.
@@ -85,6 +88,8 @@ def fit(
         tolerance: Stop when the log-likelihood has less than this to gain. Zero takes every step.
         variance_floor: The least variance of an HMM's state or a factor model's noise, as a share of the
             data's typical squared step.
+        cores: The most CPU cores for the starts to use; by default `FILTRAX_CORES`, or all. It does not
+            affect the result.
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
 
     Returns:
@@ -106,6 +111,7 @@ def fit(
     optimiser.check(model)
     key = None if key is None else require_key(key)
     max_steps = require_count("max_steps", max_steps, 0)
+    cores = core_count(cores)
     settings = require_setting("tolerance", tolerance), require_setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
     free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
@@ -125,10 +131,8 @@ def fit(
         if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
         suited = optimiser.suited_to(problem)
-        endings = [
-            ascent.eagerly(suited, problem, start, limit, max_steps, progress)
-            for start in each_start(model, problem, y, starts, key)
-        ]
+        models = each_start(model, problem, y, starts, key)
+        endings = ascents(suited, problem, models, limit, max_steps, cores, progress)
         logliks = np.array([ending.loglik for ending in endings])
         best = endings[_best(logliks, np.array([ending.on_floor.any() for ending in endings]))]
         packed = on_device(Packed.of((best, logliks)), like=y)

@@ -24,6 +24,7 @@ from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.result import FitResult
 from filtrax.frames.labels import Labels, labelled
 from filtrax.frames.views import Table, View, Viewed
+from filtrax.host.devices import without_mesh
 
 
 class Given(NamedTuple):
@@ -100,7 +101,8 @@ class Fits(Viewed):
             ]
         )
         alike = len({jax.tree.structure(one.model) for one in self._numbers if one is not None}) == 1
-        found = _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
+        with without_mesh():
+            found = _stacked([self._forecast(i, steps, size, alike) for i, size in enumerate(sizes)])
         series = {
             name: Labels.of(y).ahead(0, steps, None)
             if one is None
@@ -150,7 +152,8 @@ class Fits(Viewed):
         if isinstance(one, str):
             raise FilterError(f"series {self.names[i]!r} was not fitted: {one}")
         if isinstance(one, Fitted):
-            one = self._outcomes[i] = one.job.result(one.settings, one.ending)
+            with without_mesh():
+                one = self._outcomes[i] = one.job.result(one.settings, one.ending)
             labelled(one.model, Labels.of(*self._given[i][:2])._replace(times=None))
         return one
 

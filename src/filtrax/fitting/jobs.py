@@ -1,6 +1,7 @@
 """Whole fits as compiled programs, each of which serves every series up to its size."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from filtrax.fitting.fit import VARIANCE_FLOOR, result_of
 from filtrax.fitting.optimiser import Optimiser
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
+from filtrax.host.devices import Split
 
 
 class Settings(NamedTuple):
@@ -39,12 +41,15 @@ class Job(NamedTuple):
     inputs: Inputs | None
     free_entries: FreeEntries
 
-    def filled_out(self, size: int, method: Method | None) -> "Job":
-        """At a size that other series share, and on the route that its data is likely to need."""
+    def filled_out(self, size: int, method: Method | None, free: Any = None) -> "Job":
+        """At a size that other series share, and on the route that its data is likely to need.
+
+        `free` is `free_entries.like_built(model)`, if that is at hand.
+        """
         y = np.asarray(self.series.y)
         built = self.model._built_model
         size = min(size, built.horizon or size)
-        free = self.free_entries.like_built(self.model)
+        free = self.free_entries.like_built(self.model) if free is None else free
         length = np.int32(y.shape[1]) if allows_padding(built, method) else None
         series = Series(padded(y, size, 1), length, first_route(built, y, method, free))  # type: ignore[arg-type]
         if self.inputs is None:
@@ -62,15 +67,21 @@ class Job(NamedTuple):
         return result_of(settings.optimiser, problem, ending, logliks)
 
 
-def started(jobs: list[Job], settings: Settings, chunk: int = 1) -> Any:
-    """Set off up to `chunk` jobs that are alike and filled out. `endings` waits for them."""
-    optimiser, method, tolerance, max_steps = settings
-    numbers: Any = np.array([tolerance, VARIANCE_FLOOR], jobs[0].series.y.dtype)
-    if chunk == 1:
-        return _ascend(jobs[0], optimiser, method, numbers, max_steps)
-    rows = jobs + jobs[:1] * (chunk - len(jobs))
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0], *rows)
-    return _ascend_together(stacked, optimiser, method, numbers, max_steps)
+def started(job: Job, settings: Settings) -> Any:
+    """Set off a job that is filled out. `endings` waits for it."""
+    return _ascend(job, *_options(job, settings))
+
+
+def together(
+    devices: list[Any], jobs: list[Job], settings: Settings, size: int
+) -> tuple[Split, tuple[Any, ...]]:
+    """A program for up to `size` jobs that are alike, and its arguments. Spare places repeat the first job.
+
+    The devices share the jobs. The program's result is `Packed`.
+    """
+    rows = list(map(Packed.of, jobs))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows, *rows[:1] * (size - len(rows)))
+    return _program_on(tuple(devices)), (stacked, Packed.of(_options(jobs[0], settings)))
 
 
 def endings(found: ascent.Ending, count: int = 1) -> list[ascent.Ending]:
@@ -85,6 +96,19 @@ def endings(found: ascent.Ending, count: int = 1) -> list[ascent.Ending]:
     return [one._replace(trace=one.trace[: int(one.steps) + 1].copy()) for one in rows]
 
 
+def _options(job: Job, settings: Settings) -> tuple[Any, ...]:
+    optimiser, method, tolerance, max_steps = settings
+    return optimiser, method, np.array([tolerance, VARIANCE_FLOOR], job.series.y.dtype), max_steps
+
+
+@functools.cache
+def _program_on(devices: tuple[Any, ...]) -> Split:
+    def ascend_each(jobs: Packed, options: Packed) -> Packed:
+        return jax.vmap(lambda job: Packed.of(_ascend(job.unpacked(), *options.unpacked())))(jobs)
+
+    return Split(list(devices), ascend_each, shared=1)
+
+
 @jit
 def _ascend(
     job: Job, optimiser: Optimiser, method: Method | None, numbers: Array, max_steps: int
@@ -93,8 +117,3 @@ def _ascend(
     problem = Problem.of(job.model, job.series.y, job.free_entries, method, floor, job.inputs)
     problem = dataclasses.replace(problem, panel=job.series)
     return ascent.traced(optimiser.suited_to(problem), problem, job.model, tolerance, max_steps)
-
-
-@jit
-def _ascend_together(jobs: Job, *shared: Any) -> ascent.Ending:
-    return eqx.filter_vmap(lambda job: _ascend(job, *shared))(jobs)

@@ -21,6 +21,7 @@ from filtrax.fitting.objective import Evaluation, Objective
 from filtrax.fitting.optimiser import ByGradient, Goal, Optimiser, Stop, Trial, stop_for
 from filtrax.fitting.problem import Problem
 from filtrax.host.progress import Progress
+from filtrax.host.workers import stop_if_abandoned
 
 _SECONDS_PER_STRETCH = 0.25
 _MOST_PASSES = 1024
@@ -70,6 +71,7 @@ def run_eagerly(
     passes = 1
     with Progress(optimiser.name, max_steps, show) as progress:
         while int(run.stop) == Stop.RUNNING:
+            stop_if_abandoned()
             began = time.perf_counter()
             if isinstance(optimiser, ByGradient) and route is not Route.BOTH:
                 run = _passes_from_python(optimiser, Objective(problem, start, route), run, goal, passes)
