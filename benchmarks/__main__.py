@@ -23,6 +23,8 @@ SUITES = [
     "rational",
     "long_memory",
     "sizes",
+    "parallel",
+    "cores",
     "scale",
     "reading",
 ]

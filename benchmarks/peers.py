@@ -10,7 +10,7 @@ from cuthbert.gaussian import kalman
 from benchmarks import hmm
 
 
-def cuthbert_kalman(model, y):
+def cuthbert_kalman(model, y, parallel=False):
     """It predicts before the first observation, so its first step is made the identity."""
     size = len(model.transition)
     outputs = y.shape[1]
@@ -28,23 +28,26 @@ def cuthbert_kalman(model, y):
     forward = kalman.build_filter(
         model.initial_mean, start, dynamics, lambda t: (model.observation, jnp.zeros(outputs), noise, y[t])
     )
-    return _run(forward, kalman.build_smoother(dynamics), len(y))
+    return _run(forward, kalman.build_smoother(dynamics), len(y), parallel)
 
 
-def cuthbert_hmm(model, y):
+def cuthbert_hmm(model, y, parallel=False):
     initial, transition, densities = hmm.for_dynamax(model, y)
 
     def moves(t):
         return jnp.where(t == 0, jnp.eye(len(initial)), transition)
 
     return _run(
-        discrete.build_filter(initial, moves, lambda t: densities[t]), discrete.build_smoother(moves), len(y)
+        discrete.build_filter(initial, moves, lambda t: densities[t]),
+        discrete.build_smoother(moves),
+        len(y),
+        parallel,
     )
 
 
-def _run(forward, backward, length):
-    filtered = cuthbert.filter(forward, jnp.arange(length), forward.init_prepare())
-    return filtered, cuthbert.smoother(backward, filtered)
+def _run(forward, backward, length, parallel):
+    filtered = cuthbert.filter(forward, jnp.arange(length), forward.init_prepare(), parallel=parallel)
+    return filtered, cuthbert.smoother(backward, filtered, parallel=parallel)
 
 
 def simd_kalman(model, y, law):

@@ -52,6 +52,7 @@ SHORT_BLOCKS = (
     ("filtrax.kalman.steady_state._LEAST_EAGER_WORK", 0),
     ("filtrax.kalman.steady_state._BLOCK", 3),
 )
+SHORT_CHUNKS = (("filtrax.core.chunks._STEPS_PER_DOUBLING", 1),)
 
 
 def linear(**options):
@@ -86,6 +87,8 @@ CASES = {
     "kalman-steady-state": Case(settling, lacks=VARIANT, settings=SHORT_BLOCKS),
     "kalman-driven-factored": Case(driven, lambda: fx.Kalman(factored=True)),
     "local-level": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0)),
+    "local-level-parallel": Case(lambda: fx.LinearGaussian.local_level(0.3, 1.0), fx.Parallel, VARIANT, settings=SHORT_CHUNKS),
+    "hmm-parallel": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1])), fx.Parallel, VARIANT, settings=SHORT_CHUNKS),
     "hmm-gaussian": Case(lambda: fx.HMM([0.3, 0.7], TWO, emissions.Gaussian([-1, 1], [0.5, 1]))),
     "hmm-sparse": Case(lambda: fx.HMM(None, SPARSE, emissions.Gaussian([-1, 0.5, 2], 0.7))),
     "hmm-autoregressive": Case(lambda: fx.HMM(None, TWO, emissions.Autoregressive([-1, 1], [[0.5, 0.2], [-0.3, 0.1]], [0.5, 1])), lacks=INEXACT),

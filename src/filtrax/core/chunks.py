@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree, Shaped
 
-from filtrax.core import control
+from filtrax.core import control, linalg
 from filtrax.core.arrays import select, take
 from filtrax.core.scan import block_layout, join_blocks, split_blocks
 
@@ -147,7 +147,8 @@ def in_blocks(
         rows = jax.tree.map(lambda leaf: jnp.where(real, leaf.T, leaf[:1].T).T, rows)
 
     def block(carry: Carry, given: tuple[PyTree, Array | None]) -> tuple[Carry, Any]:
-        return function(carry, Chunks(size, given[1], reverse), given[0])
+        with linalg.in_lockstep():
+            return function(carry, Chunks(size, given[1], reverse), given[0])
 
     if count == 1:
         carry, outputs = block(carry, (rows, real))
