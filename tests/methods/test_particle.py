@@ -7,7 +7,7 @@ from scipy import stats
 
 import filtrax as fx
 from filtrax.distributions import Categorical, Custom, Normal, Poisson
-from filtrax.methods.particle import systematic
+from filtrax.methods.resampling import systematic
 from tests.methods.examples import Boxed, Growth
 from tests.support import close
 

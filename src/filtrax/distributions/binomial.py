@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import betainc
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core import control
 from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, select
 from filtrax.core.distribution import as_leaf
+from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
 from filtrax.distributions.discrete import Discrete, is_no_count
+from filtrax.distributions.gamma_draws import draw_gamma
 from filtrax.distributions.inversion import whole_quantile
 from filtrax.distributions.poisson import Poisson, log_poisson
-
-_MOST_SEARCHED = 10
 
 
 def _as_count(value: Any) -> Array:
@@ -69,15 +68,7 @@ class Binomial(Discrete):
             jnp.broadcast_to(stop_gradient(part).astype(mean.dtype), shape + mean.shape)
             for part in (self.count, self.prob)
         )
-        rare = jnp.minimum(p, 1 - p)
-        many = n * rare > _MOST_SEARCHED
-        few_key, many_key = jax.random.split(key)
-        k = jnp.where(
-            many,
-            _by_rejection(many_key, jnp.where(many, n, 1e4), jnp.where(many, rare, 0.5)),
-            _by_search(few_key, jnp.where(many, 0, n), rare),
-        )
-        return jnp.where(p > 0.5, n - k, k).astype(int)
+        return _draw(key, n, p)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         k, n, p = self._with(x)
@@ -105,44 +96,31 @@ class Binomial(Discrete):
         return k.astype(dtype), stop_gradient(self.count).astype(dtype), self.prob.astype(dtype)
 
 
-def _by_search(
-    key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
-    """Inversion, from zero upwards."""
-
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        k, mass, left = state
-        return (left > mass) & (k < n) & (mass > epsilon(mass) ** 2)
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, mass, left = state
-        return select(goes_on(state), (k + 1, mass * (n - k) / (k + 1) * p / (1 - p), left - mass), state)
-
-    start = jnp.zeros_like(n), jnp.exp(n * jnp.log1p(-p)), jax.random.uniform(key, n.shape, n.dtype)
-    return control.while_loop(lambda state: goes_on(state).any(), step, start)[0]
+@jax.jit
+def _draw(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    rare = jnp.minimum(p, 1 - p)
+    many = n * rare > MOST_SEARCHED
+    few_key, many_key = jax.random.split(key)
+    k = jnp.where(
+        many,
+        _many(many_key, jnp.where(many, n, 1e4), jnp.where(many, rare, 0.5)),
+        _few(few_key, jnp.where(many, 0, n), rare),
+    )
+    return jnp.where(p > 0.5, n - k, k).astype(int)
 
 
-def _by_rejection(
-    key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
-    """Hörmann's (1993) transformed rejection, with his constants, for a mean of ten or more."""
+def _few(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    first = jnp.exp(n * jnp.log1p(-p))
+    return by_search(key, first, lambda k, mass: mass * (n - k) / (k + 1) * p / (1 - p), n)
+
+
+def _many(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     law = Binomial(n, p)
     std = jnp.sqrt(law.var)
     b = 1.15 + 2.53 * std
     a = 0.0248 * b + 0.01 * p - 0.0873
     top = law.log_prob(jnp.floor((n + 1) * p)) + jnp.log((2.83 + 5.1 / b) * std)
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, kept = state
-        u, v = jax.random.uniform(jax.random.fold_in(key, tries), (2, *n.shape), n.dtype)
-        edge = jnp.minimum(u, 1 - u)
-        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + law.mean + 0.5)
-        refused = jnp.log(v / (a / edge**2 + b)) + top >= law.log_prob(k)
-        return tries + 1, jnp.where((kept < 0) & ~refused, k, kept)
-
-    return control.while_loop(
-        lambda state: (state[1] < 0).any(), attempt, (jnp.int32(0), jnp.full_like(n, -1))
-    )[1]
+    return by_rejection(key, law.log_prob, law.mean, 0.5, a, b, top)
 
 
 class NegativeBinomial(Discrete):
@@ -169,8 +147,8 @@ class NegativeBinomial(Discrete):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean, size = stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
         rate_key, count_key = jax.random.split(key)
-        rate = mean / size * jax.random.gamma(rate_key, size, shape + size.shape, jnp.result_type(mean, size))
-        return jax.random.poisson(count_key, rate)
+        rate = mean / size * draw_gamma(rate_key, size, shape + size.shape, jnp.result_type(mean, size))
+        return Poisson(rate).sample(count_key)
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         x = as_float(x, "x")

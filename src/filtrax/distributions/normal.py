@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import erfc, erfcx, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from filtrax.core import linalg
+from filtrax.core import draws, linalg
 from filtrax.core.arrays import as_float, epsilon, namespace, quick_log, ratio, sqrt, via_host
 from filtrax.core.distribution import Distribution, as_leaf
 from filtrax.core.numpy_or_jax import numpy_or_jit
@@ -68,7 +68,7 @@ class Normal(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean, std = jnp.broadcast_arrays(self.mean, sqrt(self.var))
-        return mean + std * jax.random.normal(key, shape + mean.shape, jnp.result_type(mean, std))
+        return mean + std * draws.normal(key, shape + mean.shape, jnp.result_type(mean, std))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         return normal_log_prob(as_float(x, "x") - self.mean, self.var)
@@ -113,7 +113,7 @@ class MultivariateNormal(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         size = shape + jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
-        noise = jax.random.normal(key, size, jnp.result_type(self.mean, self.cov))
+        noise = draws.normal(key, size, jnp.result_type(self.mean, self.cov))
         return self.mean + linalg.matvec(linalg.cholesky(linalg.symmetric(self.cov)), noise[..., None, :])
 
     @property

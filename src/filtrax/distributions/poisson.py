@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammainc, gammaincc, gammaln
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, log
+from filtrax.core.arrays import as_float, float_type, log
+from filtrax.core.control import varying_together
 from filtrax.core.distribution import as_leaf
+from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import whole_quantile
 from filtrax.distributions.normal import LOG_2PI
@@ -30,7 +32,7 @@ class Poisson(Discrete):
     _field_ranks: ClassVar[tuple[int, ...]] = (0,)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.poisson(key, self.rate, shape + self.rate.shape)
+        return _draw(key, jnp.broadcast_to(jax.lax.stop_gradient(self.rate), shape + self.rate.shape))
 
     @property
     def mean(self) -> Float[Array, "*batch"]:
@@ -57,6 +59,38 @@ class Poisson(Discrete):
         high = self.rate + 12 * jnp.sqrt(self.rate) + 40
         found = whole_quantile(self, q, jnp.zeros_like(high), high)
         return jnp.where(q == 1, jnp.where(self.rate > 0, jnp.inf, 0), found)
+
+
+@jax.jit
+def _draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """JAX's sampler has no bound on its steps, and takes only its default kind of key."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return _bounded_draw(key, rate)
+    return jax.lax.platform_dependent(
+        *varying_together((key, rate)), cpu=jax.random.poisson, default=_bounded_draw
+    )
+
+
+def _bounded_draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """As JAX's, it is -1 where the rate is no law's."""
+    rate = rate.astype(float_type(rate))
+    valid = (rate >= 0) & (rate < jnp.inf)
+    many = valid & (rate > MOST_SEARCHED)
+    few_key, many_key = jax.random.split(key)
+    k = jnp.where(many, _many(many_key, jnp.where(many, rate, 1e4)), _few(few_key, jnp.where(many, 0, rate)))
+    return jnp.where(valid, k, -1).astype(int)
+
+
+def _few(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return by_search(key, jnp.exp(-rate), lambda k, mass: mass * rate / (k + 1), jnp.inf)
+
+
+def _many(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    a = 0.02483 * b - 0.059
+    # Hörmann's own hat is up to 0.6% too low in places.
+    top = jnp.log(1.01 * (1.1239 + 1.1328 / (b - 3.4)))
+    return by_rejection(key, Poisson(rate).log_prob, rate, 0.43, a, b, top)
 
 
 def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -16,22 +16,25 @@ from filtrax.core.markov import MarkovModel, Undescribed, first_law, seen_law, s
 from filtrax.distributions.binomial import Binomial, NegativeBinomial
 from filtrax.distributions.conditioning import conditioned
 from filtrax.distributions.mixture import Mixture
+from filtrax.distributions.poisson import Poisson
 from filtrax.distributions.uniform import Uniform
 from filtrax.distributions.wrapped import wrapped, wrapped_log_prob
 
 
 def log_evidence(
-    model: MarkovModel, states: Array, y: Array, t: Array, integrated: bool = True
+    model: MarkovModel,
+    states: Array,
+    y: Array,
+    t: Array,
+    integrated: bool = True,
+    possible: Array | None = None,
 ) -> Float[Array, " states"]:
     """The observation's log density at each of `states`; zero if it is missing.
 
-    They stand for a continuum if `integrated`.
+    They stand for a continuum if `integrated`. Inside a loop, pass the `stand_in` as `possible`.
     """
     missing = jnp.isnan(y).all()
-    # A NaN would reach the gradient, so a missing observation is replaced by a possible one.
-    x = jnp.asarray(_possible(first_law(model)), state_template(model).dtype)
-    possible = jax.lax.stop_gradient(_possible(seen_law(model, x, jnp.int32(0)))).astype(y.dtype)
-    y = jnp.where(missing, possible, y)
+    y = jnp.where(missing, stand_in(model, y.dtype) if possible is None else possible, y)
     marked = marks(model._angles, y.shape)
 
     def density(x: Array) -> Array:
@@ -42,11 +45,18 @@ def log_evidence(
     return jnp.where(missing, 0, densities).astype(float_type(model))
 
 
+def stand_in(model: MarkovModel, dtype: Any) -> Float[Array, "..."]:
+    """A possible observation, to replace a missing one: a NaN would reach the gradient."""
+    x = jnp.asarray(_possible(first_law(model)), state_template(model).dtype)
+    return jax.lax.stop_gradient(_possible(seen_law(model, x, jnp.int32(0)))).astype(dtype)
+
+
 def _possible(law: Any) -> Array:
     """A value of the law. These counts' samplers are slow to compile."""
-    return (
-        jnp.floor(law.mean) if isinstance(law, Binomial | NegativeBinomial) else law.sample(jax.random.key(0))
-    )
+    if isinstance(law, Binomial | NegativeBinomial):
+        return jnp.floor(law.mean)
+    # Rounded up, since a model may divide by a first count.
+    return jnp.ceil(law.mean) if isinstance(law, Poisson) else law.sample(jax.random.key(0))
 
 
 def with_fixed_edges(law: Any) -> Any:

@@ -17,9 +17,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from filtrax.core import control
 from filtrax.core.arrays import float_type, log, ratio, reweighed, select
-from filtrax.core.control import shortcut_if
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
+from filtrax.core.draws import fold_in, uniform
+from filtrax.core.indexing import sums_at
 from filtrax.core.markov import MarkovModel, first_law, has_laws, move_law, sample_each, trait_of, with_row
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
@@ -31,7 +33,8 @@ from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions import Categorical
 from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.weighted import Particles
-from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction
+from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction, stand_in
+from filtrax.methods.resampling import multinomial, systematic
 
 _BACKWARD_MOVES = 4
 
@@ -117,9 +120,15 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
             particles, weights / weights.sum(), ancestors, particles if self.settings.proposal else None
         )
 
-    def update(self, belief: Cloud, data: StepData) -> tuple[Cloud, Evidence]:
+    def prepare(self, data: StepData) -> tuple[StepData, Array]:
+        return data, stand_in(self.model, data.y.dtype)
+
+    def update(self, belief: Cloud, prepared: tuple[StepData, Array]) -> tuple[Cloud, Evidence]:
+        data, possible = prepared
         particles, densities = self._proposed(belief, data)
-        densities += log_evidence(self.model, particles, data.y, data.time)
+        densities += log_evidence(self.model, particles, data.y, data.time, possible=possible)
+        # Or the compiler would compute them once for their maximum, and again for the weights.
+        densities = jax.lax.optimization_barrier(densities)
         joint, top = reweighed(belief.weights, densities)
         total = joint.sum()
         return belief._replace(particles=particles, weights=joint / total), Evidence(top + jnp.log(total))
@@ -131,7 +140,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         kept = belief.particles, weights, jnp.arange(count, dtype=jnp.int32)
 
         def resample() -> tuple[Array, Array, Array]:
-            offset = jax.random.uniform(self._key(data.time, 1), (), weights.dtype)
+            offset = uniform(self._key(data.time, 1), (), weights.dtype)
             ancestors = systematic(stop_gradient(weights), offset)
             inherited = weights[ancestors]
             return select(
@@ -144,15 +153,13 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
                 ),
             )
 
-        parents, weights, ancestors = shortcut_if(healthy, lambda: kept, resample)
+        parents, weights, ancestors = shortcut_on_cpu(healthy, lambda: kept, resample)
         particles, factor = _draw(
             lambda x: move_law(self.model, x, data.time, data.y), self._key(data.time, 2), parents
         )
-        weights *= factor
-        # The sum is one in value; dividing by it keeps a step with no data out of the gradient.
         return Cloud(
             particles.astype(parents.dtype),
-            weights / weights.sum(),
+            _renormalised(weights * factor),
             ancestors,
             parents if self.settings.proposal else None,
         )
@@ -167,7 +174,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         )
         labels = max(_labels_of(first), later)
         places = jnp.where(belief.particles < 0, labels, belief.particles)
-        probs = jnp.zeros(labels, belief.weights.dtype).at[places].add(belief.weights, mode="drop")
+        probs = sums_at(belief.weights, places, labels)
         return Categorical(probs) if later else LabelledParticles(probs, particles)
 
     def observation_law(self, belief: Cloud, data: StepData) -> Distribution:
@@ -205,17 +212,17 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
                 )
 
             def move(state: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], None]:
-                rival = _pick(cloud.weights, uniforms[0])
+                rival = multinomial(cloud.weights, uniforms[0])
                 rival_fit = fit(rival)
                 return select(log(uniforms[1]) < rival_fit - state[1], (rival, rival_fit), state), None
 
-            uniforms = jax.random.uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
+            uniforms = uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
             (chosen, _), _ = control.scan(move, (ancestor, fit(ancestor)), uniforms)
             return (cloud.particles[chosen], cloud.ancestors[chosen]), cloud.particles[chosen]
 
         keys = jax.random.split(key, len(clouds.weights))
         last, last_key = at_last_time(forward.data, (clouds, keys))
-        chosen = _pick(last.weights, jax.random.uniform(last_key, (count,), last.weights.dtype))
+        chosen = multinomial(last.weights, uniform(last_key, (count,), last.weights.dtype))
         end = last.particles[chosen]
         records = clouds, forward.data, keys
         paths = scan_before_last(forward.data, step_back, (end, last.ancestors[chosen]), records, end)
@@ -244,20 +251,14 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         return draws, jnp.where(guided, wanted - stop_gradient(used), 0)
 
     def _key(self, time: Array | int, purpose: int) -> PRNGKeyArray:
-        return jax.random.fold_in(self.settings.key, 8 * time + purpose)
+        return fold_in(self.settings.key, 8 * time + purpose)
 
 
-def systematic(weights: Float[Array, " count"], offset: Float[Array, ""]) -> Int[Array, " count"]:
-    """Each new particle's ancestor, with no search: mark where each one's offspring end, and add up."""
-    count = len(weights)
-    cumulative = weights.cumsum()
-    ends = jnp.ceil(cumulative / cumulative[-1] * count - offset).astype(jnp.int32)
-    return jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop").cumsum(dtype=jnp.int32)
-
-
-def _pick(weights: Float[Array, " count"], uniforms: Float[Array, " draws"]) -> Int[Array, " draws"]:
-    cumulative = weights.cumsum()
-    return jnp.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right").astype(jnp.int32)
+def _renormalised(weights: Float[Array, " count"]) -> Float[Array, " count"]:
+    """Their sum is one in value; dividing by it keeps a step with no data out of the gradient."""
+    divided = weights / weights.sum()
+    # In float32 its rounding changes some ancestors, and a checkpoint knows its experiment by the results.
+    return with_value(divided, weights) if weights.dtype == jnp.float64 else divided
 
 
 def _labels_of(law: Any) -> int:
