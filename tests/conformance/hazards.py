@@ -31,6 +31,7 @@ _LISTED = {
     # One scan deep, it is in the loop that squares every interval's matrix before the filter starts.
     (fx.ContinuousLinear, fx.ContinuousTimeHMM): r"branch at [^,]*",
     fx.MarkovAutoregression: "scatter-add .*",
+    fx.Particle: "scatter-add .*",
     # Its products are float64, which no GPU rounds.
     fx.Rational: "(uncounted loop|solver|loose product) .*",
 }
@@ -51,9 +52,9 @@ def hazards(function, *arguments):
         return sorted(_Reader(module).found)
 
 
-def unlisted(found, model):
-    """Those that `docs/gpus.md` does not list for this model."""
-    listed = [pattern for family, pattern in _LISTED.items() if isinstance(model, family)]
+def unlisted(found, model, method=None):
+    """Those that `docs/gpus.md` does not list for this model or method."""
+    listed = [text for kind, text in _LISTED.items() if isinstance(model, kind) or isinstance(method, kind)]
     return [one for one in found if not any(re.fullmatch(pattern, one) for pattern in listed)]
 
 

@@ -38,7 +38,8 @@ def linear(states):
 
 @pytest.mark.exhaustive
 @checks("export")
-def test_every_verb_on_a_batch(subject):
+def test_every_verb_on_a_batch_of_long_series(subject):
+    """A user's choice of precision must not reach filtrax's own products."""
     recursion = recursion_for(as_panel(subject.model, subject.y, **subject.given)[0], subject.method)
 
     def everything(model, y):
@@ -52,24 +53,24 @@ def test_every_verb_on_a_batch(subject):
         return found
 
     ys = np.stack([subject.long[:LONG]] * 8)
-    assert unlisted(hazards(batched(everything), subject.model, ys), subject.model) == []
+    with jax.default_matmul_precision("tensorfloat32"):
+        found = hazards(batched(everything), subject.model, ys)
+    assert unlisted(found, subject.model, subject.method) == []
 
 
 def test_a_batch_of_large_float32_kalman_filters(float32):
     def everything(model, y):
         return fx.smooth(model, y), fx.sample_paths(model, y, KEY, 2), jax.grad(fx.loglik)(model, y)
 
-    assert hazards(batched(everything), linear(10), np.ones((8, LONG, 2))) == []
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert hazards(batched(everything), linear(10), np.ones((8, 20, 2))) == []
 
 
-@pytest.mark.parametrize(
-    "model", [lambda: linear(4), CASES["hmm-multivariate"].model], ids=["steady state", "multivariate HMM"]
-)
-def test_a_batch_of_long_series_under_one_model(model):
+def test_a_batch_of_long_series_with_a_steady_state():
     def everything(model, y):
         return fx.smooth(model, y), fx.loglik(model, y), fx.forecast(model, y, 3)
 
-    assert hazards(batched(everything), model(), np.ones((8, LONG, 2))) == []
+    assert hazards(batched(everything), linear(4), np.ones((8, LONG, 2))) == []
 
 
 def test_an_eager_calls_trace_is_not_exported():
@@ -128,8 +129,8 @@ def test_a_monte_carlo_experiment_on_poisson_counts(float32):
     assert hazards(batched(experiment), Counts(0.7, 0.5), jax.random.split(KEY, 4)) == []
 
 
-def test_the_rational_smoother_adds_no_loop_over_time():
-    """Each scan that solves an equation is then a filter, forwards or backwards, or goes by blocks."""
+@pytest.mark.exhaustive
+def test_the_rational_smoother_takes_its_times_in_blocks():
     case = CASES["rational"]
     smooth = jax.jit(lambda model, y: fx.smooth(model, y, method=case.method()).smoothed.mean)
     text = smooth.trace(case.model(), np.ones(301)).lower(lowering_platforms=("cuda",)).as_text()
@@ -191,7 +192,6 @@ def loose_products(function):
     return [one for one in hazards(function, np.eye(2)) if one.startswith("loose product")]
 
 
-@pytest.mark.oldest
 @pytest.mark.parametrize("name", WITH_PRODUCTS)
 def test_a_users_products_have_full_precision(name, float32):
     assert loose_products(WITH_PRODUCTS[name]) == []

@@ -106,6 +106,7 @@ def test_a_fault_in_a_late_block_is_placed():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_rational_smoother_in_uneven_blocks(monkeypatch):
     monkeypatch.setattr("filtrax.models.rational.recursion._TIMES_AT_ONCE", 4)
     monkeypatch.setattr("filtrax.distributions.rational.density._LAWS_AT_ONCE", 4)

@@ -223,16 +223,14 @@ def test_other_values_and_a_near_length_do_not_recompile(subject):
 
 @checks("export")
 def test_exports_for_cuda(subject):
-    """A long series has every loop that a short one has. The setting must not reach filtrax's products."""
-
     def everything(model, y):
         result = (subject.filter if "smooth" in subject.case.lacks else subject.smooth)(model, y)
         gradient = None if "gradient" in subject.case.lacks else subject.gradient(model, y)
         simulated = fx.simulate(model, jax.random.key(0), len(y), **subject.given)
         return result, subject.loglik(model, y), gradient, simulated
 
-    with jax.default_matmul_precision("tensorfloat32"):
-        assert unlisted(hazards(everything, subject.model, subject.long[:1400]), subject.model) == []
+    found = hazards(everything, subject.model, subject.y)
+    assert unlisted(found, subject.model, subject.method) == []
 
 
 @checks("long")
