@@ -1,4 +1,4 @@
-"""Stochastic volatility, phi = 0.9: the filtered means, which agree up to each method's error."""
+"""Stochastic volatility, phi = 0.9: filtered means, equal up to each method's error, and a batch."""
 
 import os
 import subprocess
@@ -32,6 +32,23 @@ def particles_package(python, model, y):
     return ask
 
 
+def batch_of_filters(model, y):
+    """A Monte Carlo job. An accelerator takes the batch in lockstep; a CPU gains little by that."""
+    keys = jax.random.split(jax.random.key(3), 500)
+
+    def loglik(model, y, key):
+        return fx.loglik(model, y, method=fx.Particle(256, key))
+
+    def in_turn(model, y, keys):
+        return jax.lax.map(lambda key: loglik(model, y, key), keys)
+
+    contenders = {
+        "filtrax": bound(jax.vmap(loglik, (None, None, 0)), model, y, keys),
+        "one at a time": bound(in_turn, model, y, keys),
+    }
+    return Case(f"500 filters of 256 particles, T = {len(y)}", contenders)
+
+
 def cases():
     model = fx.StochasticVolatility(0.5, 0.9, np.sqrt(1 - 0.81), 0.5)
     switching = fx.Switching.approximate(model, 5, jax.random.key(0))
@@ -43,6 +60,7 @@ def cases():
             "grid, 256 points": filtered_mean(model, y),
         }
         yield Case(f"our methods, T = {length:,}", contenders | {"1,500 particles": particle}, 0.5)
+    yield batch_of_filters(model, y[:50])
     if python := os.environ.get("PARTICLES_PYTHON"):
         yield Case(
             "1,500 particles, T = 1,000",
