@@ -3,12 +3,13 @@
 import functools
 
 import jax
+import numpy as np
 from dynamax.hidden_markov_model import parallel_hmm_filter, parallel_hmm_smoother
 from dynamax.linear_gaussian_ssm import parallel_lgssm_filter, parallel_lgssm_smoother
 
 import filtrax as fx
 from benchmarks import hmm, kalman, peers
-from benchmarks.harness import Case, bound
+from benchmarks.harness import Case, bound, disagreement
 
 PARALLEL = "filtrax, Parallel()"
 SEQUENTIAL = "filtrax, sequential"
@@ -111,3 +112,29 @@ def as_cases(family, workloads, model, y):
 def cases():
     for model, family in ((kalman.random_model(jax.random.key(0)), kalman_cases), (hmm.example(), hmm_cases)):
         yield from family(model, fx.simulate(model, jax.random.key(1), LONG)[1])
+
+
+def extras():
+    """A million steps in float32: the program's memory, and its error beside the scan in float64."""
+    print(f"\n| T = {LONG:,}, float32 | memory, MB | relative error |\n|---|--:|--:|")
+    for family, model, read in (
+        ("Kalman", kalman.random_model(jax.random.key(0)), kalman.symmetrised),
+        ("HMM", hmm.example(), hmm.on_simplex),
+    ):
+        y = np.asarray(fx.simulate(model, jax.random.key(1), LONG)[1], np.float32)
+        single = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), model)
+        double = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (single, y))
+        for name, function in {
+            "likelihood": fx.loglik,
+            "gradient": gradient(fx.loglik, read),
+            "smoother": smoothed,
+        }.items():
+            expected = jax.device_get(jax.jit(functools.partial(function, method=None))(*double))
+            with jax.enable_x64(False):
+                program = (
+                    jax.jit(functools.partial(function, method=fx.Parallel())).lower(single, y).compile()
+                )
+                error = disagreement(expected, jax.device_get(program(single, y)))
+            memory = program.memory_analysis()
+            megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+            print(f"| {family} {name} | {megabytes:,.0f} | {error:.0e} |", flush=True)

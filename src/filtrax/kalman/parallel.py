@@ -208,6 +208,8 @@ def _is_broken(
 
     joined = jax.vmap(joins)(take(starts, slice(1, None)), take(ends, slice(-1)))
     innovations = forward.innovations
-    faint = innovations.used & (innovations.var < _LEAST_VARIANCE * spans.least_noise(recursion))
+    faint = innovations.used & (
+        innovations.var < _LEAST_VARIANCE * spans.least_noise(recursion, chunks.length)
+    )
     noiseless = jax.vmap(lambda data: recursion.system(data.coefficients).noiseless)(forward.data)
     return chunks.at_seams(~joined) | (noiseless & faint.any(1))

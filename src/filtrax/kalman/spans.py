@@ -26,6 +26,8 @@ from filtrax.kalman.disturbances import Update
 from filtrax.kalman.recursion import KalmanRecursion
 from filtrax.kalman.steps import Gaussian, System
 
+_MOST_BLUR = 0.1
+
 
 class Span(NamedTuple):
     """Given its first state and its data, the state that follows a stretch is Gaussian."""
@@ -55,15 +57,17 @@ class Span(NamedTuple):
         return Span(effect, factor, _joined(self.information, rows.T))
 
 
-def least_noise(recursion: KalmanRecursion) -> Float[Array, " p"]:
+def least_noise(recursion: KalmanRecursion, length: int) -> Float[Array, " p"]:
     """A variance, below each output's rounding, that the summaries add to its noise.
 
     Given a state, a noiseless observation could hold infinite information, and under a moving average that is
-    not invertible the state's effect would grow without end. Much more would blur a unit root over a long
-    series. It enters no result: `parallel.py` takes these covariances only as a point to expand about.
+    not invertible the state's effect would grow without end. It enters no result: `parallel.py` takes these
+    covariances only as a point to expand about.
     """
     noise = output_noise(recursion.constant | recursion.varying)
-    return epsilon(noise) ** 1.5 * noise**2
+    # It moves a unit root of the moving average by this share, which must not show over the whole length.
+    share = np.clip(_MOST_BLUR / length, epsilon(noise), epsilon(noise) ** 0.75).item()
+    return (share * noise) ** 2
 
 
 def factors_at_starts(
@@ -74,7 +78,7 @@ def factors_at_starts(
     A chunk takes over the shock that leads into it, without which its first observation would be all but
     certain in any model that has no observation noise.
     """
-    least = jnp.diag(least_noise(recursion))
+    least = jnp.diag(least_noise(recursion, chunks.length))
     is_last = np.arange(1, chunks.length + 1) % chunks.size == 0
     leading_in = take(data, slice(chunks.size - 1, (chunks.count - 1) * chunks.size, chunks.size))
     shocks = jax.vmap(lambda data: recursion.system(data.coefficients).process_factor)(leading_in)
