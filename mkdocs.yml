@@ -103,6 +103,8 @@ nav:
           - jax.md
           - streams.md
           - monte-carlo.md
+          - gpus.md
+          - parallel.md
   - Models:
       - Linear:
           - structural.md
