@@ -13,6 +13,7 @@ import pytest
 import filtrax as fx
 from filtrax.fitting import ascent, batches, jobs, multistart
 from filtrax.host import chunks, cores
+from filtrax.host.workers import Workers
 from tests.fitting.test_each import SEA, guess
 from tests.support import close, no_compilation
 
@@ -34,9 +35,10 @@ def threads(monkeypatch):
 
 
 @pytest.mark.slow
-def test_each_fit_is_the_same_to_the_bit_on_any_number_of_cores(threads):
+def test_each_fit_is_the_same_to_the_bit_on_any_number_of_cores(threads, monkeypatch):
     one = fx.fit_each(guess, SERIES, cores=1)
     assert threads == {threading.get_ident()}
+    monkeypatch.setattr(Workers, "keep_up", lambda _: False)
     with no_compilation():
         three = fx.fit_each(guess, SERIES, cores=3)
     assert len(threads) > 1 and one.to_frame().equals(three.to_frame())
@@ -71,7 +73,7 @@ def test_an_accelerators_chunk_is_sized_by_memory_and_halved_until_a_series_fail
     monkeypatch.setattr(jobs, "together", program)
     monkeypatch.setattr(chunks, "_bytes_needed", int)
     entries = [batches.Entry(i, None, None, None) for i in range(19)]
-    found = [ending for task in batches.tasks(entries, [64] * 19, [gpu], None) for _, ending in task()]
+    found = [ending for task in batches.tasks(entries, [64] * 19, [gpu], None, None) for _, ending in task()]
     assert sizes[:4] == [8, 4, 2, 2]
     assert found[:18] == list(range(18)) and "even one fit at a time" in found[18]
 

@@ -12,6 +12,7 @@ from filtrax.fitting import jobs
 from filtrax.fitting.ascent import Ending
 from filtrax.fitting.jobs import Job, Settings
 from filtrax.host.chunks import Chunks, evened
+from filtrax.host.workers import Started, Workers
 
 # Jobs in lockstep all wait for the slowest, and the device waits while Python prepares the first chunk.
 _MOST_PER_ACCELERATOR = 4096
@@ -31,11 +32,11 @@ Task = Callable[[], list[tuple[Entry, Ending | str]]]
 
 
 def tasks(
-    entries: Iterable[Entry], sizes: list[int], devices: list[Any], chunk: int | None
+    entries: Iterable[Entry], sizes: list[int], devices: list[Any], chunk: int | None, workers: Workers
 ) -> Iterator[Task]:
     """Jobs that are alike gather into chunks. Whoever draws the tasks compiles their programs, once each."""
     if len(devices) == 1 and (chunk == 1 or (chunk is None and devices[0].platform == "cpu")):
-        yield from _one_by_one(entries, devices)
+        yield from _one_by_one(entries, devices, workers)
         return
     counts = collections.Counter(sizes)
     waiting = collections.defaultdict(list)
@@ -56,15 +57,18 @@ def kind_of(tree: Any) -> Any:
     return structure, tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 
-def _one_by_one(entries: Iterable[Entry], devices: list[Any]) -> Iterator[Task]:
+def _one_by_one(entries: Iterable[Entry], devices: list[Any], workers: Workers) -> Iterator[Task]:
+    """Where fits are quicker than their preparation, handing them to threads would only slow it."""
     chunks = Chunks(devices, 1)
     compiled = set()
     for entry in entries:
-        work = _alone
-        if (kind := kind_of(entry.filled)) not in compiled:
-            compiled.add(kind)
-            work = functools.partial(_awaited, jobs.started(entry.filled, entry.settings))
-        yield functools.partial(_attempt, work, chunks, [entry])
+        if (kind := kind_of(entry.filled)) in compiled and not workers.keep_up():
+            yield functools.partial(_attempt, _alone, chunks, [entry])
+            continue
+        compiled.add(kind)
+        found = jobs.started(entry.filled, entry.settings)
+        finish = functools.partial(_attempt, functools.partial(_awaited, found), chunks, [entry])
+        yield Started(found.loglik.is_ready, finish)
 
 
 def _sized(entry: Entry, count: int, devices: list[Any], chunk: int | None) -> Chunks:

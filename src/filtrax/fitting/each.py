@@ -125,7 +125,7 @@ def _outcomes(
 
     threads = thread_count(devices, cores) if cores > 1 else 0
     with Workers(threads) as workers, Progress("fits", len(given), progress) as bar:
-        found = workers.in_order(batches.tasks(entries(), sizes, devices, chunk))
+        found = workers.in_order(batches.tasks(entries(), sizes, devices, chunk, workers))
         for done, ((i, job, _, settings), ending) in enumerate(itertools.chain.from_iterable(found), 1):
             outcomes[i] = ending if isinstance(ending, str) else Fitted(job, settings, ending)
             if not isinstance(ending, str) and not _is_settled(int(ending.stop), settings.tolerance):

@@ -6,7 +6,7 @@ import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 
@@ -21,6 +21,16 @@ _SECONDS_BETWEEN_LOOKS = 0.25
 _abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("abandoned", default=None)
 
 
+class Started(NamedTuple):
+    """A task whose program the caller has set off, so that it needs no thread."""
+
+    done: Callable[[], bool]
+    result: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return self.result()
+
+
 class Workers:
     """Runs tasks under the settings of the thread that entered it. With no threads, that one runs them.
 
@@ -33,6 +43,7 @@ class Workers:
         self.abandoned = threading.Event()
         self.pool: futures.ThreadPoolExecutor | None = None
         self.settings: list[tuple[Any, Any]] = []
+        self.under_way: collections.deque[futures.Future[Any] | Started] = collections.deque()
 
     def __enter__(self) -> Self:
         if self.threads:
@@ -49,6 +60,10 @@ class Workers:
         if self.pool is not None:
             self.pool.shutdown(cancel_futures=True)
 
+    def keep_up(self) -> bool:
+        """Whether the latest task has ended, so that a core is free for the next."""
+        return not self.under_way or self.under_way[-1].done()
+
     def in_order(
         self, tasks: Iterable[Callable[[], Out]], meanwhile: Callable[[], None] = lambda: None
     ) -> Iterator[Out]:
@@ -56,15 +71,16 @@ class Workers:
         if self.pool is None:
             yield from (task() for task in tasks)
             return
-        under_way: collections.deque[futures.Future[Out]] = collections.deque()
+        under_way = self.under_way
 
         def next_result() -> Out:
-            while not futures.wait([under_way[0]], _SECONDS_BETWEEN_LOOKS).done:
+            first = under_way.popleft()
+            while not isinstance(first, Started) and not futures.wait([first], _SECONDS_BETWEEN_LOOKS).done:
                 meanwhile()
-            return under_way.popleft().result()
+            return first.result()
 
         for task in tasks:
-            under_way.append(self._submit(task))
+            under_way.append(task if isinstance(task, Started) else self._submit(task))
             while under_way and (under_way[0].done() or len(under_way) >= _TASKS_PER_THREAD * self.threads):
                 yield next_result()
         while under_way:
