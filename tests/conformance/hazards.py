@@ -23,8 +23,9 @@ from jax.interpreters import mlir
 import filtrax as fx
 
 _UNBATCHED_SOLVER = re.compile("geqrf|geqp3|orgqr|ormqr|syevd|sytrd|gesvd|geev|eig")
-_HOST_CALL = re.compile("callback|lapack")
+_HOST_CALL = re.compile("callback|lapack|hybrid")
 _SLICES = ("stablehlo.dynamic_slice", "stablehlo.dynamic_update_slice")
+_WRAPPERS = ("core/control.py", "core/platforms.py", "conformance/hazards.py")
 _SOURCE_LINE = re.compile(r'"[^"]*(?:src/filtrax|tests)/([^"]+\.py)":(\d+)')
 
 _LISTED = {
@@ -33,7 +34,7 @@ _LISTED = {
     fx.MarkovAutoregression: "scatter-add .*",
     fx.Particle: "scatter-add .*",
     # Its products are float64, which no GPU rounds.
-    fx.Rational: "(uncounted loop|solver|loose product) .*",
+    fx.Rational: "(uncounted loop|solver|loose product|host call cuhybrid_eig_comp) .*",
 }
 
 
@@ -46,7 +47,11 @@ def hazards(function, *arguments):
         results = function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
         return jax.tree.leaves(eqx.filter(results, eqx.is_array))
 
-    text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    # A routine that JAX does not promise to keep could not be stored, but can be read.
+    unstable = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_comp")]
+    text = jax.export.export(jax.jit(flat), platforms=["cuda"], disabled_checks=unstable)(
+        *leaves
+    ).mlir_module()
     with mlir.make_ir_context():
         module = ir.Module.parse(text)
         return sorted(_Reader(module).found)
@@ -82,8 +87,8 @@ class _Reader:
 
     def _kind(self, op, looping):
         match op.name:
-            case "stablehlo.case" | "stablehlo.if" if looping and len(op.regions) > 1:
-                return None if _is_constant(op.operands[0]) else "branch"
+            case "stablehlo.case" | "stablehlo.if" if looping and _has_a_choice(op):
+                return "branch"
             case "stablehlo.while" if not _is_counted(op):
                 return "uncounted loop" if looping else "uncounted scan" if self._slices(op) else None
             case "stablehlo.dot_general" | "stablehlo.convolution" if _is_inexact(op.results[0]):
@@ -119,7 +124,7 @@ def _callee(call):
 def _place(op, otherwise):
     """The innermost line of this project that made `op`, other than the core's wrappers of loops."""
     lines = _SOURCE_LINE.findall(str(op.location))
-    lines = [line for line in lines if line[0] not in ("core/control.py", "conformance/hazards.py")]
+    lines = [line for line in lines if line[0] not in _WRAPPERS]
     return ":".join(lines[0]) if lines else otherwise
 
 
@@ -137,6 +142,12 @@ def _is_constant(value):
 
 def _is_inexact(value):
     return not isinstance(ir.ShapedType(value.type).element_type, ir.IntegerType)
+
+
+def _has_a_choice(branch):
+    """JAX writes a choice by platform as one branch, and its index as several that return the same."""
+    returned = [[*[*region.blocks[0]][-1].operands] for region in branch.regions]
+    return not _is_constant(branch.operands[0]) and any(values != returned[0] for values in returned)
 
 
 def _is_counted(loop):
