@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import filtrax as fx
+from filtrax.cli import commands
 from filtrax.experiments.runner import Runner
 from filtrax.host import cores
 from filtrax.host.workers import Workers, stop_if_abandoned
+from filtrax_command.app import app
 from tests.support import close, no_compilation
 
 KEY = jax.random.key(0)
@@ -81,6 +84,12 @@ def test_workers_have_the_callers_settings_and_programs():
         with no_compilation(), Workers(2) as workers:
             (theirs,) = workers.in_order([settings])
     assert ours[:-1] == theirs[:-1] and ours[-1] != theirs[-1]
+
+
+@pytest.mark.oldest
+def test_workers_serve_a_caller_who_has_lifted_the_mesh():
+    with jax.set_mesh(None), Workers(2) as workers:
+        assert list(workers.in_order([threading.get_ident])) != [threading.get_ident()]
 
 
 def test_under_a_setting_that_cannot_be_copied_the_caller_works_alone():
@@ -150,3 +159,13 @@ def test_ctrl_c_stops_every_core_and_keeps_the_checkpoint(tmp_path):
         done = json.loads(str(saved["header"]))["done"]
         again = fx.monte_carlo(jax.random.uniform, KEY, done)
         close(saved["mean"][0], again.mean, 1e-12)
+
+
+def test_the_commands_flag_reaches_the_work(monkeypatch):
+    def run(*_):
+        raise ValueError(f"limited to {cores.core_count()}")
+
+    monkeypatch.setattr(cores, "usable_cores", lambda: 8)
+    monkeypatch.setattr(commands, "run", run)
+    for count, message in (("3", "limited to 3"), ("0", "--cores is 0")):
+        assert message in CliRunner().invoke(app, ["run", "nile", "--cores", count]).output

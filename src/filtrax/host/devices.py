@@ -36,7 +36,7 @@ def only_on(device: Any) -> Iterator[None]:
     """With no mesh, and this device as the default."""
     usual = jax.default_device.value is None and device == jax.local_devices()[0]
     # Naming even the usual device would make every program a new one.
-    with jax.set_mesh(None), contextlib.nullcontext() if usual else jax.default_device(device):
+    with without_mesh(), contextlib.nullcontext() if usual else jax.default_device(device):
         yield
 
 

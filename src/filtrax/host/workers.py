@@ -51,8 +51,11 @@ class Workers:
             pairs = zip(_settings(), self.pool.submit(_settings).result(), strict=True)
             self.settings = [ours for ours, theirs in pairs if ours[1] != theirs[1]]
             if not self._traces_alike():
-                self.pool.shutdown()
-                self.pool = None
+                # JAX 0.10 tells a mesh that was set to none from one that was never set.
+                self.settings.append((jax.set_mesh, current_mesh()))
+                if not self._traces_alike():
+                    self.pool.shutdown()
+                    self.pool = None
         return self
 
     def __exit__(self, *error: object) -> None:
