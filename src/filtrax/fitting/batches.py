@@ -68,7 +68,7 @@ def _one_by_one(entries: Iterable[Entry], devices: list[Any], workers: Workers) 
         compiled.add(kind)
         found = jobs.started(entry.filled, entry.settings)
         finish = functools.partial(_attempt, functools.partial(_awaited, found), chunks, [entry])
-        yield Started(found.loglik.is_ready, finish)
+        yield Started(found.loglik.is_ready, finish)  # type: ignore[misc]
 
 
 def _sized(entry: Entry, count: int, devices: list[Any], chunk: int | None) -> Chunks:
