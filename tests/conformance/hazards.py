@@ -31,7 +31,6 @@ _SOURCE_LINE = re.compile(r'"[^"]*(?:src/filtrax|tests)/([^"]+\.py)":(\d+)')
 _LISTED = {
     # One scan deep, it is in the loop that squares every interval's matrix before the filter starts.
     (fx.ContinuousLinear, fx.ContinuousTimeHMM): r"branch at [^,]*",
-    fx.MarkovAutoregression: "scatter-add .*",
     fx.Particle: "scatter-add .*",
     # Its products are float64, which no GPU rounds.
     fx.Rational: "(uncounted loop|solver|loose product|host call cuhybrid_eig_comp) .*",

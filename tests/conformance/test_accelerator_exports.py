@@ -13,8 +13,10 @@ from filtrax import components, emissions
 from filtrax.core.binding import as_panel
 from filtrax.core.compiling import jit
 from filtrax.core.control import shortcut_on_cpu
+from filtrax.core.inference import Plan, infer, likelihood
 from filtrax.core.model import recursion_for
 from filtrax.core.protocols import Decoder, PathSampler
+from filtrax.core.scan import Series
 from filtrax.distributions import Gamma, MultivariateNormal, Normal, StudentT, VonMises
 from tests.conformance.cases import CASES, TWO
 from tests.conformance.hazards import hazards, unlisted
@@ -24,7 +26,8 @@ from tests.methods.examples import Counts
 pytestmark = pytest.mark.slow
 
 KEY = jax.random.key(0)
-LONG = 1100
+# A prime, so that the last block is padded.
+LONG = 1103
 
 
 def batched(function):
@@ -82,6 +85,29 @@ def test_an_eager_calls_trace_is_not_exported():
 
     steps(np.ones(3))
     assert hazards(steps, np.ones(3)) == []
+
+
+def test_a_padded_series():
+    """The program of an eager call, in which the true length is data."""
+
+    def everything(model, series):
+        def loglik(model):
+            return likelihood(Plan.of(model, None), series).loglik
+
+        smoothed = infer(Plan.of(model, None), series, lambda recursion, forward: recursion.smooth(forward))
+        return smoothed, jax.grad(loglik)(model)
+
+    assert hazards(everything, linear(2), Series(np.ones((64, 2)), np.int32(50))) == []
+
+
+def test_a_stream_in_a_scan():
+    def stream(model, y, times):
+        def step(state, row):
+            return fx.step(model, state, row[0], time=row[1])
+
+        return jax.lax.scan(step, fx.init(model, time=times[0]), (y, times))
+
+    assert hazards(stream, fx.Multiplicative(0.5, 0.2, None, 2), np.ones(5), np.arange(5.0)) == []
 
 
 def test_many_diffuse_states():

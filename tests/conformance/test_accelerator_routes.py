@@ -9,7 +9,9 @@ from scipy import special, stats
 import filtrax as fx
 from filtrax import components
 from filtrax.core.indexing import rows_at, sums_at
+from filtrax.core.inference import Plan, likelihood
 from filtrax.core.linalg import triangularise
+from filtrax.core.scan import Series
 from filtrax.distributions import VonMises
 from filtrax.distributions.gamma_draws import draw_gamma, draw_student_t
 from tests.conformance.cases import CASES
@@ -95,10 +97,25 @@ def test_many_diffuse_states():
 
 
 @pytest.mark.slow
+def test_padding_is_stepped_through_and_discarded():
+    model = CASES["kalman"].model()
+    y = np.random.default_rng(0).normal(size=(9, 2))
+
+    def loglik(model, series):
+        return likelihood(Plan.of(model, None), series).loglik
+
+    padded = Series(np.pad(y, ((0, 3), (0, 0)), constant_values=np.nan), np.int32(9))
+    with as_accelerator():
+        found = fx.smooth(model, y), interpreted(jax.grad(loglik), model, padded)(model, padded)
+    expected = fx.smooth(model, y), interpreted(jax.grad(fx.loglik), model, y)(model, y)
+    close(found, expected)
+
+
+@pytest.mark.slow
 def test_a_fault_in_a_late_block_is_placed():
     model = CASES["hmm-categorical"].model()
     model = fx.HMM([1, 0], np.eye(2), model.emission)
-    y = np.zeros(2100)
+    y = np.zeros(2111)
     y[1500] = 2
     with as_accelerator():
         status = jax.jit(lambda y: fx.forecast(model, y, 1).status)(y)

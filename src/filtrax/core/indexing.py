@@ -5,12 +5,13 @@ each index is compared with every place instead, which suits a short table.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from filtrax.core.platforms import by_platform
 
 
-def rows_at(table: Float[Array, "size ..."], index: Int[Array, "*shape"]) -> Float[Array, "..."]:
+def rows_at(table: Float[Array, "size ..."], index: Int[Array | np.ndarray, "*shape"]) -> Float[Array, "..."]:
     """`table[index]`, for indices within the table."""
 
     def by_comparing(table: Array, index: Array) -> Array:

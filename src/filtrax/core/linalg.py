@@ -6,9 +6,8 @@ Factorisations accept singular matrices.
 """
 
 import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -27,22 +26,17 @@ _MOST_UNROLLED_ROWS = 4
 _MOST_REFLECTED_ROWS = 8
 _MOST_WRITTEN_TERMS = 12
 
-_is_in_lockstep = contextvars.ContextVar("is_in_lockstep", default=False)
+_is_in_lockstep = jax.make_user_context(False)
 
 
-@contextlib.contextmanager
-def in_lockstep() -> Iterator[None]:
+def in_lockstep() -> contextlib.AbstractContextManager[Any]:
     """For tracing code that will be mapped over a long axis. Its short sums are written out term by term,
     since XLA gives each reduction of a large array a kernel of its own, and on a CPU a slow one."""
-    token = _is_in_lockstep.set(True)
-    try:
-        yield
-    finally:
-        _is_in_lockstep.reset(token)
+    return _is_in_lockstep(True)
 
 
 def _writes_out(terms: int) -> bool:
-    return 0 < terms <= _MOST_WRITTEN_TERMS and _is_in_lockstep.get()
+    return 0 < terms <= _MOST_WRITTEN_TERMS and _is_in_lockstep.value
 
 
 def _once(written: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

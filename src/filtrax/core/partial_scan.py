@@ -12,7 +12,9 @@ from jax.extend.core.primitives import custom_vjp_call_p
 from jaxtyping import Array, Int, PyTree
 
 from filtrax.core import control
+from filtrax.core.arrays import select
 from filtrax.core.compiling import Packed
+from filtrax.core.platforms import by_platform
 
 Carry = TypeVar("Carry")
 Step = Callable[[Carry, Any], tuple[Carry, Any]]
@@ -21,21 +23,37 @@ Step = Callable[[Carry, Any], tuple[Carry, Any]]
 def scan_first(
     count: Int[Array, ""] | int, step: Step[Carry], carry: Carry, rows: PyTree, reverse: bool = False
 ) -> tuple[Carry, Any]:
-    """It has a forward derivative, but no reverse one."""
+    """It has a forward derivative, but no reverse one.
+
+    An accelerator goes on to the last row and discards those steps: to stop, it would have to ask the host
+    at every step.
+    """
     once = jax.jit(lambda *given: step(*given))  # traced once, for its shapes and for the loop
     carried, output = jax.eval_shape(once, carry, _one_of(rows))
     size = len(jax.tree.leaves(rows)[0])
 
+    def row_at(time: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, time, 0, False), rows)
+
     def turn(done: Array, state: tuple[Carry, Any]) -> tuple[Carry, Any]:
         time = (count - 1 - done if reverse else done).astype(jnp.uint32)  # unsigned, it needs no wrapping
-        row = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, time, 0, False), rows)
-        carry, new = once(state[0], row)
+        carry, new = once(state[0], row_at(time))
         return carry, jax.tree.map(
             lambda *pair: jax.lax.dynamic_update_index_in_dim(*pair, time, 0), state[1], new
         )
 
-    blank = jax.tree.map(lambda one: jax.lax.full((size, *one.shape), 0, one.dtype), output)
-    return control.fori_loop(0, count, turn, (_typed_as(carry, carried), blank))
+    def stopping(carry: Carry) -> tuple[Carry, Any]:
+        blank = jax.tree.map(lambda one: jax.lax.full((size, *one.shape), 0, one.dtype), output)
+        return control.fori_loop(0, count, turn, (carry, blank))
+
+    def masked_turn(carry: Carry, time: Array) -> tuple[Carry, Any]:
+        stepped = once(carry, row_at(jax.lax.min(time, jnp.uint32(jnp.maximum(count - 1, 0)))))
+        return select(time < jnp.uint32(count), stepped, (carry, jax.tree.map(jnp.zeros_like, stepped[1])))
+
+    def masking(carry: Carry) -> tuple[Carry, Any]:
+        return control.scan(masked_turn, carry, jnp.arange(size, dtype=jnp.uint32), reverse=reverse)
+
+    return by_platform(_typed_as(carry, carried), cpu=stopping, default=masking)
 
 
 def scan_first_for_gradient(

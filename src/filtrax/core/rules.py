@@ -83,6 +83,16 @@ def with_rules(
     return jax.tree.unflatten(jax.tree.structure(shapes), _call.bind(*leaves, jaxpr=jaxpr, rules=rules))
 
 
+def with_own_precision(function: Callable[[Any], Out], arguments: Any) -> Out:
+    """`function(arguments)`, for a routine of JAX's whose derivative would follow the user's precision."""
+
+    def derivative(_: Any, jvp: Callable[..., Any]) -> tuple[Out, Any]:
+        with jax.default_matmul_precision("highest"):
+            return jvp(function)
+
+    return with_rules(function, arguments, derivative=derivative)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Rules:
     derivative: Callable[[Leaves, Leaves], tuple[Leaves, Leaves]]

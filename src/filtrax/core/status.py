@@ -43,7 +43,7 @@ _CAUSES = {
     Fault.MISSING_LAGS: "a forecast needs the last observations, its lags, and one is missing",
     Fault.INVALID_INPUTS: "an input that the result depends on is not finite, or a label is no state",
     Fault.INVALID_TIMES: "the time is out of order, not finite, or too large for float32 to hold",
-    Fault.NOT_JOINED: "the parallel scan has lost accuracy that the sequential one may keep; leave method out",
+    Fault.NOT_JOINED: "the parallel scan has lost accuracy that the default may keep; leave method out",
 }
 
 Advice = tuple[tuple[Fault, str], ...]

@@ -12,7 +12,7 @@ from filtrax.core import spoilage
 from filtrax.core.arrays import as_float, cast, float_type, is_concrete, on_device, select, take
 from filtrax.core.binding import takes_some
 from filtrax.core.compiling import jit
-from filtrax.core.control import shortcut_if
+from filtrax.core.control import shortcut_on_cpu
 from filtrax.core.distribution import Distribution
 from filtrax.core.inference import Plan
 from filtrax.core.inputs import UNKNOWN, Inputs, Needs
@@ -299,7 +299,7 @@ def _prediction(plan: Plan, state: StreamState, timed: bool) -> Belief:
         before = _data(plan, cursor._replace(time=cursor.time - 1), state._latest[None])
         return plan.recursion.predict(state._belief, take(before, 0))
 
-    return shortcut_if(
+    return shortcut_on_cpu(
         cursor.time > 0, later, lambda: select(cursor.time > 0, later(), plan.recursion.start())
     )
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, select
 from filtrax.core.distribution import as_leaf
+from filtrax.core.draws import tied
 from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.gamma_draws import draw_gamma
@@ -68,7 +69,7 @@ class Binomial(Discrete):
             jnp.broadcast_to(stop_gradient(part).astype(mean.dtype), shape + mean.shape)
             for part in (self.count, self.prob)
         )
-        return _draw(key, n, p)
+        return _draw(*tied(key, n, p))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         k, n, p = self._with(x)

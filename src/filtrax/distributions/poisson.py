@@ -9,8 +9,8 @@ from jax.scipy.special import gammainc, gammaincc, gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, float_type, log
-from filtrax.core.control import varying_together
 from filtrax.core.distribution import as_leaf
+from filtrax.core.draws import tied
 from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import whole_quantile
@@ -66,9 +66,7 @@ def _draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape
     """JAX's sampler has no bound on its steps, and takes only its default kind of key."""
     if jax.random.key_impl(key) != "threefry2x32":
         return _bounded_draw(key, rate)
-    return jax.lax.platform_dependent(
-        *varying_together((key, rate)), cpu=jax.random.poisson, default=_bounded_draw
-    )
+    return jax.lax.platform_dependent(*tied(key, rate), cpu=jax.random.poisson, default=_bounded_draw)
 
 
 def _bounded_draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from filtrax.core import linalg
 from filtrax.core.arrays import epsilon, quick_log
 from filtrax.core.recursion import StepData
+from filtrax.core.rules import with_own_precision
 from filtrax.core.time_loops import scan_times
 from filtrax.distributions.normal import LOG_2PI
 from filtrax.kalman.differenced import most_error
@@ -55,7 +56,7 @@ def loglik(recursion: KalmanRecursion, data: StepData) -> tuple[Float[Array, ""]
         value -= (errors**2).sum() / 2
         return value, holds & jnp.isfinite(value)
 
-    factor = jnp.linalg.qr(errors, mode="r")
+    factor = with_own_precision(lambda errors: jnp.linalg.qr(errors, mode="r"), errors)
     pivots = jnp.abs(linalg.diagonal(factor))
     value += (unknowns * LOG_2PI - pivots[-1] ** 2) / 2
     value -= jnp.log(pivots[:-1] / start.diffuse.regression.units).sum()

@@ -16,6 +16,7 @@ from filtrax.core import linalg, transfers
 from filtrax.core.arrays import log, logsumexp
 from filtrax.core.distribution import Distribution
 from filtrax.core.forecasting import predictions
+from filtrax.core.indexing import rows_at
 from filtrax.core.parallel import scan_back
 from filtrax.core.paths import best_path_by
 from filtrax.core.protocols import Adjoint, Decoder, Forecaster, PathSampler, Smoother
@@ -64,7 +65,9 @@ class HistoryRecursion(WeighedInLogarithms, Smoother, Decoder, PathSampler, Fore
         return Categorical(self._by_latest(jnp.exp(belief)))
 
     def observation_law(self, belief: Array, data: StepData) -> Distribution:
-        return Mixture(jnp.exp(belief), Normal(self._means(data), self.scale[self._states[:, 0]] ** 2))
+        return Mixture(
+            jnp.exp(belief), Normal(self._means(data), rows_at(self.scale, self._states[:, 0]) ** 2)
+        )
 
     def forecast(self, belief: Array, ahead: StepData) -> tuple[Distribution, Distribution]:
         now = jax.vmap(self._now)(ahead)
@@ -141,11 +144,12 @@ class HistoryRecursion(WeighedInLogarithms, Smoother, Decoder, PathSampler, Fore
         return Now(*(constant if varying is None else varying for constant, varying in pairs))
 
     def _own(self, levels: Float[Array, "lags+1 k"]) -> Float[Array, "histories lags+1"]:
-        return levels[np.arange(len(levels)), self._states]
+        return rows_at(levels.ravel(), self._states + len(self.initial) * np.arange(len(levels)))
 
     def _means(self, data: StepData) -> Float[Array, " histories"]:
         levels = self._own(self._now(data).levels)
-        return levels[:, 0] + linalg.matvec(self.coefficients[self._states[:, 0]], data.past - levels[:, 1:])
+        coefficients = rows_at(self.coefficients, self._states[:, 0])
+        return levels[:, 0] + linalg.matvec(coefficients, data.past - levels[:, 1:])
 
     def log_densities(self, data: StepData) -> Float[Array, " histories"]:
         complete = ~jnp.isnan(data.y) & ~jnp.isnan(data.past).any()
