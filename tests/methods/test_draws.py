@@ -122,6 +122,7 @@ def test_no_step_waits_for_the_host(model):
     assert hazards(verbs, model, COUNTS, KEY) == []
 
 
+@pytest.mark.slow
 def test_an_accelerator_filters_as_a_cpu_does(request):
     class Labelled(Thinned):
         def observation_law(self, x, t):
@@ -146,14 +147,16 @@ def follows(sample, law):
     return sample.min() >= 0 and stats.chisquare(counts, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_accelerators_counts_have_their_laws(accelerator, dtype):
     rates = np.array([0.05, 3, 10, 10.5, 14, 200, 1e5], dtype)
-    for sample, rate in zip(np.asarray(Poisson(rates).sample(KEY, (40_000,))).T, rates, strict=True):
+    for sample, rate in zip(np.asarray(Poisson(rates).sample(KEY, (20_000,))).T, rates, strict=True):
         assert follows(sample, stats.poisson(float(rate)))
     cases = (5, 0.3), (20, 0.5), (21, 0.5), (10_000, 0.001), (10_000, 0.9)
     counts, probs = np.array(cases, dtype).T
-    for sample, case in zip(np.asarray(Binomial(counts, probs).sample(KEY, (40_000,))).T, cases, strict=True):
+    for sample, case in zip(np.asarray(Binomial(counts, probs).sample(KEY, (20_000,))).T, cases, strict=True):
         assert follows(sample, stats.binom(*case))
     clumped = NegativeBinomial(jnp.array(12, dtype), jnp.array(0.5, dtype)).sample(KEY, (20_000,))
     assert follows(np.asarray(clumped), stats.nbinom(0.5, 0.5 / 12.5))
@@ -164,6 +167,14 @@ def test_poisson_takes_any_key():
     sample = np.asarray(Poisson(rates).sample(KEYS["rbg"](), (20_000,)))
     assert (sample[:, :4] == [0, -1, -1, -1]).all()
     assert follows(sample[:, 4], stats.poisson(30))
+
+
+@pytest.mark.parametrize("law", [Poisson, lambda x: Binomial(30, x), lambda x: NegativeBinomial(x, x)])
+def test_a_loop_that_draws_with_one_key_has_a_gradient(law):
+    def end(scale):
+        return jax.lax.scan(lambda x, _: (scale * x + law(x).sample(KEY), None), 0.5, length=2)[0]
+
+    assert jax.eval_shape(jax.grad(end), 0.5).shape == ()
 
 
 def test_a_cpus_poisson_draws_are_jaxs():

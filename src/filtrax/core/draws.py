@@ -18,6 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from filtrax.core.control import varying_together
+from filtrax.core.platforms import by_platform
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # Fewer draws do not repay compiling a loop for each stage.
@@ -78,6 +81,14 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array
     return _draw(key, tuple(shape), np.dtype(dtype), _normal, jax.random.normal)
 
 
+def tied(key: PRNGKeyArray, *parameters: Array) -> tuple[Any, ...]:
+    """The arguments, for a sampler that branches by platform.
+
+    Or JAX 0.10 would lift a constant key's part of the branches out of a differentiated loop, and fail.
+    """
+    return lax.optimization_barrier(varying_together((key, *parameters)))
+
+
 def signed_quantile(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard normal quantile at `(1 + x) / 2`, in float64."""
     depth = _staged(-_log((1 - x) * (1 + x)))
@@ -96,7 +107,7 @@ def _draw(
     usual = config.jax_threefry_partitionable and getattr(config, "jax_legacy_random_uniform", True)
     if not (usual and _is_threefry(key) and dtype in (np.float32, np.float64) and math.prod(shape) < 2**32):
         return theirs(key, shape, dtype)
-    return jax.lax.platform_dependent(
+    return by_platform(
         key,
         cpu=lambda key: ours(jax.random.key_data(key), math.prod(shape), dtype).reshape(shape),
         default=lambda key: theirs(key, shape, dtype),

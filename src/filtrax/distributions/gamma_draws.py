@@ -16,6 +16,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import control
+from filtrax.core.draws import tied
 from filtrax.core.platforms import by_platform
 
 # Fewer than one in twenty fails, so they all do less than once in 1e15 draws. That draw is near the mean.
@@ -31,7 +32,7 @@ def draw_gamma(
     """`jax.random.gamma`."""
     alpha = jnp.broadcast_to(jnp.asarray(alpha, dtype), shape)
     return by_platform(
-        *control.varying_together((key, alpha)),
+        *tied(key, alpha),
         cpu=lambda key, alpha: jax.random.gamma(key, alpha, dtype=dtype),
         default=_in_fixed_trials,
     )

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from filtrax.core.arrays import as_float, float_type, log
 from filtrax.core.distribution import as_leaf
 from filtrax.core.draws import tied
+from filtrax.core.platforms import by_platform
 from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
 from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.inversion import whole_quantile
@@ -66,7 +67,7 @@ def _draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape
     """JAX's sampler has no bound on its steps, and takes only its default kind of key."""
     if jax.random.key_impl(key) != "threefry2x32":
         return _bounded_draw(key, rate)
-    return jax.lax.platform_dependent(*tied(key, rate), cpu=jax.random.poisson, default=_bounded_draw)
+    return by_platform(*tied(key, rate), cpu=jax.random.poisson, default=_bounded_draw)
 
 
 def _bounded_draw(key: PRNGKeyArray, rate: Float[Array, "*shape"]) -> Int[Array, "*shape"]:

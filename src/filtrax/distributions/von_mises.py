@@ -14,6 +14,7 @@ from filtrax.core import control
 from filtrax.core.angles import TURN, wrap
 from filtrax.core.arrays import as_float, log, logsumexp
 from filtrax.core.distribution import Distribution, as_leaf
+from filtrax.core.draws import tied
 from filtrax.distributions.inversion import continuous_quantile
 
 _NODES = 32
@@ -64,6 +65,7 @@ class VonMises(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         mean, concentration = jnp.broadcast_arrays(self.mean, jax.lax.stop_gradient(self.concentration))
+        key, concentration = tied(key, concentration)
         dtype = jnp.result_type(mean, concentration)
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -138,9 +138,10 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         weights = belief.weights
         healthy = self.settings.resample_below * count * (weights**2).sum() < 1
         kept = belief.particles, weights, jnp.arange(count, dtype=jnp.int32)
+        # Outside the branch: JAX 0.10 cannot differentiate a loop with a constant key in one.
+        offset = uniform(self._key(data.time, 1), (), weights.dtype)
 
         def resample() -> tuple[Array, Array, Array]:
-            offset = uniform(self._key(data.time, 1), (), weights.dtype)
             ancestors = systematic(stop_gradient(weights), offset)
             inherited = weights[ancestors]
             return select(

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from filtrax.core.platforms import by_platform
+
 _RUN = 16
 
 
@@ -38,4 +40,4 @@ def _cumsum(values: Array) -> Array:
     # In float32 another rounding would change some ancestors, and so the results for a key.
     if len(values) <= _RUN**2 or values.dtype == jnp.float32:
         return plainly(values)
-    return jax.lax.platform_dependent(values, cpu=by_runs, default=plainly)
+    return by_platform(values, cpu=by_runs, default=plainly)
