@@ -169,7 +169,7 @@ def _polynomial(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Flo
     """By Horner's rule on the even and the odd terms, which need not wait for each other."""
     square = x * x
 
-    def horner(terms: Sequence[float]) -> Any:
+    def horner(terms: Sequence[Any]) -> Any:
         return functools.reduce(lambda total, term: total * square + term, reversed(terms))
 
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
