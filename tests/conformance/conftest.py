@@ -19,9 +19,24 @@ COSTLY = {
     "test_vmap_of_grad",
     "test_vmap_with_own_parameters",
 }
+# The others differ from these only in what is done before the scan.
+ALWAYS_PARALLEL = {
+    "kalman",
+    "kalman-driven-factored",
+    "hmm-gaussian",
+    "hmm-sparse",
+    "hmm-independent-driven",
+    "markov-autoregression",
+    "arima",
+}
 
 
 def pytest_itemcollected(item):
+    if (
+        item.originalname == "test_parallel_equals_the_scan"
+        and item.callspec.params["subject"] not in ALWAYS_PARALLEL
+    ):
+        item.add_marker("exhaustive")
     if item.originalname in COSTLY and item.callspec.params["subject"] not in ONE_OF_EACH_KIND:
         item.add_marker("exhaustive")
 

@@ -227,6 +227,10 @@ _ARITHMETIC = {
     **{"reduce_max": _reduction(np.maximum), "reduce_min": _reduction(np.minimum)},
     **{"reduce_and": _reduction(np.logical_and), "reduce_or": _reduction(np.logical_or)},
     **{"broadcast_in_dim": _broadcast, "dot_general": _dot, "slice": _slice, "pad": _pad},
+    "xor": np.bitwise_xor,
+    "shift_right_logical": lambda x, by: (x.view(f"u{x.itemsize}") >> by.view(f"u{by.itemsize}")).view(
+        x.dtype
+    ),
     "with_value": lambda formula, value: value,
     "integer_pow": lambda x, *, y: x**y,
     "argmax": lambda x, *, axes, **_: x.argmax(*axes),

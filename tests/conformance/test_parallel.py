@@ -15,7 +15,7 @@ LENGTH = 61
 
 @checks("parallel")
 def test_parallel_equals_the_scan(subject):
-    if subject.method is not None or not fx.Parallel.suits(
+    if not isinstance(subject.method, fx.Kalman | None) or not fx.Parallel.suits(
         as_panel(subject.model, subject.y, **subject.given)[0]
     ):
         pytest.skip("it has no parallel form")

@@ -12,7 +12,7 @@ import pytest
 
 import filtrax as fx
 from filtrax.fitting import ascent, batches, jobs, multistart
-from filtrax.host import chunks, cores
+from filtrax.host import chunk_size, cores
 from filtrax.host.workers import Workers
 from tests.fitting.test_each import SEA, guess
 from tests.support import close, no_compilation
@@ -71,7 +71,7 @@ def test_an_accelerators_chunk_is_sized_by_memory_and_halved_until_a_series_fail
 
     monkeypatch.setattr(batches, "_together", together)
     monkeypatch.setattr(jobs, "together", program)
-    monkeypatch.setattr(chunks, "_bytes_needed", int)
+    monkeypatch.setattr(chunk_size, "_bytes_needed", int)
     entries = [batches.Entry(i, None, None, None) for i in range(19)]
     found = [ending for task in batches.tasks(entries, [64] * 19, [gpu], None, None) for _, ending in task()]
     assert sizes[:4] == [8, 4, 2, 2]

@@ -78,8 +78,14 @@ def _is_real(leaf: Any) -> bool:
 
 def float_type(tree: PyTree) -> np.dtype:
     """The precision to compute in: that of the widest array in `tree`, or JAX's default if it has none."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, float) or eqx.is_array(leaf)]
+    # Most trees are plainly of one type, and JAX's rules take a tenth of a small fit's time.
+    types = {(leaf.dtype, leaf.weak_type) if isinstance(leaf, jax.Array) else None for leaf in leaves}
+    for dtype in map(np.dtype, (np.float32, np.float64)):
+        if types == {(dtype, False)}:
+            return jax.dtypes.canonicalize_dtype(dtype)
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(jnp.result_type(float, *filter(_is_real, jax.tree.leaves(tree))), jnp.float32)
+        return jnp.result_type(jnp.result_type(float, *filter(_is_real, leaves)), jnp.float32)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:

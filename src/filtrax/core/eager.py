@@ -1,5 +1,7 @@
 """What an eager call settles before it compiles: the size of its series, and its route."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +17,13 @@ from filtrax.core.scan import Series
 
 def first_route(model: Model, y: np.ndarray, method: Method | None, free: Any = None) -> Route:
     """`free`, shaped like the model, marks what a fit will differentiate."""
+    return router(model, method, free)(model, y)
+
+
+def router(model: Model, method: Method | None, free: Any) -> Callable[[Model, np.ndarray], Route]:
+    """`first_route`, for any model of this one's structure."""
     runner = method.runner(model) if isinstance(method, Method) else model.runner()
-    return runner.first_route(model, y, free)
+    return functools.partial(runner.first_route, free=free)
 
 
 def allows_padding(model: Model, method: Any, others: Any = None) -> bool:

@@ -44,16 +44,17 @@ class InParallel(Runner):
 
         numbers = self.numbers_per_step(recursion, belief)
         final, records = in_blocks(block, belief, data._replace(remaining=None), data.padding, numbers)
-        return Forward(data, *records, final, parallel=self)
+        predicted, filtered, innovations, evidence = records
+        return Forward(data, predicted, filtered, innovations, evidence, final, parallel=self)
 
 
 def filter_chunks(
     recursion: Recursion, starts: Belief, chunks: Chunks, data: StepData, prepared: PyTree
 ) -> tuple[Forward, Belief]:
     """The ordinary filter in every chunk, from its own start; and the belief with which each ends."""
-    ends, records = chunks.scan(forward_step(recursion), starts, (data, prepared))
-    evidence = jax.vmap(recursion.evidence)(records[2], prepared)
-    return Forward(data, *records, evidence, chunks.last(ends)), ends
+    ends, (predicted, filtered, innovations) = chunks.scan(forward_step(recursion), starts, (data, prepared))
+    evidence = jax.vmap(recursion.evidence)(innovations, prepared)
+    return Forward(data, predicted, filtered, innovations, evidence, chunks.last(ends)), ends
 
 
 def scan_composed(

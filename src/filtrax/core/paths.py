@@ -48,7 +48,8 @@ def best_path_by(
         return advance(best, now), best
 
     def step_back(following: Array, given: Any) -> tuple[Array, Array]:
-        state = preceding(*given, following)
+        best, now = given
+        state = preceding(best, now, following)
         return state, state
 
     if not parallel:

@@ -19,7 +19,7 @@ from filtrax.experiments import checkpoint as checkpoints
 from filtrax.experiments.peers import Peers
 from filtrax.experiments.runner import Runner
 from filtrax.experiments.summary import Share, Summary
-from filtrax.host.chunks import Chunks
+from filtrax.host.chunk_size import ChunkSize
 from filtrax.host.cores import core_count
 from filtrax.host.progress import Progress
 from filtrax.host.version import build
@@ -142,7 +142,7 @@ def _require_call(experiment: Any, key: Any, runs: Any) -> int:
     return runs
 
 
-def _share_of(runner: Runner, chunks: Chunks, runs: range, keep: bool) -> Share:
+def _share_of(runner: Runner, chunks: ChunkSize, runs: range, keep: bool) -> Share:
     rows, ok = runner.run_in(chunks, runs)
     return Share(len(runs), Summary.of(rows[ok]), runs.start + np.flatnonzero(~ok), [rows] * bool(keep))
 
@@ -168,7 +168,7 @@ def _added(
     return share
 
 
-def _identity(runner: Runner, runs: int, keep: bool, chunks: Chunks) -> checkpoints.Identity:
+def _identity(runner: Runner, runs: int, keep: bool, chunks: ChunkSize) -> checkpoints.Identity:
     with jax.set_mesh(None):
         key = np.asarray(jax.random.key_data(runner.key)).tolist()
     settings = {"key": key, "runs": runs, "keep": bool(keep)}

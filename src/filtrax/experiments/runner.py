@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from filtrax.core.batching import COMPILES_WHOLE_LOOPS, map_rows
 from filtrax.core.status import Status
 from filtrax.experiments import jaxprs
-from filtrax.host.chunks import Chunks, evened
+from filtrax.host.chunk_size import ChunkSize, evened
 from filtrax.host.cores import usable_memory
 from filtrax.host.devices import Split, batch_devices, current_mesh, off_mesh, thread_count
 
@@ -67,13 +67,13 @@ class Runner:
         """How many runs to take at once: a multiple of the devices, that fits their memory."""
         return self.chunks(runs, asked).size
 
-    def chunks(self, runs: int, asked: int | None) -> Chunks:
+    def chunks(self, runs: int, asked: int | None) -> ChunkSize:
         """The same, ready to be halved. Their size does not depend on the number of cores."""
-        chunks = Chunks(self.devices, min(asked, runs) if asked else self._preferred_chunk(runs))
+        chunks = ChunkSize(self.devices, min(asked, runs) if asked else self._preferred_chunk(runs))
         chunks.fit_memory(self._compiled, shrink=asked is None)
         return chunks
 
-    def threads(self, cores: int, chunks: Chunks) -> int:
+    def threads(self, cores: int, chunks: ChunkSize) -> int:
         """How many chunks to run at once, leaving half the machine's memory free."""
         if self.uses_mesh:  # programs that exchange data between devices must start in one order
             return 1
@@ -88,7 +88,7 @@ class Runner:
         columns = [np.asarray(leaf, np.float64).reshape(chunk, -1) for leaf in jax.tree.leaves(values)]
         return np.concatenate(columns, 1)[:count], np.asarray(ok)[:count]
 
-    def run_in(self, chunks: Chunks, runs: range) -> tuple[np.ndarray, np.ndarray]:
+    def run_in(self, chunks: ChunkSize, runs: range) -> tuple[np.ndarray, np.ndarray]:
         """As `run`, in as many pieces as memory needs."""
         pieces = chunks.take(lambda some, size: self.run(some.start, len(some), size), runs, "run")
         rows, ok = map(np.concatenate, zip(*pieces, strict=True))

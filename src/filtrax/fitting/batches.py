@@ -11,7 +11,7 @@ import jax
 from filtrax.fitting import jobs
 from filtrax.fitting.ascent import Ending
 from filtrax.fitting.jobs import Job, Settings
-from filtrax.host.chunks import Chunks, evened
+from filtrax.host.chunk_size import ChunkSize, evened
 from filtrax.host.workers import Started, Workers
 
 # Jobs in lockstep all wait for the slowest, and the device waits while Python prepares the first chunk.
@@ -40,7 +40,7 @@ def tasks(
         return
     counts = collections.Counter(sizes)
     waiting = collections.defaultdict(list)
-    chunks: dict[Any, Chunks] = {}
+    chunks: dict[Any, ChunkSize] = {}
     for entry in entries:
         if (kind := kind_of(entry.filled)) not in chunks:
             chunks[kind] = _sized(entry, counts[sizes[entry.position]], devices, chunk)
@@ -59,7 +59,7 @@ def kind_of(tree: Any) -> Any:
 
 def _one_by_one(entries: Iterable[Entry], devices: list[Any], workers: Workers) -> Iterator[Task]:
     """Where fits are quicker than their preparation, handing them to threads would only slow it."""
-    chunks = Chunks(devices, 1)
+    chunks = ChunkSize(devices, 1)
     compiled = set()
     for entry in entries:
         if (kind := kind_of(entry.filled)) in compiled and not workers.keep_up():
@@ -71,18 +71,18 @@ def _one_by_one(entries: Iterable[Entry], devices: list[Any], workers: Workers) 
         yield Started(found.loglik.is_ready, finish)  # type: ignore[misc]
 
 
-def _sized(entry: Entry, count: int, devices: list[Any], chunk: int | None) -> Chunks:
+def _sized(entry: Entry, count: int, devices: list[Any], chunk: int | None) -> ChunkSize:
     def compiled(size: int) -> Any:
         program, arguments = jobs.together(devices, [entry.filled], entry.settings, size)
         return program.lower(*arguments).compile()
 
     most = 1 if devices[0].platform == "cpu" else _MOST_PER_ACCELERATOR
-    chunks = Chunks(devices, chunk or evened(count, most * len(devices)))
+    chunks = ChunkSize(devices, chunk or evened(count, most * len(devices)))
     chunks.fit_memory(compiled, shrink=chunk is None)
     return chunks
 
 
-def _attempt(work: Callable[..., list[Ending]], chunks: Chunks, entries: list[Entry]) -> list[Any]:
+def _attempt(work: Callable[..., list[Ending]], chunks: ChunkSize, entries: list[Entry]) -> list[Any]:
     found: list[Ending | str] = []
     try:
         chunks.take(lambda some, size: found.extend(work(chunks.devices, some, size)), entries, "fit")

@@ -12,6 +12,7 @@ from filtrax.core.arrays import cast, float_type, is_concrete, to_numpy
 from filtrax.core.binding import as_panel, each_series, takes_some
 from filtrax.core.compiling import is_eager
 from filtrax.core.dating import review_index, unreviewed_indexes
+from filtrax.core.eager import router
 from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.padding import shared_sizes
@@ -182,11 +183,11 @@ class _Preparer:
             return str(error)
         if (kind := kind_of(model)) not in self.known:
             self.known[kind] = self._shared(model)
-        free_entries, free, settings, least = self.known[kind]
+        free_entries, route_of, settings, least = self.known[kind]
         if (count := (~np.isnan(y)).sum()) < least:
             return f"y is too short: it has {count} observations, and this model needs {least}"
         job = Job(model, Series(y), inputs, free_entries)
-        return job, job.filled_out(size, settings.method, free), settings
+        return job, job.filled_out(size, settings.method, route_of), settings
 
     def _read(self, given: Given) -> tuple[Model, Any, Inputs | None]:
         values = to_numpy(given.y, "y")
@@ -214,12 +215,8 @@ class _Preparer:
         masks = free_masks(model, self.fixed, optimiser.cannot_move(model, self.settings.method))
         least = model._built_model._diffuse_count + sum(bool(np.any(mask)) for mask in masks) + 1
         free_entries = FreeEntries.of(masks)
-        return (
-            free_entries,
-            free_entries.like_built(model),
-            self.settings._replace(optimiser=optimiser),
-            least,
-        )
+        route_of = router(model._built_model, self.settings.method, free_entries.like_built(model))
+        return free_entries, route_of, self.settings._replace(optimiser=optimiser), least
 
 
 def _as_series(model: Model, y: Any, values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from filtrax.core.arrays import on_device, take
 from filtrax.core.compiling import Packed, jit
-from filtrax.core.eager import allows_padding, first_route
+from filtrax.core.eager import allows_padding, router
 from filtrax.core.inputs import Inputs
 from filtrax.core.model import Method, Model
 from filtrax.core.numpy_or_jax import to_host
@@ -41,17 +41,17 @@ class Job(NamedTuple):
     inputs: Inputs | None
     free_entries: FreeEntries
 
-    def filled_out(self, size: int, method: Method | None, free: Any = None) -> "Job":
+    def filled_out(self, size: int, method: Method | None, route_of: Any = None) -> "Job":
         """At a size that other series share, and on the route that its data is likely to need.
 
-        `free` is `free_entries.like_built(model)`, if that is at hand.
+        Jobs of one structure can share `route_of`, which is their `router`.
         """
         y = np.asarray(self.series.y)
         built = self.model._built_model
         size = min(size, built.horizon or size)
-        free = self.free_entries.like_built(self.model) if free is None else free
+        route_of = route_of or router(built, method, self.free_entries.like_built(self.model))
         length = np.int32(y.shape[1]) if allows_padding(built, method) else None
-        series = Series(padded(y, size, 1), length, first_route(built, y, method, free))  # type: ignore[arg-type]
+        series = Series(padded(y, size, 1), length, route_of(built, y))  # type: ignore[arg-type]
         if self.inputs is None:
             return self._replace(series=series)
         given: Any = take(to_host(self.inputs), 0)

@@ -109,7 +109,10 @@ class DiffuseRecursion(KalmanRecursion, Marginalising, Forecaster):
         effect, lost = kahan_sum(before, joint[outputs:], lost)
         # Times infinity, what rounding leaves in a state that was seen exactly would be infinite.
         residue = jnp.abs(effect) <= _ROUNDINGS * epsilon(effect) * jnp.abs(before)
-        residue |= (linalg.diagonal(updated.cov) == 0)[:, None] & (effect != before)
+        # A variance is lost in rounding long before its root is, so there too the effect must have cancelled.
+        terms = jnp.abs(before) + matmul(jnp.abs(innovations.gain[:, outputs:]).T, sizes)
+        cancelled = (effect != before) & (jnp.abs(effect) <= math.sqrt(epsilon(effect)) * terms)
+        residue |= (linalg.diagonal(updated.cov) == 0)[:, None] & cancelled
         lost = None if lost is None else stop_gradient(jnp.where(residue, 0, lost))
         unknowns = Unknowns(with_value(effect, jnp.where(residue, 0, effect)), regression, lost)
         return updated._replace(diffuse=unknowns), innovations._replace(diffuse=rows)

@@ -100,6 +100,7 @@ def _later_starts(recursion: KalmanRecursion, belief: Gaussian, chunks: Chunks, 
     if recursion.factored:  # a difference of covariances would undo the square roots' accuracy
         excess = with_value(excess, jnp.zeros_like(excess))
     joined = prefixes(Deviation.then, Deviation(effects, ends.mean, excess, scores))
+    units = state_units(recursion.constant | recursion.varying)
 
     def start(end: Gaussian, own: Array, deviation: Deviation) -> Gaussian:
         # Taken from the filter's own end, a variance that is exactly zero stays so.
@@ -110,7 +111,9 @@ def _later_starts(recursion: KalmanRecursion, belief: Gaussian, chunks: Chunks, 
         if belief.diffuse is None:
             return found
         effect = matmul(deviation.effect, belief.diffuse.effect)
-        effect = with_value(effect, jnp.where(pinned[:, None], 0, effect))
+        sizes = jnp.abs(effect) / units[:, None]
+        residue = pinned[:, None] & (sizes <= math.sqrt(epsilon(sizes)) * sizes.max(0))
+        effect = with_value(effect, jnp.where(residue, 0, effect))
         return found._replace(diffuse=Unknowns(effect, belief.diffuse.regression, nothing_lost(effect)))
 
     return jax.vmap(start)(ends, excess, joined)

@@ -156,7 +156,7 @@ class KalmanRecursion(Recursion, Smoother, PathSampler, Decoder, Residuals, Impu
                 lambda one: square_root.moments_in_parallel(one, recursion.system, units), record
             )
             # A second forward pass has no status of its own.
-            return jnp.where((record.evidence.fault == Fault.NOT_JOINED).any(), jnp.nan, means), covs
+            return jnp.where(jnp.any(record.evidence.fault == Fault.NOT_JOINED), jnp.nan, means), covs
 
         fault = None
         kept = stop_gradient(moments)

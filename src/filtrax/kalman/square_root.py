@@ -73,13 +73,11 @@ def moments_in_parallel(
         lambda later, earlier: apply(earlier, later, states),
         apply,
     )
-    predicted = (
-        jnp.roll(forward.predicted.factor, -1, 0).at[true_length(forward.data) - 1].set(forward.final.factor)
-    )
+    end = true_length(forward.data) - 1
+    predicted = jnp.roll(forward.predicted.factor, -1, 0).at[end].set(forward.final.factor)
     records = forward.data.coefficients, forward.filtered, forward.innovations, predicted
-    return scan_composed(forward.data, step, (identity[0] * 0, identity), records, composition, reverse=True)[
-        1
-    ]
+    last = identity[0] * 0, identity
+    return scan_composed(forward.data, step, last, records, composition, reverse=True)[1]
 
 
 def sample(
@@ -114,7 +112,7 @@ def _run_backward(
         wide = next_factor(filtered.factor, system_at(now))
         _, rotation = linalg.triangularise(wide, tracked=filtered.factor.shape[1])
         return _step_back(
-            following, filtered, innovations, rotation, lambda *parts: mix(*parts, noise), shrink
+            following, filtered, innovations, rotation, lambda kept, fresh: mix(kept, fresh, noise), shrink
         )
 
     records = forward.data.coefficients, forward.filtered, forward.innovations, noise

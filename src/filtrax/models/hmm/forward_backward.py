@@ -57,7 +57,8 @@ class ForwardBackward(ChainRecursion, PathSampler, Adjoint):
         records = forward.filtered, forward.data, leads_to_evidence(forward.data)
         if forward.parallel is not None:
             smoothed, following = self._smoothed_in_parallel(forward)
-            return smoothed, *sum_over_times(forward.data, lambda row: terms(*row)[1], (following, records))
+            jumps, sums = sum_over_times(forward.data, lambda row: terms(*row)[1], (following, records))
+            return smoothed, jumps, sums
         shapes = jax.eval_shape(terms, last, take(records, 0))[1]
         zeros = jax.tree.map(
             lambda part: jnp.zeros((1 + (last.dtype != jnp.float64), *part.shape), last.dtype), shapes

@@ -14,7 +14,7 @@ _SHARE_OF_FREE_MEMORY = 0.75
 _ERRORS = MemoryError, jax.errors.JaxRuntimeError, ValueError
 
 
-class Chunks:
+class ChunkSize:
     """A size of chunk, which is a multiple of the number of devices."""
 
     def __init__(self, devices: list[Any], size: int) -> None:
