@@ -6,6 +6,9 @@ from types import ModuleType as _ModuleType
 from warnings import warn as _warn
 
 from filtrax import components, distributions, emissions, fractional
+from filtrax.bayes.density import log_density
+from filtrax.bayes.result import Posterior
+from filtrax.bayes.sampling import posterior
 from filtrax.core import compiling as _compiling
 from filtrax.core.capacity import Exact
 from filtrax.core.observations import fitted, impute
@@ -27,9 +30,11 @@ from filtrax.fitting.selection import select
 from filtrax.host.cache import cache_programs
 from filtrax.host.waiting import compiling_notice as _compiling_notice
 from filtrax.io.storage import load, save
+from filtrax.methods.ensemble import Ensemble
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
+from filtrax.methods.localisation import Localisation
 from filtrax.methods.particle import Particle
 from filtrax.models.factors import DynamicFactor
 from filtrax.models.hmm import HMM, ContinuousTimeHMM, MarkovAutoregression, running_statistics
@@ -74,6 +79,7 @@ __all__ = [
     "ContinuousTimeHMM",
     "Deterministic",
     "DynamicFactor",
+    "Ensemble",
     "Exact",
     "Extended",
     "FilterError",
@@ -86,6 +92,7 @@ __all__ = [
     "Grid",
     "Kalman",
     "LinearGaussian",
+    "Localisation",
     "MarkovAutoregression",
     "MaxProduct",
     "Multiplicative",
@@ -94,6 +101,7 @@ __all__ = [
     "Parametrised",
     "Particle",
     "PlugIn",
+    "Posterior",
     "Rational",
     "RationalDensity",
     "SmoothResult",
@@ -118,9 +126,11 @@ __all__ = [
     "impute",
     "init",
     "load",
+    "log_density",
     "loglik",
     "monte_carlo",
     "parameter",
+    "posterior",
     "residuals",
     "running_statistics",
     "sample_paths",

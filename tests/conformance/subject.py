@@ -39,8 +39,12 @@ def oldest(name, what):
 def checks(what):
     """Run a test on each case that does not lack `what`."""
     speed = [] if what in QUICK else [pytest.mark.slow]
+    rare = [pytest.mark.slow, pytest.mark.exhaustive]
     names = [
-        pytest.param(name, marks=[pytest.mark.xdist_group(name), *speed, *oldest(name, what)])
+        pytest.param(
+            name,
+            marks=[pytest.mark.xdist_group(name), *(rare if case.exhaustive else speed), *oldest(name, what)],
+        )
         for name, case in CASES.items()
         if not {what, "single series" if what != "transforms" else what} & set(case.lacks)
     ]

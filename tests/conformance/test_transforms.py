@@ -163,7 +163,8 @@ def test_the_accelerator_route_under_strict_promotion(subject, monkeypatch):
 def test_debug_nans_is_quiet(subject):
     with jax.debug_nans(True):
         assert jnp.isfinite(subject.loglik(subject.model, subject.y))
-        assert subject.smooth(subject.model, subject.y).status.ok
+        verb = subject.smooth if "smoothed" in subject.case.laws else subject.filter
+        assert verb(subject.model, subject.y).status.ok
 
 
 class Plain(Method):

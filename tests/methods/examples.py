@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import filtrax as fx
-from filtrax.distributions import Binomial, Custom, MultivariateNormal, Normal, Poisson
+from filtrax.distributions import Binomial, Custom, Independent, MultivariateNormal, Normal, Poisson
 
 
 class Counts(fx.StateSpace):
@@ -19,6 +19,11 @@ class Counts(fx.StateSpace):
 
     def observation_law(self, x, t):
         return Poisson(3 * jnp.exp(x / 2))
+
+
+def at_the_mean(model, x, y, t):
+    """Pitt and Shephard's lookahead."""
+    return model.observation_law(model.transition_law(x, t - 1).mean, t).log_prob(y)
 
 
 class Pendulum(fx.StateSpace):
@@ -120,3 +125,49 @@ class Dosed(fx.StateSpace):
         return fx.ContinuousLinear(
             -self.pull, 2 * self.pull, 1, self.noise**2, drift_input=self.pull, stationary=True
         )
+
+
+class Simulated(fx.StateSpace):
+    """An autoregression in noise, of whose start and moves only samplers are known."""
+
+    start: jax.Array = fx.parameter()
+    slope: jax.Array = fx.parameter("correlation")
+    noise: jax.Array = fx.parameter("positive")
+    smooth = False
+
+    def initial_law(self):
+        return Custom(lambda key: self.start + jax.random.normal(key), None, self.smooth)
+
+    def transition_law(self, x, t):
+        return Custom(lambda key: self.slope * x + jax.random.normal(key), None, self.smooth)
+
+    def observation_law(self, x, t):
+        return Normal(x, self.noise**2)
+
+    def linear(self):
+        return fx.LinearGaussian(self.slope, 1, 1, self.noise**2, self.start, 1)
+
+
+class Lorenz96(fx.StateSpace):
+    """One Runge-Kutta step of 0.05 between observations, each of every variable in unit noise."""
+
+    forcing: jax.Array = fx.parameter()
+    start: jax.Array = fx.parameter(trainable=False)
+
+    def initial_law(self):
+        return Independent(Normal(self.start, 1.0))
+
+    def transition_law(self, x, t):
+        return Custom(lambda key: self.advanced(x), reparameterised=True)
+
+    def observation_law(self, x, t):
+        return Independent(Normal(x, 1.0))
+
+    def advanced(self, x):
+        def slope(x):
+            return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
+
+        a = slope(x)
+        b = slope(x + 0.025 * a)
+        c = slope(x + 0.025 * b)
+        return x + 0.05 / 6 * (a + 2 * b + 2 * c + slope(x + 0.05 * c))

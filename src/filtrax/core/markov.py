@@ -23,7 +23,7 @@ _PILOT_STEPS = 200
 
 
 class MarkovModel(Model):
-    """A law is a `Distribution`, or a `Custom` pair of a sampler and a log density."""
+    """A law is a `Distribution`, or a `Custom` sampler, with or without a log density."""
 
     @abc.abstractmethod
     def initial_law(self) -> Any:
@@ -123,6 +123,35 @@ def intervals_of(model: Model, held: Float[Array, "*gaps"] | None) -> Float[Arra
 
 def has_laws(model: Model) -> bool:
     return isinstance(model, MarkovModel) and model.has_laws
+
+
+def has_density(law: Any) -> bool:
+    return getattr(law, "log_prob", None) is not None
+
+
+def without_density(model: MarkovModel) -> list[str]:
+    """The names of the laws that can only be sampled."""
+    like = state_template(model)
+
+    def laws() -> dict[str, Any]:
+        x = jnp.zeros(like.shape, like.dtype)
+        return {
+            "initial_law": first_law(model),
+            "transition_law": move_law(model, x, jnp.int32(0)),
+            "observation_law": seen_law(model, x, jnp.int32(0)),
+        }
+
+    return trait_of(lambda found: [name for name, law in found.items() if not has_density(law)], laws)
+
+
+def require_densities(model: MarkovModel, user: str) -> None:
+    """Raise unless all three laws have one. `user` names what needs them."""
+    if lacking := without_density(model):
+        remedy = "Ensemble" if "observation_law" in lacking else "Particle"
+        raise ValueError(
+            f"{type(model).__name__}.{lacking[-1]} gives a law with no log_prob, which {user} needs; "
+            f"give it one, or use method={remedy}(count, key)"
+        )
 
 
 def state_template(model: MarkovModel) -> jax.ShapeDtypeStruct:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from filtrax.core.arrays import as_float, log
-from filtrax.distributions.categorical import Categorical, draw_label
+from filtrax.distributions.categorical import Categorical
 from filtrax.distributions.weighted import Particles
 
 
@@ -47,11 +47,7 @@ class LabelledParticles(Categorical):
         return self.particles.log_tails(x)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        points = self.particles.points
-        weights = self.particles.weights
-        chosen = draw_label(weights, jax.random.uniform(key, shape + weights.shape[:-1], weights.dtype))
-        points = jnp.broadcast_to(points, shape + points.shape)
-        return jnp.take_along_axis(points, chosen[..., None], -1)[..., 0].astype(jnp.int32)
+        return self.particles.sample(key, shape).astype(jnp.int32)
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         return super().columns() | self.particles.columns()

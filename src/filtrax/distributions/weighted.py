@@ -3,11 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from filtrax.core import linalg
 from filtrax.core.arrays import as_float, log
 from filtrax.core.distribution import Distribution, as_array, compiled
+from filtrax.distributions.categorical import draw_label
 
 
 class Weighted(Distribution):
@@ -44,7 +45,7 @@ class Weighted(Distribution):
 
 
 class Particles(Weighted):
-    """Weighted points: the law of the state under `Particle`. It has moments and quantiles, but no density.
+    """Weighted points: the state's law under `Particle` or `Ensemble`. It has quantiles, but no density.
 
     Args:
         points: An array shaped `(*batch, count)`, or `(*batch, count, n)` for vectors.
@@ -68,6 +69,13 @@ class Particles(Weighted):
     def log_tails(self, x: ArrayLike) -> tuple[Array, Array]:
         below = self.points <= jnp.expand_dims(as_float(x, "x") + 0 * self.mean, self.weights.ndim - 1)
         return log(self._average(below)), log(self._average(~below))
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        weights = self.weights
+        chosen = draw_label(weights, jax.random.uniform(key, shape + weights.shape[:-1], weights.dtype))
+        points = jnp.broadcast_to(self.points, shape + self.points.shape)
+        places = jnp.expand_dims(chosen, range(chosen.ndim, points.ndim))
+        return jnp.take_along_axis(points, places, chosen.ndim).squeeze(chosen.ndim)
 
     def columns(self) -> dict[str, Float[Array, "..."]]:
         return super().columns() | {"effective_size": self.effective_size}

@@ -15,6 +15,7 @@ from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count
 from filtrax.distributions import ChiMixture
 from filtrax.distributions.rational import RationalDensity
+from filtrax.methods.ensemble import Ensemble
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
 from filtrax.methods.linearised import Extended, Unscented
@@ -33,6 +34,10 @@ from filtrax.models.volatility import StochasticVolatility
 
 def _particle(count: int, seed: int = 0, resample_below: float = 0.5) -> Particle:
     return Particle(count, jax.random.key(seed), resample_below=resample_below)
+
+
+def _ensemble(count: int, seed: int = 0, inflation: float | None = None) -> Ensemble:
+    return Ensemble(count, jax.random.key(seed), inflation)
 
 
 FAMILIES: dict[str, Any] = {
@@ -61,6 +66,7 @@ METHODS: dict[str, Any] = {
     "plug_in": PlugIn,
     "exact": Exact,
     "particle": _particle,
+    "ensemble": _ensemble,
     "extended": Extended,
     "unscented": Unscented,
 }

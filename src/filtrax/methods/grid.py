@@ -33,6 +33,7 @@ from filtrax.core.markov import (
     first_law,
     has_laws,
     move_law,
+    require_densities,
     state_template,
     varies_with,
 )
@@ -117,6 +118,7 @@ class Grid(Method):
         return has_laws(model) and (x := state_template(model)).shape == () and x.dtype.kind == "f"
 
     def recursion(self, model: MarkovModel) -> "GridRecursion":
+        require_densities(model, "Grid")
         points = self._spread(model).astype(float_type(model))
         time = jnp.int32(0)
         varying = model._reacts or varies_with(

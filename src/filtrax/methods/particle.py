@@ -22,29 +22,44 @@ from filtrax.core.derivatives import frozen, with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
 from filtrax.core.draws import fold_in, uniform
 from filtrax.core.indexing import sums_at
-from filtrax.core.markov import MarkovModel, first_law, has_laws, move_law, sample_each, trait_of, with_row
+from filtrax.core.markov import (
+    MarkovModel,
+    first_law,
+    has_density,
+    has_laws,
+    move_law,
+    sample_each,
+    trait_of,
+    with_row,
+    without_density,
+)
 from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, require_share, unwrapped
-from filtrax.core.protocols import Imputer, PathSampler, Smoother
+from filtrax.core.protocols import Checked, Imputer, PathSampler, Smoother
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
 from filtrax.core.shell import require_key
-from filtrax.core.status import Fault
+from filtrax.core.status import Fault, flag
 from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions import Categorical
 from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.weighted import Particles
+from filtrax.methods.drawing import NO_GRADIENT, is_opaque, scored_draws
 from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction, stand_in
 from filtrax.methods.resampling import multinomial, systematic
 
 _BACKWARD_MOVES = 4
+# The share of ancestors chosen without the lookahead, so that no second-stage weight passes its inverse.
+_DEFENSIVE = 0.1
+_FEWEST_ANCESTORS = 2
+_NOT_SMOOTH = "the particle smoother has no derivative"
 
 
 class Particle(Method):
     """A particle filter, for any model given by its three laws. Pass it as `method=`.
 
     `exp(loglik)` is an unbiased estimate of the likelihood, and its gradient is consistent through
-    resampling. Both are random, so fit with an optax optimiser. The smoother samples backwards, and has no
-    derivative.
+    resampling. Both are random, so fit with an optax optimiser or `IteratedFiltering`. The smoother samples
+    backwards or, if the transition has no density, follows the particles' ancestors. It has no derivative.
 
     Args:
         count: The number of particles. Errors fall as `count ** -0.5`.
@@ -54,6 +69,9 @@ class Particle(Method):
             used. If it has a parameter `u` or `dt`, it is handed those of that move.
         resample_below: It resamples, systematically, when the effective sample size falls below this share
             of `count`.
+        lookahead: It makes this an auxiliary particle filter. `lookahead(model, x, y, t)` approximates the
+            log density of `y[t] = y` given `x[t - 1] = x`, and resampling favours the particles where that
+            is high. It may take `u` and `dt` as `proposal` does. A poor one adds noise, but no bias.
 
     Example:
         >>> model = fx.LinearGaussian(1.0, 1.0, 1.0, 1.0, initial_mean=0.0, initial_cov=1.0)
@@ -63,6 +81,8 @@ class Particle(Method):
     References:
         Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state estimation,
         *IEE Proceedings F* 140, 107-113.
+        Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters, *Journal of the
+        American Statistical Association* 94, 590-599.
         Ścibior and Wood (2021), Differentiable particle filtering without modifying the forward pass,
         arXiv:2106.10314.
     """
@@ -71,23 +91,41 @@ class Particle(Method):
     key: PRNGKeyArray
     proposal: Callable[[Any, Array, Array, Array], Any] | None = None
     resample_below: float = eqx.field(static=True, default=0.5, converter=unwrapped)
+    lookahead: Callable[[Any, Array, Array, Array], Float[Array, ""]] | None = None
     _offers: ClassVar[tuple[type, ...]] = Smoother, PathSampler
 
     def __check_init__(self) -> None:
         require_count("count", self.count)
         require_key(self.key)
         require_share("resample_below", self.resample_below)
-        if jax.tree_util.all_leaves([self.proposal]):  # a bare function could not be carried through a scan
-            object.__setattr__(self, "proposal", jax.tree_util.Partial(self.proposal))
+        for name in ("proposal", "lookahead"):
+            function = getattr(self, name)
+            if function is not None and not callable(function):
+                raise ValueError(f"{name} is {function!r}, but it must be a function of (model, x, y, t)")
+            if jax.tree_util.all_leaves([function]):  # a bare function could not be carried through a scan
+                object.__setattr__(self, name, jax.tree_util.Partial(function))
 
     @classmethod
     def suits(cls, model: Model) -> bool:
         return has_laws(model)
 
     def recursion(self, model: MarkovModel) -> "ParticleRecursion":
-        if model._reacts and self.proposal is not None:
-            raise ValueError("a proposal cannot be used with leverage; leave it out")
-        return ParticleRecursion(model, self)
+        for name in ("proposal", "lookahead"):
+            if model._reacts and getattr(self, name) is not None:
+                raise ValueError(f"a {name} cannot be used with leverage; leave it out")
+        lacking = without_density(model)
+        if "observation_law" in lacking:
+            raise ValueError(
+                f"{type(model).__name__}.observation_law gives a law with no log_prob, which particles are "
+                "weighted by; give it one, or use method=Ensemble(count, key)"
+            )
+        if "transition_law" in lacking and self.proposal is not None:
+            raise ValueError(
+                f"{type(model).__name__}.transition_law gives a law with no log_prob, which a proposal's "
+                "draws are weighted by; give it one, or leave the proposal out"
+            )
+        kind = ParticleRecursion if self.lookahead is None else AuxiliaryRecursion
+        return kind(model, self, "transition_law" in lacking)
 
     def _redrawn(self, draw: Int[Array, ""]) -> Self:
         # Split first: the filter folds the times into the key itself.
@@ -100,21 +138,34 @@ class Cloud(NamedTuple):
     weights: Float[Array, " count"]
     ancestors: Int[Array, " count"]
     parents: Array | None
-    """The ancestors' values, kept only for a proposal."""
+    """The ancestors' values, kept only for a proposal or a lookahead."""
+    parent_weights: Float[Array, " count"] | None = None
+    """Kept only for a lookahead."""
 
 
 class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
     model: MarkovModel
     settings: Particle
+    simulated: bool = eqx.field(static=True)
+    """Whether the transition has no density."""
 
     @property
     def traits(self) -> Traits:
         remedy = "every particle's weight has vanished; raise count, or give a proposal"
-        return Traits(noisy=True, advice=((Fault.IMPOSSIBLE, remedy),))
+        if not self.simulated:
+            return Traits(noisy=True, advice=((Fault.IMPOSSIBLE, remedy),))
+        remedy = "every particle's weight has vanished; raise count, or widen the observation's law"
+        collapse = (
+            "with no transition density the smoother follows ancestors, and here nearly all particles share "
+            "one; raise count, or smooth a few steps back by init(model, lag=...)"
+        )
+        return Traits(noisy=True, advice=((Fault.IMPOSSIBLE, remedy), (Fault.PRECISION, collapse)))
 
     def start(self) -> Cloud:
         ancestors = jnp.arange(self.settings.count, dtype=jnp.int32)
-        particles, factor = _draw(lambda _: first_law(self.model), self._key(0, 0), ancestors)
+        particles, factor = scored_draws(lambda _: first_law(self.model), self._key(0, 0), ancestors)
+        if self.simulated and trait_of(is_opaque, move_law, self.model, particles[0], jnp.int32(0)):
+            particles = with_no_derivative(particles, None, NO_GRADIENT)
         weights = jnp.full(len(ancestors), 1 / len(ancestors), float_type(self.model)) * factor
         return Cloud(
             particles, weights / weights.sum(), ancestors, particles if self.settings.proposal else None
@@ -155,7 +206,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
             )
 
         parents, weights, ancestors = shortcut_on_cpu(healthy, lambda: kept, resample)
-        particles, factor = _draw(
+        particles, factor = scored_draws(
             lambda x: move_law(self.model, x, data.time, data.y), self._key(data.time, 2), parents
         )
         return Cloud(
@@ -181,24 +232,46 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
     def observation_law(self, belief: Cloud, data: StepData) -> Distribution:
         return mixed_law(self.model, belief.particles, belief.weights, data.time)
 
-    def smooth(self, forward: Forward) -> Distribution:
-        return jax.vmap(self.state_law)(self._smoothed(forward))
+    def smooth(self, forward: Forward) -> Checked:
+        found = self._smoothed(forward)
+        return found._replace(value=jax.vmap(self.state_law)(found.value))
 
-    def impute(self, forward: Forward) -> Distribution:
+    def impute(self, forward: Forward) -> Checked:
         require_no_reaction(self.model)
-        particles, weights, *_ = self._smoothed(forward)
+        found = self._smoothed(forward)
+        particles, weights, *_ = found.value
         law_at = functools.partial(mixed_law, self.model)
-        return jax.vmap(law_at)(particles, weights, forward.data.time, forward.data.y)
+        return found._replace(value=jax.vmap(law_at)(particles, weights, forward.data.time, forward.data.y))
 
-    def _smoothed(self, forward: Forward) -> Cloud:
-        paths = self.sample_paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
+    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Checked:
+        fault = self._by_ancestry(forward).fault if self.simulated else None
+        return Checked(self._paths(forward, key, count), fault)
+
+    def _smoothed(self, forward: Forward) -> Checked:
+        if self.simulated:
+            return self._by_ancestry(forward)
+        paths = self._paths(forward, self._key(0, 4), self.settings.count).swapaxes(0, 1)
         even = jnp.full_like(forward.filtered.weights, 1 / self.settings.count)
-        return forward.filtered._replace(particles=paths, weights=even)
+        return Checked(forward.filtered._replace(particles=paths, weights=even))
 
-    def sample_paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
+    def _by_ancestry(self, forward: Forward) -> Checked:
+        """Kitagawa's smoother: each particle weighs what its descendants at the last time do."""
+        clouds = stop_gradient(forward.filtered)
+
+        def step_back(following: Array, ancestors: Array) -> tuple[Array, Array]:
+            weights = sums_at(following, ancestors, self.settings.count)
+            return weights, weights
+
+        last = at_last_time(forward.data, clouds.weights)
+        weights = scan_before_last(forward.data, step_back, last, clouds.ancestors[1:], last)
+        smoothed = with_no_derivative(clouds._replace(weights=weights), forward.filtered, _NOT_SMOOTH)
+        return Checked(smoothed, flag(_FEWEST_ANCESTORS * (weights**2).sum(1) > 1, Fault.PRECISION))
+
+    def _paths(self, forward: Forward, key: PRNGKeyArray, count: int) -> Array:
         """Backward sampling, by a few Metropolis moves from each path's own ancestor.
 
-        Bunch and Godsill's moves keep the exact backward law, at a cost linear in the particles.
+        Bunch and Godsill's moves keep the exact backward law, at a cost linear in the particles. With no
+        transition density there are no moves.
         """
         model = frozen(self.model)
         clouds = stop_gradient(forward.filtered)
@@ -217,8 +290,10 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
                 rival_fit = fit(rival)
                 return select(log(uniforms[1]) < rival_fit - state[1], (rival, rival_fit), state), None
 
-            uniforms = uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
-            (chosen, _), _ = control.scan(move, (ancestor, fit(ancestor)), uniforms)
+            chosen = ancestor
+            if not self.simulated:
+                uniforms = uniform(key, (_BACKWARD_MOVES, 2, count), cloud.weights.dtype)
+                (chosen, _), _ = control.scan(move, (ancestor, fit(ancestor)), uniforms)
             return (cloud.particles[chosen], cloud.ancestors[chosen]), cloud.particles[chosen]
 
         keys = jax.random.split(key, len(clouds.weights))
@@ -228,7 +303,7 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         records = clouds, forward.data, keys
         paths = scan_before_last(forward.data, step_back, (end, last.ancestors[chosen]), records, end)
         paths = paths.swapaxes(0, 1)
-        return with_no_derivative(paths, forward.filtered, "the particle smoother has no derivative")
+        return with_no_derivative(paths, forward.filtered, _NOT_SMOOTH)
 
     def _proposed(self, belief: Cloud, data: StepData) -> tuple[Array, Array | float]:
         """The particles to weigh, and the log ratio of the model's density to the proposal's."""
@@ -236,11 +311,13 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         if proposal is None:
             return belief.particles, 0.0
         proposal = with_row(proposal, frozen(self.model), data.time - 1)
-        guided = (data.time > 0) & ~jnp.isnan(data.y).any()
+        guided = _can_guide(data)
         y = jnp.nan_to_num(data.y)
         model = frozen(self.model)
         assert belief.parents is not None
         parents = stop_gradient(belief.parents)
+        if not trait_of(has_density, proposal, model, parents[0], y, data.time):
+            raise ValueError("proposal gives a law with no log_prob, which its draws are weighted by")
         draws = stop_gradient(
             sample_each(lambda x: proposal(model, x, y, data.time), self._key(data.time, 3), parents)
         )
@@ -255,6 +332,70 @@ class ParticleRecursion(Recursion, Smoother, PathSampler, Imputer):
         return fold_in(self.settings.key, 8 * time + purpose)
 
 
+class AuxiliaryRecursion(ParticleRecursion):
+    """It resamples once it has seen the observation, and moves the chosen particles again.
+
+    The predicted law cannot depend on that observation, so it has draws of its own.
+    """
+
+    def start(self) -> Cloud:
+        cloud = super().start()
+        return cloud._replace(parents=cloud.particles, parent_weights=cloud.weights)
+
+    def update(self, belief: Cloud, prepared: tuple[StepData, Array]) -> tuple[Cloud, Evidence]:
+        data = prepared[0]
+        assert belief.parents is not None and belief.parent_weights is not None
+        count = self.settings.count
+        chances = self._chances(stop_gradient(belief.parents), stop_gradient(belief.parent_weights), data)
+        ancestors = systematic(chances, uniform(self._key(data.time, 1), (), chances.dtype))
+        ancestors, weights = select(
+            self.settings.resample_below * count * (chances**2).sum() < 1,
+            (belief.ancestors, belief.parent_weights),
+            (ancestors, ratio(belief.parent_weights, count * chances)[ancestors]),
+        )
+        chosen = belief._replace(weights=weights, ancestors=ancestors, parents=belief.parents[ancestors])
+        if self.settings.proposal is None:
+            particles, factor = scored_draws(
+                lambda x: move_law(self.model, x, data.time - 1), self._key(data.time, 3), chosen.parents
+            )
+            chosen = chosen._replace(
+                particles=particles.astype(belief.parents.dtype), weights=weights * factor
+            )
+        return super().update(select(_can_guide(data), chosen, belief), prepared)
+
+    def predict(self, belief: Cloud, data: StepData) -> Cloud:
+        parents = belief.particles
+        particles, factor = scored_draws(
+            lambda x: move_law(self.model, x, data.time), self._key(data.time, 2), parents
+        )
+        ancestors = jnp.arange(len(parents), dtype=jnp.int32)
+        weights = _renormalised(belief.weights * factor)
+        return Cloud(particles.astype(parents.dtype), weights, ancestors, parents, belief.weights)
+
+    def _chances(
+        self, parents: Array, weights: Float[Array, " count"], data: StepData
+    ) -> Float[Array, " count"]:
+        """The first-stage weights. None is zero unless its particle's is, or the estimate would be biased."""
+        model = frozen(self.model)
+        lookahead = with_row(self.settings.lookahead, model, data.time - 1)  # type: ignore[arg-type]
+        y = jnp.nan_to_num(data.y)
+
+        def log_weight(x: Array) -> Array:
+            found = lookahead(model, x, y, data.time)
+            if not eqx.is_array_like(found) or jnp.shape(found):
+                got = f"shape {jnp.shape(found)}" if eqx.is_array(found) else f"a {type(found).__name__}"
+                raise ValueError(f"lookahead returns {got}, but it must return one number, a log density")
+            return jnp.asarray(found, weights.dtype)
+
+        logs = jnp.where(_can_guide(data), stop_gradient(jax.vmap(log_weight)(parents)), 0)
+        favoured, _ = reweighed(weights, logs)
+        return (1 - _DEFENSIVE) * favoured / favoured.sum() + _DEFENSIVE * weights
+
+
+def _can_guide(data: StepData) -> Bool[Array, ""]:
+    return (data.time > 0) & ~jnp.isnan(data.y).any()
+
+
 def _renormalised(weights: Float[Array, " count"]) -> Float[Array, " count"]:
     """Their sum is one in value; dividing by it keeps a step with no data out of the gradient."""
     divided = weights / weights.sum()
@@ -264,29 +405,3 @@ def _renormalised(weights: Float[Array, " count"]) -> Float[Array, " count"]:
 
 def _labels_of(law: Any) -> int:
     return law.probs.shape[-1] if isinstance(law, Categorical) else 0
-
-
-def _draw(law_of: Callable[[Array], Any], key: PRNGKeyArray, rows: Array) -> tuple[Array, Array | float]:
-    """A draw for each row, and a factor of one for its weight that carries the score.
-
-    Through the draws, each step's slope would multiply the next one's, and the gradient be far noisier.
-    """
-    draws = sample_each(law_of, key, rows)
-    known = trait_of(lambda law: _known(_needs_path(law)), law_of, rows[0])
-    if known is True:
-        return draws, 1.0
-    held = stop_gradient(draws)
-    densities = jax.vmap(lambda row, draw: law_of(row).log_prob(draw))(rows, held)
-    if known is None:
-        by_path = jax.vmap(lambda row: _needs_path(law_of(row)))(rows)
-        held = with_value(jnp.where(jnp.expand_dims(by_path, range(1, draws.ndim)), draws, held), held)
-        densities = jnp.where(by_path, 0, densities)
-    return held, with_value(jnp.exp(densities - stop_gradient(densities)), jnp.ones_like(densities))
-
-
-def _needs_path(law: Any) -> Bool[Array, ""] | bool:
-    return law._needs_path if isinstance(law, Distribution) else bool(getattr(law, "reparameterised", False))
-
-
-def _known(flag: Bool[Array, ""] | bool) -> bool | None:
-    return flag if isinstance(flag, bool) else None

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from filtrax.core.angles import TURN, Angles, marks
 from filtrax.core.compiling import jit
 from filtrax.core.distribution import Distribution
-from filtrax.core.markov import MarkovModel, first_law, seen_law, state_template, trait_of
+from filtrax.core.markov import MarkovModel, first_law, has_density, seen_law, state_template, trait_of
 from filtrax.core.warning import warn_caller
 from filtrax.distributions.mixture import Mixture
 from filtrax.distributions.von_mises import VonMises
@@ -87,6 +87,8 @@ def _drawn(model: MarkovModel, predicted: Distribution, time: Array) -> Array:
 def _is_narrow(model: MarkovModel, component: int) -> Array:
     first, second = jax.random.split(jax.random.key(0))
     law = seen_law(model, first_law(model).sample(first), jnp.int32(0))
+    if not has_density(law):
+        return jnp.zeros((), bool)
     draw = law.sample(second)
     turn = TURN * marks((component,), draw.shape)
     fall = law.log_prob(draw) - jnp.maximum(law.log_prob(draw + turn), law.log_prob(draw - turn))

@@ -19,10 +19,12 @@ from filtrax.core.markov import (
     MarkovModel,
     first_law,
     move_law,
+    require_densities,
     sample_by_laws,
     seen_law,
     state_template,
     varies_with,
+    without_density,
 )
 from filtrax.core.model import Method
 from filtrax.core.recursion import Recursion
@@ -43,8 +45,8 @@ class StateSpace(MarkovModel):
         y[t]     ~ observation_law(x[t], t)
 
     Subclass it with your parameters as fields, and those three methods. Each returns one of
-    `fx.distributions`, or any object with `sample(key)` and `log_prob(value)`. An array field is a parameter,
-    unless it is declared with `fx.parameter(trainable=False)`.
+    `fx.distributions`, or any object with `sample(key)` and, if it is known, `log_prob(value)`. An array
+    field is a parameter, unless it is declared with `fx.parameter(trainable=False)`.
 
     A law with a parameter `u` is handed that time's row of the verb's `inputs=`. A transition with a
     parameter `dt` is handed the time to the next observation, from `times=`. A class attribute such as
@@ -52,7 +54,7 @@ class StateSpace(MarkovModel):
 
     A state that starts on finitely many labels, and stays on them, is filtered exactly. Otherwise the default
     method is `Grid()` for a scalar state, else `Unscented()` if the noise is additive and Gaussian.
-    `Particle` suits every model.
+    `Particle` needs a density only of the observation, and `Ensemble` needs none.
 
     Example:
         >>> from filtrax.distributions import Normal
@@ -121,7 +123,10 @@ class StateSpace(MarkovModel):
         declared = angles.declared_angles(self)
         if declared and not set(declared) <= set(range(size := math.prod(self.observation_shape))):
             raise ValueError(f"angles is {declared}, but the components of y are numbered 0 to {size - 1}")
+        lacking = without_density(self)
         for name, law in (("transition_law", move_law), ("observation_law", seen_law)):
+            if name in lacking:
+                continue
             law_of = functools.partial(law, self)
             density = jax.eval_shape(
                 lambda x, law_of=law_of: law_of(x, t).log_prob(law_of(x, t).sample(key)), state
@@ -155,13 +160,15 @@ class StateSpace(MarkovModel):
                 )
 
     def recursion(self) -> Recursion:
+        require_densities(self, "the default method")
         if labels := count_labels(self):
             return LabelRecursion.of(self, labels)
         for method in (Grid(), Unscented()):
             if method.suits(self):
                 return method.recursion(self)
         raise ValueError(
-            f"no deterministic method suits this {type(self).__name__}; use method=Particle(count, key)"
+            f"no deterministic method suits this {type(self).__name__}; use method=Particle(count, key), "
+            "or for a large, real state Ensemble(count, key)"
         )
 
     def sample(self, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
