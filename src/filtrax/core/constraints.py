@@ -5,6 +5,7 @@ fit is the same whatever the data is measured in. Exact zeros in an anchor are s
 """
 
 import abc
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -188,6 +189,44 @@ def _inside(value: Float[Array, "*shape"], low: float, high: float) -> Float[Arr
     limits = np.finfo(value.dtype)
     inset = (max(abs(end) * limits.eps, limits.tiny) if np.isfinite(end) else 0 for end in (low, high))
     return jnp.clip(value, low + float(next(inset)), high - float(next(inset)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Box(Constraint):
+    """An interval for each entry, listed in the order of the flattened value."""
+
+    lows: tuple[float, ...]
+    highs: tuple[float, ...]
+    shape: tuple[int, ...]
+
+    def limits(self, index: tuple[int, ...]) -> tuple[float, float]:
+        return np.reshape(self.lows, self.shape)[index], np.reshape(self.highs, self.shape)[index]
+
+    def bounded(self, anchor: Anchor) -> Bool[Array, "..."]:
+        return jnp.asarray(np.isfinite(self._ends(anchor.value)).any(0))
+
+    def entered(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """`value` where it is inside; else the middle, or its reflection in the only bound."""
+        low, high = self._ends(value)
+        has_low, has_high = np.isfinite(low), np.isfinite(high)
+        first, last = np.where(has_low, low, 0), np.where(has_high, high, 0)
+        depth = jnp.abs(value - first - last)
+        reflected = first + last + jnp.where(has_low, 1, -1) * jnp.where(depth > 0, depth, 1)
+        entry = jnp.where(has_low & has_high, first / 2 + last / 2, reflected)
+        return jnp.where((value > low) & (value < high), value, entry).astype(value.dtype)
+
+    def move(self, anchor: Anchor, step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        low, high = self._ends(anchor.value)
+        moved = value = self.entered(anchor.value)
+        for ends in sorted(set(zip(self.lows, self.highs, strict=True))):
+            here = (low == value.dtype.type(ends[0])) & (high == value.dtype.type(ends[1]))
+            # Another entry's value might lie outside these ends, and its NaN would reach the gradient.
+            own = anchor._replace(value=jnp.where(here, value, value.ravel()[here.argmax()]))
+            moved = jnp.where(here, Interval.of(ends).move(own, jnp.where(here, step, 0)), moved)
+        return moved
+
+    def _ends(self, value: Array) -> Float[np.ndarray, "2 ..."]:
+        return np.array([self.lows, self.highs], value.dtype).reshape(2, *self.shape)
 
 
 class NonNegative(Constraint):

@@ -99,7 +99,8 @@ class SmoothResult(FilterResult):
     smoothed: Distribution
 
     def _laws(self) -> dict[str, Distribution]:
-        return {**super()._laws(), "smoothed": self.smoothed}
+        laws = {**super()._laws(), "smoothed": self.smoothed}
+        return {role: law for role, law in laws.items() if law is not None}  # a posterior's has only the last
 
 
 class Forecast(Tabulated, eqx.Module):

@@ -23,12 +23,14 @@ class Bijector:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.anchor = model
         self.problem = problem
+        priors = problem.priors
         self.parts: dict[int, tuple[Constraint, Anchor]] = {}
         for i, (leaf, free) in enumerate(zip(leaves(model), problem.free_entries.masks(), strict=True)):
             if free is not False:
                 free = jnp.broadcast_to(free, leaf.value.shape)
                 anchor = Anchor(leaf.value, free, leaf.owner.unit_of(leaf.field), problem.floor)
-                self.parts[i] = leaf.constraint, anchor
+                constraint = leaf.constraint if priors is None else priors.constraint_of(i, leaf)
+                self.parts[i] = constraint, anchor
         self.active = self._flags(lambda constraint, anchor: constraint.active(anchor))
         self.origin = jnp.zeros(self.active.shape, problem.level.dtype)
 
@@ -51,6 +53,8 @@ class Bijector:
             constraint, anchor = self.parts[i]
             values[i] = jnp.where(anchor.free, constraint.move(anchor, step), anchor.value)
         moved = jax.tree.unflatten(structure, values)
+        if self.problem.priors is not None and self.problem.priors.bounds_a_real(moved):
+            return moved  # what follows would carry it over its bounds
         free = self.problem.free_entries.like(moved)
         moved = moved.compensated(self.anchor, free, self.problem.level)
         return (

@@ -1,7 +1,7 @@
 """`fit`: one call for every model and optimiser."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -29,7 +29,8 @@ from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS, AfterEM
 from filtrax.fitting.multistart import ascents
-from filtrax.fitting.optimiser import Optimiser, Stop
+from filtrax.fitting.optimiser import ByGradient, Optimiser, Stop
+from filtrax.fitting.priors import Priors, require_priors
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
 from filtrax.fitting.starts import each_start, stacked
@@ -42,7 +43,7 @@ _WORTH_REFINING = 0.01
 
 
 class FitWarning(UserWarning):
-    """An eager fit did not converge, or ended on the variance floor.
+    """An eager fit did not converge or ended on the variance floor, or a posterior's draws are in doubt.
 
     Example:
         >>> import warnings
@@ -64,6 +65,7 @@ def fit(
     inputs: Any = None,
     times: Any = None,
     method: Method | None = None,
+    priors: Mapping[str, Any] | None = None,
     max_steps: int = 2000,
     tolerance: float = 1e-8,
     variance_floor: float = VARIANCE_FLOOR,
@@ -84,6 +86,8 @@ def fit(
         inputs: Covariates, as for `filter`. A list of series takes a list of them.
         times: The observations' times, in the same way.
         method: The filter that computes the likelihood.
+        priors: A law for every free parameter, as for `posterior`. The fit then finds the posterior's
+            mode in natural units, and its standard errors are from the posterior's curvature.
         max_steps: The most steps to take.
         tolerance: Stop when the log-likelihood has less than this to gain. Zero takes every step.
         variance_floor: The least variance of an HMM's state or a factor model's noise, as a share of the
@@ -106,7 +110,10 @@ def fit(
     raw = y
     first, y, given = as_panel(model, y, inputs, times)
     labels = reviewed_labels(model, raw, inputs, times)
-    optimiser = as_optimiser(using, model)
+    named = () if priors is None else require_priors(priors)
+    optimiser = as_optimiser(LBFGS() if using is None and priors is not None else using, model)
+    if priors is not None and not isinstance(optimiser, ByGradient):
+        raise ValueError(f"{optimiser.name} takes no priors; use LBFGS() or an optax optimiser")
     model, y = in_common_precision(model, y)
     optimiser.check(model)
     key = None if key is None else require_key(key)
@@ -114,20 +121,25 @@ def fit(
     cores = core_count(cores)
     settings = require_setting("tolerance", tolerance), require_setting("variance_floor", variance_floor)
     model, y, starts, (limit, floor) = cast((model, y, starts, settings), y.dtype)
-    free_entries = FreeEntries.of(free_masks(model, fixed, optimiser.cannot_move(model, method)))
+    masks = free_masks(model, fixed, optimiser.cannot_move(model, method), named)
+    free_entries = FreeEntries.of(masks)
+    prior = None if priors is None else Priors.of(priors, model, masks)
+    model = model if prior is None else prior.supporting(model)
     free = [
         leaf.name
         for leaf, wholly in zip(leaves(model), free_entries.wholly, strict=True)
         if wholly is not False
     ]
     (first if isinstance(first, type(model)) else model)._review_fields(y.shape[1], free)
-    if not is_eager((model, y, given, starts, key, limit, floor, free_entries, method)):
+    if not is_eager((model, y, given, starts, key, limit, floor, free_entries, method, prior)):
         return _fit_traced(
-            optimiser, model, y, given, free_entries, method, floor, starts, key, limit, max_steps
+            optimiser, model, y, given, free_entries, method, floor, starts, key, limit, max_steps, prior
         )
+    if prior is not None:
+        prior.require_finite(model)
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
-        problem = Problem.of(model, y, free_entries, method, floor, given)
+        problem = Problem.of(model, y, free_entries, method, floor, given, priors=prior)
         if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
         suited = optimiser.suited_to(problem)
@@ -193,10 +205,11 @@ def _fit_traced(
     key: PRNGKeyArray | None,
     tolerance: Array,
     max_steps: int,
+    priors: Priors | None,
 ) -> FitResult:
     why = "fit has no derivative; differentiate loglik instead"
-    model, y, inputs = with_no_derivative((model, y, inputs), None, why)
-    problem = Problem.of(model, y, free_entries, method, variance_floor, inputs)
+    model, y, inputs, priors = with_no_derivative((model, y, inputs, priors), None, why)
+    problem = Problem.of(model, y, free_entries, method, variance_floor, inputs, priors=priors)
     endings = loop.for_each_start(
         lambda start: ascent.traced(optimiser.suited_to(problem), problem, start, tolerance, max_steps),
         stacked(model, problem, starts, key),
@@ -218,7 +231,8 @@ def _best(logliks: Float[Any, " starts"], collapsed: Bool[Any, " starts"]) -> An
 
 
 def result_of(optimiser: Optimiser, problem: Problem, best: ascent.Ending, logliks: Array) -> FitResult:
-    numbers = best.loglik, best.trace, best.steps, logliks, best.parameters, best.stop
+    loglik = best.loglik if problem.priors is None else best.loglik - problem.log_prior(best.model)
+    numbers = loglik, best.trace, best.steps, logliks, best.parameters, best.stop
     return FitResult(best.model, *numbers, problem, optimiser.name, best.loglik_error)
 
 

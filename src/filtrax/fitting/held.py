@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -18,15 +19,20 @@ Mask = bool | np.ndarray | Array
 _NAME = re.compile(r"\s*([\w.]+)\s*(?:\[([-\d\s,:]+)\])?\s*")
 
 
-def free_masks(model: Model, fixed: Any, also: tuple[str, ...] = ()) -> list[Mask]:
+def free_masks(
+    model: Model, fixed: Any, also: tuple[str, ...] = (), with_priors: Iterable[str] = ()
+) -> list[Mask]:
     """For each leaf, its free entries: a Python bool where they are all alike."""
+    # A prior tells apart what the data cannot.
+    told = {name.partition("[")[0].strip() for name in with_priors}
+    by_default = [name for name in model.confounded[:1] if name not in told]
     found = leaves(model)
     fixed = [fixed] if isinstance(fixed, str) else fixed
     if fixed is None:
-        fixed = model.confounded[:1]
+        fixed = by_default
     by_name = isinstance(fixed, list | tuple | set) and all(isinstance(name, str) for name in fixed)
     if by_name and fixed and not any(name.partition("[")[0].strip() in model.confounded for name in fixed):
-        fixed = [*fixed, *model.confounded[:1]]
+        fixed = [*fixed, *by_default]
     held = _from_names(found, fixed) if by_name else _from_tree(model, found, fixed)
     return [leaf.name not in also and _free(leaf, mask) for leaf, mask in zip(found, held, strict=True)]
 
@@ -40,24 +46,32 @@ def _free(leaf: Leaf, held: Any) -> Mask:
     return bool(free.any()) if xp is np and free.all() == free.any() else free
 
 
+def named_entries(argument: str, name: str, found: list[Leaf]) -> list[tuple[int, Any]]:
+    """The position of each leaf that `name` stands for, and the index of the entries."""
+    match = _NAME.fullmatch(name)
+    path, index = match.groups() if match else (name, None)
+    chosen = [i for i, leaf in enumerate(found) if f"{leaf.name}.".startswith(f"{path}.")]
+    if not chosen and not _is_absent(found, path):
+        known = [leaf.name for leaf in found if leaf.trainable]
+        near = difflib.get_close_matches(path, known, 1, 0.4)
+        hint = f"; did you mean {near[0]!r}?" if near else ""
+        raise ValueError(
+            f"{argument} names {name!r}, but the model's parameters are {', '.join(known)}{hint}"
+        )
+    for i in chosen:
+        shape = np.shape(found[i].value)
+        try:
+            np.broadcast_to(False, shape)[_index(index)]
+        except (IndexError, ValueError, TypeError):
+            raise ValueError(f"{argument} names {name!r}, but {found[i].name} has shape {shape}") from None
+    return [(i, _index(index)) for i in chosen]
+
+
 def _from_names(found: list[Leaf], names: Any) -> list[np.ndarray]:
     held = [np.zeros(np.shape(leaf.value), bool) for leaf in found]
     for name in names:
-        match = _NAME.fullmatch(name)
-        path, index = match.groups() if match else (name, None)
-        chosen = [i for i, leaf in enumerate(found) if f"{leaf.name}.".startswith(f"{path}.")]
-        if not chosen and not _is_absent(found, path):
-            known = [leaf.name for leaf in found if leaf.trainable]
-            near = difflib.get_close_matches(path, known, 1, 0.4)
-            hint = f"; did you mean {near[0]!r}?" if near else ""
-            raise ValueError(f"fixed names {name!r}, but the model's parameters are {', '.join(known)}{hint}")
-        for i in chosen:
-            try:
-                held[i][_index(index)] = True
-            except (IndexError, ValueError, TypeError):
-                raise ValueError(
-                    f"fixed names {name!r}, but {found[i].name} has shape {held[i].shape}"
-                ) from None
+        for i, index in named_entries("fixed", name, found):
+            held[i][index] = True
     return held
 
 

@@ -25,7 +25,7 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    """The negative log-likelihood, in coordinates that are zero at `anchor`."""
+    """The negative log-likelihood, less any log prior, in coordinates that are zero at `anchor`."""
 
     def __init__(self, problem: Problem, anchor: Model, route: Route = Route.BOTH) -> None:
         self.given = Packed.of((problem, anchor))
@@ -72,8 +72,9 @@ def loss_at(
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The loss, and whether it needs the general route."""
     problem, anchor = given.unpacked()
-    loglik, detour = problem.on(route).loglik(Bijector(anchor, problem).model(point), draw)
-    return -loglik, detour
+    model = Bijector(anchor, problem).model(point)
+    loglik, detour = problem.on(route).loglik(model, draw)
+    return -loglik if problem.priors is None else -loglik - problem.log_prior(model), detour
 
 
 @jit

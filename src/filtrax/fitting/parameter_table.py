@@ -46,19 +46,19 @@ def rows(fit: Estimate, level: float = 0.95, robust: bool = False, named: bool =
     z = statistics.NormalDist().inv_cdf((1 + require_level(level)) / 2)
     found = fit.robust_stderr if robust else fit.stderr, fit._uncertainty().verdict
     table = []
-    for leaf, *parts in zip(leaves(fit.model), *map(jax.tree.leaves, found), strict=True):
+    priors = fit._problem.priors
+    for i, (leaf, *parts) in enumerate(zip(leaves(fit.model), *map(jax.tree.leaves, found), strict=True)):
         if not leaf.trainable:
             continue
         values, errors, verdicts = map(np.asarray, (leaf.value, *parts))
         for index in np.ndindex(values.shape):
             if isinstance(leaf.constraint, Covariance) and index[-1] > index[-2]:
                 continue
-            name = entry_name(leaf.name, _with_names(fit.model, leaf.name, index) if named else index)
+            name = entry_name(leaf.name, with_names(fit.model, leaf.name, index) if named else index)
             estimate, stderr = float(values[index]), float(errors[index])
             note = NOTES[Verdict(int(verdicts[index]))][0]
-            ends = (
-                (np.nan, np.nan) if note else _interval(estimate, stderr, z, *leaf.constraint.limits(index))
-            )
+            limits = (leaf.constraint if priors is None else priors.constraint_of(i, leaf)).limits(index)
+            ends = (np.nan, np.nan) if note else _interval(estimate, stderr, z, *limits)
             if isinstance(leaf.constraint, Stationary):  # its edge is a joint one, which no scale follows
                 most = math.comb(values.shape[-1], index[-1] + 1) if index else 1
                 ends = float(np.clip(ends[0], -most, most)), float(np.clip(ends[1], -most, most))
@@ -83,7 +83,7 @@ def _interval(estimate: float, stderr: float, z: float, low: float, high: float)
     return float(ends[0]), float(ends[1])
 
 
-def _with_names(model: Any, field: str, index: tuple[int, ...]) -> tuple[Any, ...]:
+def with_names(model: Any, field: str, index: tuple[int, ...]) -> tuple[Any, ...]:
     along = model._column_axes.get(field)
     names = along and labels_of(model).names_for(along.source)
     if (

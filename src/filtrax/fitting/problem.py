@@ -26,6 +26,7 @@ from filtrax.core.scan import Series
 from filtrax.core.status import Fault
 from filtrax.fitting.data_summary import summarise
 from filtrax.fitting.held import Mask
+from filtrax.fitting.priors import Priors
 
 _MOST_UNSCALED_ENTRIES = 32
 
@@ -86,6 +87,8 @@ class Problem(eqx.Module):
     """The coordinates whose size the model does not know."""
     units: Float[Array, " coordinates"] | None = None
     """If there are any, a factor for each coordinate."""
+    priors: Priors | None = None
+    """With them a fit climbs the log posterior, which its loop and trace take for the likelihood."""
 
     @classmethod
     def of(
@@ -97,6 +100,7 @@ class Problem(eqx.Module):
         variance_floor: Array,
         inputs: Inputs | None = None,
         traits: Traits | None = None,
+        priors: Priors | None = None,
     ) -> Self:
         built = model._built_model
         scales = None
@@ -113,7 +117,7 @@ class Problem(eqx.Module):
         marks = _unscaled(model, free_entries) & (not traits.noisy)
         units = placed(np.ones(len(marks), y.dtype), like=y) if marks.any() else None
         places = tuple(np.flatnonzero(marks).tolist())
-        return cls(panel, free_entries, method, *summary, traits, inputs, scales, places, units)
+        return cls(panel, free_entries, method, *summary, traits, inputs, scales, places, units, priors)
 
     def in_units(self, units: Float[Array, " coordinates"] | None) -> Self:
         return self if units is None else dataclasses.replace(self, units=placed(units, like=self.y))
@@ -121,6 +125,9 @@ class Problem(eqx.Module):
     @property
     def y(self) -> Float[Array, "series time ..."]:
         return self.panel.y
+
+    def log_prior(self, model: Model) -> Float[Array, ""] | float:
+        return 0.0 if self.priors is None else self.priors.log_prob(model)
 
     def first_route(self, model: Model, differentiated: bool = True) -> Route:
         if not can_steer((self, model)):

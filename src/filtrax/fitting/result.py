@@ -24,6 +24,7 @@ class FitResult(Viewed, Estimate):
         model: The model at the estimates.
         loglik: Its log-likelihood.
         trace: The log-likelihood at the start and after each step. Under a transform it is padded with NaN.
+            With priors, this and `start_logliks` include the log prior.
         steps: How many steps were taken.
         start_logliks: Where each start ended.
         parameters: The number of free parameters.

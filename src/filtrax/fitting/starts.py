@@ -76,7 +76,8 @@ def _adopted(model: Model, problem: Problem, other: Model) -> Model:
             leaves(model), problem.free_entries.masks(), jax.tree.leaves(other), strict=True
         )
     ]
-    return jax.tree.unflatten(jax.tree.structure(model), values)
+    adopted = jax.tree.unflatten(jax.tree.structure(model), values)
+    return adopted if problem.priors is None else problem.priors.supporting(adopted)
 
 
 @jit

@@ -42,8 +42,13 @@ def _figures(fit: Estimate) -> list[str]:
         f"log-likelihood {float(fit.loglik):.4f}{noise}   AIC {float(fit.aic):.2f}   "
         f"BIC {float(fit.bic):.2f}   parameters {int(fit.parameters)}   observations {int(fit.observations)}",
     ]
+    top = float(fit.loglik) + float(fit._problem.log_prior(fit.model))
+    if fit._problem.priors is not None:
+        lines.append(
+            f"the estimates are the posterior's mode, where log prior plus log-likelihood is {top:.4f}"
+        )
     if len(ends := np.asarray(fit.start_logliks)) > 1:
-        reached = (np.abs(ends - float(fit.loglik)) < _SAME_OPTIMUM).sum()
+        reached = (np.abs(ends - top) < _SAME_OPTIMUM).sum()
         lines.append(f"{reached} of {len(ends)} starts reached it")
     return lines
 
