@@ -1,5 +1,7 @@
 """The binomial and negative binomial laws."""
 
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import betainc
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, select
+from filtrax.core.arrays import as_float, epsilon, is_concrete, log, on_device, quick_log, select
 from filtrax.core.distribution import as_leaf
 from filtrax.core.draws import tied
 from filtrax.distributions.count_draws import MOST_SEARCHED, by_rejection, by_search
@@ -18,6 +20,9 @@ from filtrax.distributions.discrete import Discrete, is_no_count
 from filtrax.distributions.gamma_draws import draw_gamma
 from filtrax.distributions.inversion import whole_quantile
 from filtrax.distributions.poisson import Poisson, log_poisson
+
+# From here on, five terms of Stirling's series are good to 2e-13.
+_SHIFT = 8
 
 
 def _as_count(value: Any) -> Array:
@@ -104,7 +109,7 @@ def _draw(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"
     few_key, many_key = jax.random.split(key)
     k = jnp.where(
         many,
-        _many(many_key, jnp.where(many, n, 1e4), jnp.where(many, rare, 0.5)),
+        _many(many_key, jnp.where(many, n, 1e4), jnp.where(many, rare, 0.5), many),
         _few(few_key, jnp.where(many, 0, n), rare),
     )
     return jnp.where(p > 0.5, n - k, k).astype(int)
@@ -115,13 +120,39 @@ def _few(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]
     return by_search(key, first, lambda k, mass: mass * (n - k) / (k + 1) * p / (1 - p), n)
 
 
-def _many(key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _many(
+    key: PRNGKeyArray, n: Float[Array, "*shape"], p: Float[Array, "*shape"], wanted: Bool[Array, "*shape"]
+) -> Float[Array, "*shape"]:
     law = Binomial(n, p)
     std = jnp.sqrt(law.var)
     b = 1.15 + 2.53 * std
     a = 0.0248 * b + 0.01 * p - 0.0873
-    top = law.log_prob(jnp.floor((n + 1) * p)) + jnp.log((2.83 + 5.1 / b) * std)
-    return by_rejection(key, law.log_prob, law.mean, 0.5, a, b, top)
+    mode = jnp.floor((n + 1) * p)
+    log_mass = _log_mass_beside(mode, n, p) if p.dtype == jnp.float64 else law.log_prob
+    top = log_mass(mode) + quick_log((2.83 + 5.1 / b) * std)
+    return by_rejection(key, log_mass, law.mean, 0.5, a, b, top, wanted)
+
+
+def _log_mass_beside(
+    mode: Float[Array, "*shape"], n: Float[Array, "*shape"], p: Float[Array, "*shape"]
+) -> Callable[[Array], Array]:
+    """The log mass but for a constant, in arithmetic that vectorises. It needs float64's spare digits."""
+    successes, failures = mode + _SHIFT, n - mode + _SHIFT
+    slope = quick_log(p * failures / ((1 - p) * successes))
+
+    def log_factorial(k: Array, near: Array) -> Array:
+        """Less a term linear in `k`. It is that of `k + _SHIFT`, with the extra factors divided out."""
+        z = k + _SHIFT
+        w = 1 / z
+        series = w * (1 / 12 - w**2 * (1 / 360 - w**2 * (1 / 1260 - w**2 * (1 / 1680 - w**2 / 1188))))
+        return (z + 0.5) * jax.lax.optimization_barrier(quick_log(z / near)) + series
+
+    def log_mass(k: Array) -> Array:
+        extra = math.prod((k + i) * (n - k + i) for i in range(1, _SHIFT + 1))
+        mass = (k - mode) * slope - log_factorial(k, successes) - log_factorial(n - k, failures)
+        return jnp.where((k >= 0) & (k <= n), mass + quick_log(extra), -jnp.inf)
+
+    return log_mass
 
 
 class NegativeBinomial(Discrete):

@@ -7,12 +7,12 @@ References:
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.lax import optimization_barrier as apart
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from filtrax.core import control
-from filtrax.core.arrays import epsilon, select
+from filtrax.core import control, draws
+from filtrax.core.arrays import epsilon, quick_log, select
 
 MOST_SEARCHED = 10
 """The greatest mean for `by_search`, and the least for `by_rejection`."""
@@ -39,7 +39,7 @@ def by_search(
         k, mass, left = state
         return select(goes_on(state), (k + 1, following(k, mass), left - mass), state)
 
-    start = jnp.zeros_like(first), first, jax.random.uniform(key, first.shape, first.dtype)
+    start = jnp.zeros_like(first), first, draws.uniform(key, first.shape, first.dtype)
     return control.retry(lambda state: goes_on(state).any(), step, start, _LONGEST_SEARCH)[0]
 
 
@@ -51,19 +51,21 @@ def by_rejection(
     a: Float[Array, "*shape"],
     b: Float[Array, "*shape"],
     top: Float[Array, "*shape"],
+    wanted: Bool[Array, "*shape"] | bool = True,
 ) -> Float[Array, "*shape"]:
     """Transformed rejection, from Hörmann's hat with constants `shift`, `a` and `b`, scaled by `exp(top)`.
 
-    If every attempt fails the draw is -1, which no count is.
+    If every attempt fails the draw is -1, which no count is. Where it is not `wanted` it is zero.
     """
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, kept = state
-        u, v = jax.random.uniform(jax.random.fold_in(key, tries), (2, *mean.shape), mean.dtype)
+        # Short loops vectorise, where the compiler's one long loop would not.
+        u, v = apart(tuple(draws.uniform(draws.fold_in(key, tries), (2, *mean.shape), mean.dtype)))
         edge = jnp.minimum(u, 1 - u)
-        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + mean + shift)
-        refused = jnp.log(v / (a / edge**2 + b)) + top >= log_mass(k)
+        k = apart(jnp.floor((2 * a / edge + b) * (u - 0.5) + mean + shift))
+        refused = apart(quick_log(v / (a / edge**2 + b))) + top >= apart(log_mass(k))
         return tries + 1, jnp.where((kept < 0) & ~refused, k, kept)
 
-    start = jnp.int32(0), jnp.full_like(mean, -1)
+    start = jnp.int32(0), jnp.where(wanted, -1, jnp.zeros_like(mean))
     return control.retry(lambda state: (state[1] < 0).any(), attempt, start, _ENOUGH_ATTEMPTS)[1]
