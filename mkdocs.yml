@@ -116,6 +116,7 @@ nav:
           - switching.md
       - Nonlinear or not Gaussian:
           - nonlinear.md
+          - Simulators: simulators.md
           - volatility.md
           - multiplicative.md
           - rational.md

@@ -19,6 +19,7 @@ SUITES = [
     "everyday",
     "regimes",
     "nonlinear",
+    "simulators",
     "multiplicative",
     "rational",
     "long_memory",

@@ -15,6 +15,7 @@ PEERS = {
     "cuthbert",
     "simdkalman",
     "particles",
+    "pypomp",
     "dense Cholesky",
     "pandas",
 }

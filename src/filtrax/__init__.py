@@ -30,6 +30,7 @@ from filtrax.fitting.selection import select
 from filtrax.host.cache import cache_programs
 from filtrax.host.waiting import compiling_notice as _compiling_notice
 from filtrax.io.storage import load, save
+from filtrax.iterated.optimiser import IteratedFiltering
 from filtrax.methods.ensemble import Ensemble
 from filtrax.methods.grid import Grid
 from filtrax.methods.heuristics import MaxProduct, PlugIn
@@ -90,6 +91,7 @@ __all__ = [
     "FractionalHMM",
     "FractionalLinear",
     "Grid",
+    "IteratedFiltering",
     "Kalman",
     "LinearGaussian",
     "Localisation",

@@ -79,6 +79,8 @@ def test_gradient_forecast_and_fit_tend_to_kalmans():
     close(
         jax.tree.leaves((fit.model, fit.stderr)), np.array(jax.tree.leaves((best.model, best.stderr))), 0.03
     )
+    logliks = [fx.loglik(fit.model, y, method=fx.Ensemble(5000, key)) for key in KEYS]
+    assert 0.5 < fit.loglik_error / np.std(logliks) < 2 and "Monte Carlo error" in str(fit)
 
 
 @pytest.mark.slow

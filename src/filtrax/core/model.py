@@ -222,6 +222,10 @@ class Method(eqx.Module):
         """What an eager call may try in turn, if this runs out of room or of resolution."""
         return ()
 
+    @property
+    def _is_random(self) -> bool:
+        return type(self)._redrawn is not Method._redrawn
+
     def _redrawn(self, draw: Int[Array, ""]) -> Self:
         """The same method with other random numbers, which differ for each `draw`."""
         return self

@@ -23,11 +23,11 @@ from filtrax.core.numpy_or_jax import to_host
 from filtrax.core.rules import with_rules
 from filtrax.fitting import loop
 from filtrax.fitting.audit import NOISE
-from filtrax.fitting.averaging import fresh_loglik
+from filtrax.fitting.averaging import error_over_keys, fresh_loglik
 from filtrax.fitting.bijector import entries, locate, origin_of, uneven
 from filtrax.fitting.em import EM
 from filtrax.fitting.lbfgs import LBFGS
-from filtrax.fitting.optimiser import Goal, Optimiser, Stop
+from filtrax.fitting.optimiser import Goal, Optimiser, Stop, WithoutGradient
 from filtrax.fitting.problem import Problem
 from filtrax.fitting.units import stretched
 
@@ -63,6 +63,8 @@ def eagerly(
     optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int, show: bool | None
 ) -> Ending:
     """On NumPy, with the whole trace."""
+    if isinstance(optimiser, WithoutGradient):
+        return _searched(optimiser, problem, start, float(tolerance) > 0, max_steps, show)
     if optimiser._after_em:
         first = eagerly(EM(), problem, start, _em_tolerance(problem), min(max_steps, _MOST_EM_STEPS), show)
         model = on_device(first.model, like=problem.y)
@@ -108,6 +110,25 @@ def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Arra
         to_the_end, (problem, start, tolerance), batch=functools.partial(map_rows, on_any_jax=True)
     )
     return best._replace(model=eqx.combine(best.model, start))
+
+
+def _searched(
+    optimiser: WithoutGradient,
+    problem: Problem,
+    start: Model,
+    checks: bool,
+    max_steps: int,
+    show: bool | None,
+) -> Ending:
+    found = optimiser._search(problem, start, checks, max_steps, show)
+    parts: Any = (
+        *(np.array(one, problem.y.dtype) for one in (found.loglik, found.loglik_error, found.trace)),
+        np.int32(len(found.trace) - 1),
+        np.int32(found.stop),
+        np.asarray(locate(found.model, problem).on_floor),
+        np.asarray(locate(start, problem).active).sum(dtype=jnp.result_type(int)),
+    )
+    return Ending(found.model, *parts)
 
 
 def _em_tolerance(problem: Problem) -> Array:
@@ -157,6 +178,8 @@ def _next(
     error = xp.zeros_like(best.loglik)
     if problem.traits.noisy:
         loglik, error = fresh_loglik(xp, problem, start, optimiser.averaged(ran.state))  # type: ignore[attr-defined]
+    elif problem.method is not None and problem.method._is_random:
+        error = error_over_keys(xp, problem, model)
     active = settle(locate(start, problem).active)
     on_floor = locate(model, problem).on_floor
     model, loglik, on_floor = settle((eqx.filter(model, eqx.is_array), loglik, on_floor))

@@ -8,6 +8,7 @@ References:
     Control and Optimization* 30, 838-855.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from filtrax.core.arrays import cast, ratio, select
+from filtrax.core.arrays import cast, namespace, ratio, select
 from filtrax.core.compiling import Packed, jit
 from filtrax.core.model import Model
 from filtrax.core.routes import Route
@@ -31,9 +32,9 @@ _SHORTEST_BLOCK = 25
 _MOST_FAILURES = 5
 # A mean gradient under this is no reason to go on, however exactly it is known.
 _GENTLE = 0.03
-_FRESH_DRAWS = 12
+FRESH_DRAWS = 12
 # The steps count their draws from zero, and standard errors from half of this.
-_FIRST_FRESH_DRAW = 2**30
+FIRST_FRESH_DRAW = 2**30
 
 
 class _Moments(NamedTuple):
@@ -134,16 +135,34 @@ def _is_stationary(older: _Moments, newer: _Moments) -> Bool[Array, ""]:
 
 
 def fresh_loglik(xp: Any, problem: Problem, start: Model, point: Array) -> tuple[Array, Array]:
-    """The log of the mean likelihood over keys that the fit never saw, and its error by the jackknife."""
+    """`pooled`, over keys that the fit never saw."""
     objective = Objective(problem, start, problem.first_route(start) if xp is np else Route.BOTH)
-    points = xp.tile(xp.asarray(point), (_FRESH_DRAWS, 1))
-    logliks = -objective.afresh(points, _FIRST_FRESH_DRAW + xp.arange(_FRESH_DRAWS, dtype=np.int32)).loss
+    points = xp.tile(xp.asarray(point), (FRESH_DRAWS, 1))
+    return pooled(-objective.afresh(points, FIRST_FRESH_DRAW + xp.arange(FRESH_DRAWS, dtype=np.int32)).loss)
 
-    def pooled(values: Array, count: int) -> Array:
+
+def pooled(logliks: Float[Any, " keys"]) -> tuple[Array, Array]:
+    """The log of the mean likelihood, and its error by the jackknife."""
+    xp = namespace(logliks)
+    keys = len(logliks)
+
+    def log_mean(values: Array, count: int) -> Array:
         top = values.max(-1, keepdims=True)
         top = xp.where(xp.isfinite(top), top, 0)
         return xp.log(xp.exp(values - top).sum(-1) / count) + top[..., 0]
 
     with np.errstate(all="ignore"):
-        without = pooled(xp.where(xp.eye(_FRESH_DRAWS, dtype=bool), -np.inf, logliks), _FRESH_DRAWS - 1)
-        return pooled(logliks, _FRESH_DRAWS), math.sqrt(_FRESH_DRAWS - 1) * without.std()
+        without = log_mean(xp.where(xp.eye(keys, dtype=bool), -np.inf, logliks), keys - 1)
+        return log_mean(logliks, keys), math.sqrt(keys - 1) * without.std()
+
+
+def error_over_keys(xp: Any, problem: Problem, model: Model) -> Float[Array, ""]:
+    """The standard deviation of the log-likelihood, for a fit that kept to one key."""
+
+    def loss(draw: Any) -> Array:
+        redrawn = dataclasses.replace(problem, method=problem.method._redrawn(draw))  # type: ignore[union-attr]
+        objective = Objective(redrawn, model, problem.first_route(model) if xp is np else Route.BOTH)
+        return objective.loss(xp.asarray(origin_of(model, problem)))
+
+    draws = xp.arange(FRESH_DRAWS, dtype=np.int32)
+    return (np.array([*map(loss, draws)]) if xp is np else jax.lax.map(loss, draws)).std(ddof=1)

@@ -25,7 +25,7 @@ from filtrax.fitting.fit import FitWarning, as_optimiser, fit, require_setting
 from filtrax.fitting.fits import Fits, Fitted, Given
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.jobs import Job, Settings
-from filtrax.fitting.optimiser import Stop
+from filtrax.fitting.optimiser import Stop, WithoutGradient
 from filtrax.fitting.problem import FreeEntries
 from filtrax.frames.labels import as_pandas
 from filtrax.host.cores import core_count
@@ -211,6 +211,8 @@ class _Preparer:
 
     def _shared(self, model: Model) -> tuple[FreeEntries, Any, Settings, int]:
         optimiser = as_optimiser(self.settings.optimiser, model)
+        if isinstance(optimiser, WithoutGradient):
+            optimiser._refuse_tracing()
         optimiser.check(model)
         masks = free_masks(model, self.fixed, optimiser.cannot_move(model, self.settings.method))
         least = model._built_model._diffuse_count + sum(bool(np.any(mask)) for mask in masks) + 1

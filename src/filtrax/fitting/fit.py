@@ -1,5 +1,6 @@
 """`fit`: one call for every model and optimiser."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,7 +30,7 @@ from filtrax.fitting.descent import Descent
 from filtrax.fitting.held import free_masks
 from filtrax.fitting.lbfgs import LBFGS, AfterEM
 from filtrax.fitting.multistart import ascents
-from filtrax.fitting.optimiser import ByGradient, Optimiser, Stop
+from filtrax.fitting.optimiser import ByGradient, Optimiser, Stop, WithoutGradient
 from filtrax.fitting.priors import Priors, require_priors
 from filtrax.fitting.problem import FreeEntries, Problem
 from filtrax.fitting.result import FitResult
@@ -77,7 +78,8 @@ def fit(
     Args:
         model: Where to start. Most families guess one by `from_data`.
         y: One series, or a list of series of any lengths that share the parameters.
-        using: `LBFGS()` (the default), `EM()` or any optax optimiser. A random method needs the last.
+        using: `LBFGS()` (the default), `EM()`, `IteratedFiltering()` or any optax optimiser. `Particle`
+            needs one of the last two.
         fixed: What to hold: names such as `["emission.mean", "transition[0, 1]"]`, or a pytree of
             booleans shaped like the model, true where held.
         starts: How many starts to run, `model` and random ones; or a list of further
@@ -132,14 +134,20 @@ def fit(
     ]
     (first if isinstance(first, type(model)) else model)._review_fields(y.shape[1], free)
     if not is_eager((model, y, given, starts, key, limit, floor, free_entries, method, prior)):
+        if isinstance(optimiser, WithoutGradient):
+            optimiser._refuse_tracing()
         return _fit_traced(
             optimiser, model, y, given, free_entries, method, floor, starts, key, limit, max_steps, prior
         )
     if prior is not None:
         prior.require_finite(model)
+    if isinstance(optimiser, WithoutGradient):
+        method = optimiser._method_for(method, y)
 
     def attempt(model: Model, method: Method | None) -> tuple[FitResult, Model]:
         problem = Problem.of(model, y, free_entries, method, floor, given, priors=prior)
+        if isinstance(optimiser, WithoutGradient):
+            problem = dataclasses.replace(problem, has_gradient=False)
         if int(problem.observations) == 0:
             raise ValueError("y has no observations to fit: every value, or one of its lags, is missing")
         suited = optimiser.suited_to(problem)
@@ -181,7 +189,9 @@ def as_optimiser(using: Any, model: Model) -> Optimiser:
         return using or (AfterEM() if model._begins_by_em else LBFGS())
     if not isinstance(using, type) and hasattr(using, "init") and hasattr(using, "update"):
         return Descent(using)
-    raise ValueError(f"using is {using!r}, but it must be EM(), LBFGS() or an optax optimiser")
+    raise ValueError(
+        f"using is {using!r}, but it must be EM(), LBFGS(), IteratedFiltering() or an optax optimiser"
+    )
 
 
 def require_setting(name: str, value: Any) -> Array:

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from filtrax.core.arrays import namespace, on_device, ratio
-from filtrax.core.compiling import jit
+from filtrax.core.compiling import is_eager, jit
 from filtrax.core.linalg import matmul
 from filtrax.core.model import Model
 from filtrax.core.numpy_or_jax import eigh, while_loop
 from filtrax.core.routes import Route
-from filtrax.fitting import noisy_hessian
+from filtrax.fitting import noisy_hessian, response_surface
 from filtrax.fitting.bijector import Position, locate, origin_of, slopes, spread
 from filtrax.fitting.hessian import gradient_and_hessian, least_curvature
 from filtrax.fitting.objective import Objective
@@ -76,7 +76,9 @@ class _Curvature(NamedTuple):
 def uncertainty(model: Model, problem: Problem) -> Uncertainty:
     """On NumPy if it can be, so that it compiles nothing that the fit has not."""
     route = problem.first_route(model)
-    if route is Route.BOTH:
+    if not problem.has_gradient and not is_eager((model, problem)):
+        raise ValueError("these standard errors are found from Python; ask for them outside jit and vmap")
+    if route is Route.BOTH and problem.has_gradient:
         return _traced(model, problem)
     with np.errstate(all="ignore"):
         return on_device(_uncertainty(np, model, problem, route), like=problem.y)
@@ -100,9 +102,15 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
     at = jax.tree.map(xp.asarray, locate(model, problem)._replace(model=None))
     unfloored = problem.without_floor()
     objective = Objective(unfloored, model, route)
-    differences = None
-    if problem.traits.noisy:
+    differences: Any = None
+    unfelt = xp.zeros_like(at.free)
+    if not problem.has_gradient:
+        differences = response_surface.measure(unfloored, model)
+        unfelt = at.active & ~differences.felt
+        at = at._replace(active=differences.kept)
+    elif problem.traits.noisy:
         differences = noisy_hessian.measure(objective, origin, at)
+    if differences is not None:
         curvature = _curvature(at, differences.gradient, differences.hessian)
         shortfall = _newton(curvature)[1]
     else:
@@ -132,7 +140,7 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
         [
             ~at.free,
             at.on_floor,
-            noisy,
+            noisy | unfelt,
             boundary | (size == 0),
             moves_along(values < -_DOUBTFUL) | ~xp.isfinite(stderr),
             moves_along(values <= least),

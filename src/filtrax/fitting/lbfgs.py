@@ -86,7 +86,8 @@ class LBFGS(ByGradient):
     def begin(self, problem: Problem, start: Model) -> _State:
         if problem.traits.noisy:
             raise ValueError(
-                "L-BFGS cannot search along a random likelihood; use an optax optimiser, such as adam"
+                "L-BFGS cannot search along a random likelihood; use an optax optimiser, such as adam, "
+                "or IteratedFiltering()"
             )
         origin = origin_of(start, problem)
         yes: Any = np.True_

@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
@@ -27,6 +27,8 @@ class Stop(enum.IntEnum):
     WRONG_GRADIENT = 8
     BLOCKED = 9
     FLAT = 10
+    NOISY = 11
+    UNSETTLED = 12
 
 
 class Goal(NamedTuple):
@@ -107,3 +109,33 @@ class ByGradient(Optimiser):
         objective = Objective(problem, start, problem.panel.route)
         evaluation = objective(state.proposed, self._draw(state))
         return self._step(objective.given, state, evaluation, Goal.of(problem, tolerance))
+
+
+class Found(NamedTuple):
+    model: Model
+    loglik: Any
+    loglik_error: Any
+    trace: list[float]
+    stop: Stop
+
+
+class WithoutGradient(Optimiser):
+    """It needs only the likelihood's values, and its whole search is steered from Python."""
+
+    @abc.abstractmethod
+    def _method_for(self, method: Method | None, y: Float[Array, "series time ..."]) -> Method:
+        """What computes the likelihood, given the fit's own `method`."""
+
+    @abc.abstractmethod
+    def _search(
+        self, problem: Problem, start: Model, checks: bool, max_steps: int, show: bool | None
+    ) -> Found:
+        """It `checks` for a maximum, unless the tolerance is zero."""
+
+    def _refuse_tracing(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            f"{type(self).__name__} cannot run under jit, vmap or fit_each, since its search is steered from "
+            "Python; call fit in a plain loop"
+        )
+
+    begin = advance = estimate = _refuse_tracing  # type: ignore[assignment]

@@ -89,6 +89,8 @@ class Problem(eqx.Module):
     """If there are any, a factor for each coordinate."""
     priors: Priors | None = None
     """With them a fit climbs the log posterior, which its loop and trace take for the likelihood."""
+    has_gradient: bool = eqx.field(static=True, default=True)
+    """If not, the likelihood's curvature is found from its values."""
 
     @classmethod
     def of(

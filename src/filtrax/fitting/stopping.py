@@ -25,6 +25,11 @@ STOPS = {
         "as it does where a law's support moves or a function jumps; smooth the edge, or hold that parameter"
     ),
     Stop.BLOCKED: "stalled after {steps} steps: the likelihood still rises, but the filter fails just beyond",
+    Stop.NOISY: "ended after {steps} steps where the likelihood is too noisy to show a maximum; raise count",
+    Stop.UNSETTLED: (
+        "did not settle in {steps} steps: the likelihood still rises, or is far from quadratic; "
+        "fit again from this model, or hold a parameter"
+    ),
     Stop.FLAT: (
         "found no maximum: the gradient is zero and the likelihood does not change nearby; "
         "check that the free parameters act, and act smoothly"

@@ -37,7 +37,7 @@ class Summary(Viewed):
 
 
 def _figures(fit: Estimate) -> list[str]:
-    noise = f" (Monte Carlo error {float(fit.loglik_error):.2g})" if fit._problem.traits.noisy else ""
+    noise = f" (Monte Carlo error {float(fit.loglik_error):.2g})" if _is_random(fit) else ""
     lines = [
         f"log-likelihood {float(fit.loglik):.4f}{noise}   AIC {float(fit.aic):.2f}   "
         f"BIC {float(fit.bic):.2f}   parameters {int(fit.parameters)}   observations {int(fit.observations)}",
@@ -48,9 +48,14 @@ def _figures(fit: Estimate) -> list[str]:
             f"the estimates are the posterior's mode, where log prior plus log-likelihood is {top:.4f}"
         )
     if len(ends := np.asarray(fit.start_logliks)) > 1:
-        reached = (np.abs(ends - top) < _SAME_OPTIMUM).sum()
+        apart = 4 * float(fit.loglik_error) if fit._problem.traits.noisy else 0
+        reached = (np.abs(ends - top) < _SAME_OPTIMUM + apart).sum()
         lines.append(f"{reached} of {len(ends)} starts reached it")
     return lines
+
+
+def _is_random(fit: Estimate) -> bool:
+    return fit._problem.traits.noisy or float(fit.loglik_error) != 0
 
 
 def _estimates(rows: list[parameter_table.Row], level: float, robust: bool) -> Table:

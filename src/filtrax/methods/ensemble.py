@@ -123,7 +123,7 @@ class Ensemble(Method):
                 f"count is {self.count}, too few to estimate the noise of {size} observed components from "
                 f"draws; raise it well past {2 * size}, or have observation_law give one of fx.distributions"
             )
-        tapers = self.localisation and self.localisation._tapers(size, x.size, x.dtype)
+        tapers = None if self.localisation is None else self.localisation._tapers(size, x.size, x.dtype)
         return EnsembleRecursion(model, self, tapers, _constant_factor(model, x), described)
 
     def _redrawn(self, draw: Int[Array, ""]) -> Self:

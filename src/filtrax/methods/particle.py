@@ -353,14 +353,13 @@ class AuxiliaryRecursion(ParticleRecursion):
             (belief.ancestors, belief.parent_weights),
             (ancestors, ratio(belief.parent_weights, count * chances)[ancestors]),
         )
-        chosen = belief._replace(weights=weights, ancestors=ancestors, parents=belief.parents[ancestors])
+        parents = belief.parents[ancestors]
+        chosen = belief._replace(weights=weights, ancestors=ancestors, parents=parents)
         if self.settings.proposal is None:
             particles, factor = scored_draws(
-                lambda x: move_law(self.model, x, data.time - 1), self._key(data.time, 3), chosen.parents
+                lambda x: move_law(self.model, x, data.time - 1), self._key(data.time, 3), parents
             )
-            chosen = chosen._replace(
-                particles=particles.astype(belief.parents.dtype), weights=weights * factor
-            )
+            chosen = chosen._replace(particles=particles.astype(parents.dtype), weights=weights * factor)
         return super().update(select(_can_guide(data), chosen, belief), prepared)
 
     def predict(self, belief: Cloud, data: StepData) -> Cloud:

@@ -1,0 +1,1 @@
+"""Iterated filtering, which needs both a particle filter's parts and the fitting."""
