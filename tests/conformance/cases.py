@@ -28,8 +28,8 @@ class Case(NamedTuple):
     """Constants of the source to change, so that a short series takes a long one's route."""
     inputs: object = None
     times: object = None
-    exhaustive: bool = False
-    """Whether all of its checks are left to `make test-slow`."""
+    routine: str = "all"
+    """Which of its checks are not left to `make test-slow`: "all", the "quick" ones, or "none"."""
 
 
 TWO = [[0.9, 0.1], [0.2, 0.8]]
@@ -101,8 +101,8 @@ CASES = {
     "continuous-student-t": Case(lambda: fx.ContinuousTimeHMM(None, [[-0.3, 0.3], [0.5, -0.5]], emissions.StudentT([4, 60], [-1, 1], [0.5, 1]), GAPS)),
     "volatility-grid": Case(lambda: fx.StochasticVolatility(0.5, 0.9, 0.4, 0.5), lambda: fx.Grid(80)),
     "own-particle": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0)), RANDOM, differentiable=("filtered", "state")),
-    "own-auxiliary": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0), lookahead=at_the_mean), (*RANDOM, "forecast", "fitted"), differentiable=("filtered", "state"), exhaustive=True),
-    "own-ensemble": Case(lambda: Pendulum(1.0, 0.2), lambda: fx.Ensemble(30, jax.random.key(0)), (*INEXACT, "smooth", "float32 values"), laws=UNSMOOTHED, differentiable=UNSMOOTHED),
+    "own-auxiliary": Case(lambda: Counts(0.7, 0.5), lambda: fx.Particle(200, jax.random.key(0), lookahead=at_the_mean), (*RANDOM, "forecast", "fitted"), differentiable=("filtered", "state"), routine="none"),
+    "own-ensemble": Case(lambda: Pendulum(1.0, 0.2), lambda: fx.Ensemble(30, jax.random.key(0)), (*INEXACT, "smooth", "float32 values"), laws=UNSMOOTHED, differentiable=UNSMOOTHED, routine="quick"),
     "own-unscented": Case(lambda: Pendulum(1.0, 0.2), lacks=INEXACT),
     "own-extended": Case(lambda: Pendulum(1.0, 0.2), fx.Extended, VARIANT),
     "switching": Case(lambda: random_switching(np.random.default_rng(0), 2, 1, 1), lacks=INEXACT),

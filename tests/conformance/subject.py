@@ -40,10 +40,11 @@ def checks(what):
     """Run a test on each case that does not lack `what`."""
     speed = [] if what in QUICK else [pytest.mark.slow]
     rare = [pytest.mark.slow, pytest.mark.exhaustive]
+    marks = {"all": speed, "quick": speed and rare, "none": rare}
     names = [
         pytest.param(
             name,
-            marks=[pytest.mark.xdist_group(name), *(rare if case.exhaustive else speed), *oldest(name, what)],
+            marks=[pytest.mark.xdist_group(name), *marks[case.routine], *oldest(name, what)],
         )
         for name, case in CASES.items()
         if not {what, "single series" if what != "transforms" else what} & set(case.lacks)

@@ -247,6 +247,7 @@ def test_what_it_cannot_do_is_refused():
         "perturbation is": lambda: fx.IteratedFiltering(perturbation={"slope": 0.1}),
         "count is": lambda: fx.IteratedFiltering(KEYS[0]),
         "method is Grid": lambda: fx.fit(model, Y, using, method=fx.Grid()),
+        "pass it as using=": lambda: fx.fit(model, Y, method=using),
         "takes no priors": lambda: fx.fit(model, Y, using, priors={"slope": Normal(0, 1)}),
         "Particle can filter": lambda: fx.fit(fx.LinearGaussian.local_level(1, 1), Y, using),
         "under jit": lambda: eqx.filter_jit(fx.fit)(model, np.array(Y), using),

@@ -21,9 +21,10 @@ def blinkered(model, x, y, t):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("proposal", "lookahead"),
-    [(None, predictive), pytest.param(optimal, blinkered, marks=pytest.mark.exhaustive)],
+    [(None, predictive), (optimal, blinkered)],
 )
 def test_likelihood_and_its_gradient_are_unbiased(proposal, lookahead):
     exact, slope = jax.value_and_grad(fx.loglik)(MODEL, Y)
@@ -46,6 +47,7 @@ def test_laws_approach_kalmans():
     for name in ("predicted", "filtered", "smoothed"):
         found, expected = getattr(result, name), getattr(exact, name)
         close((found.mean, found.var), (expected.mean, expected.var), 0.03)
+    close(result.loglik, exact.loglik, 0.003)
     # Fully adapted, the weights differ only by the tenth of the ancestors that is chosen blindly.
     assert np.asarray(result.filtered.effective_size)[1:].min() > 18_000
 

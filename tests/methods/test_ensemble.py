@@ -44,6 +44,7 @@ def test_an_update_is_kalmans_on_the_members_own_moments():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_it_tends_to_kalmans_filter():
     exact = fx.filter(MODEL, Y)
 
@@ -84,6 +85,7 @@ def test_gradient_forecast_and_fit_tend_to_kalmans():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_needs_no_density_at_all():
     model = Unweighable(0.3, 0.8, 0.7)
     found = fx.filter(model, Y[:, 0], method=fx.Ensemble(100_000, KEYS[0]))
@@ -158,6 +160,14 @@ def test_a_gradient_through_draws_that_may_have_none_raises():
         jax.grad(fx.loglik)(Simulated(0.3, 0.8, 0.7), Y[:, 0], method=fx.Ensemble(10, KEYS[0]))
 
 
+class Counted(Lorenz96):
+    def initial_law(self):
+        return Independent(Poisson(self.start))
+
+    def transition_law(self, x, t):
+        return Independent(Poisson(x))
+
+
 class Drawn(Lorenz96):
     def observation_law(self, x, t):
         return Custom(Independent(Normal(x, 1.0)).sample)
@@ -172,6 +182,7 @@ class Drawn(Lorenz96):
         (MODEL, lambda: (9, KEYS[0], 1, fx.Localisation(0, [0, 1])), r"radius\[0\] is 0"),
         (MODEL, lambda: (9, KEYS[0], 1, fx.Localisation(2, [0, 1], [0])), "2 states and 1 observations"),
         (Drawn(8.0, np.zeros(5)), lambda: (9, KEYS[0]), "too few to estimate the noise"),
+        (Counted(8.0, np.zeros(5)), lambda: (9, KEYS[0]), "not whole numbers"),
         (fx.StochasticVolatility(0.5, 0.9, 0.4, 0.5), lambda: (9, KEYS[0]), "would learn nothing"),
     ],
 )

@@ -48,7 +48,7 @@ def slope_in(name, model, method):
     return jax.grad(loglik)(getattr(model, name))
 
 
-def test_laws_and_paths_approach_kalmans():
+def test_laws_approach_kalmans():
     method = fx.Particle(40_000, KEYS[0])
     ours, exact = fx.smooth(MODEL, Y, method=method), fx.smooth(MODEL.linear(), Y)
     close(ours.loglik, exact.loglik, 0.003)
@@ -72,6 +72,8 @@ def test_the_other_verbs_approach_kalmans():
     close(fx.simulate(MODEL, KEYS[0], 20_000)[1].var(), 1 / (1 - 0.8**2) + 0.7**2, 0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_smoother_that_has_run_out_of_ancestors_fails():
     with pytest.raises(fx.FilterError, match=r"at step 0.*share one; raise count"):
         fx.smooth(MODEL, np.resize(Y, 300), method=fx.Particle(20, KEYS[0]))
@@ -93,6 +95,22 @@ def test_what_needs_a_density_says_so(model, method, message):
         fx.loglik(model, Y, method=method)
 
 
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        (lambda x: x, "transition_law must return a law"),
+        (lambda x: Custom(lambda key: {"x": x}), "draws a dict"),
+    ],
+)
+def test_a_simulator_in_the_wrong_form_is_named(law, message):
+    class Wrong(Simulated):
+        def transition_law(self, x, t):
+            return law(x)
+
+    with pytest.raises(ValueError, match=message):
+        Wrong(0.3, 0.8, 0.7)
+
+
 @pytest.mark.oldest
 @pytest.mark.parametrize(
     ("family", "name"), [(Simulated, "slope"), (Simulated, "start"), (Thinned, "slope"), (Known, "start")]
@@ -108,6 +126,7 @@ def test_a_fit_by_gradient_raises():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("family", "name"), [(Simulated, "noise"), (Smooth, "slope")])
 def test_a_gradient_that_needs_no_density_is_right(family, name):
     model = family(0.3, 0.8, 0.7)

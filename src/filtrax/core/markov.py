@@ -147,10 +147,12 @@ def without_density(model: MarkovModel) -> list[str]:
 def require_densities(model: MarkovModel, user: str) -> None:
     """Raise unless all three laws have one. `user` names what needs them."""
     if lacking := without_density(model):
-        remedy = "Ensemble" if "observation_law" in lacking else "Particle"
+        remedy = "method=Ensemble(count, key)"
+        if "observation_law" not in lacking:
+            remedy = "method=Particle(count, key) or Ensemble(count, key); to fit, using=IteratedFiltering()"
         raise ValueError(
             f"{type(model).__name__}.{lacking[-1]} gives a law with no log_prob, which {user} needs; "
-            f"give it one, or use method={remedy}(count, key)"
+            f"give it one, or use {remedy}"
         )
 
 

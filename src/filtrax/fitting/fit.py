@@ -116,6 +116,8 @@ def fit(
     optimiser = as_optimiser(LBFGS() if using is None and priors is not None else using, model)
     if priors is not None and not isinstance(optimiser, ByGradient):
         raise ValueError(f"{optimiser.name} takes no priors; use LBFGS() or an optax optimiser")
+    if isinstance(method, Optimiser):
+        raise ValueError(f"method is {type(method).__name__}(), an optimiser; pass it as using=")
     model, y = in_common_precision(model, y)
     optimiser.check(model)
     key = None if key is None else require_key(key)

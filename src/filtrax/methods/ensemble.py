@@ -33,7 +33,7 @@ from filtrax.core.markov import (
     trait_of,
     varies_with,
 )
-from filtrax.core.model import Method, Model
+from filtrax.core.model import Method
 from filtrax.core.parameters import require_count, require_shape, unwrapped
 from filtrax.core.protocols import Residuals
 from filtrax.core.recursion import Evidence, Forward, Recursion, StepData, Traits
@@ -105,11 +105,17 @@ class Ensemble(Method):
             )
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return has_laws(model) and state_template(model).dtype.kind == "f"  # type: ignore[arg-type]
+    def suits(cls, model: Any) -> bool:
+        return has_laws(model) and ((x := state_template(model)).dtype.kind == "f" or x.ndim > 0)
 
     def recursion(self, model: MarkovModel) -> "EnsembleRecursion":
-        x = jnp.zeros(state_template(model).shape, float_type(model))
+        like = state_template(model)
+        if like.dtype.kind != "f":
+            raise ValueError(
+                f"initial_law draws {like.dtype}, but Ensemble's corrections are not whole numbers; make the "
+                "state real, or use method=Particle(count, key)"
+            )
+        x = jnp.zeros(like.shape, float_type(model))
         seen = functools.partial(seen_law, model, t=jnp.int32(0))
         size = math.prod(model.observation_shape)
         described = issubclass(trait_of(type, seen, x), Distribution)

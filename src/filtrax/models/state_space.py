@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -103,10 +103,11 @@ class StateSpace(MarkovModel):
     def check_shapes(self) -> None:
         if takes_some(self, None, None):  # a verb checks again, once it has them
             return
-        state = state_template(self)
         key = jax.random.key(0)
         t = jnp.int32(0)
-        following = jax.eval_shape(lambda x: move_law(self, x, t).sample(key), state)
+        state = _one_draw("initial_law", lambda: first_law(self))
+        following = _one_draw("transition_law", lambda x: move_law(self, x, t), state)
+        _one_draw("observation_law", lambda x: seen_law(self, x, t), state)
         if following.shape != state.shape:
             raise ValueError(
                 f"transition_law draws shape {following.shape}, but initial_law draws {state.shape}"
@@ -191,3 +192,18 @@ class StateSpace(MarkovModel):
     def _review_step(self, latest: Array, y: Array, predicted: Distribution, time: Array) -> None:
         if can_steer((self, latest, y)):
             angles.warn_of_step(self, np.asarray(latest).ravel(), np.asarray(y).ravel(), predicted, time)
+
+
+def _one_draw(name: str, law_of: Callable[..., Any], *state: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    def draw(*state: Array) -> Any:
+        if not hasattr(law := law_of(*state), "sample"):
+            raise ValueError(
+                f"{name} must return a law, but what it returns has no sample; for a simulator, or a known "
+                "value, return Custom(lambda key: ...)"
+            )
+        return law.sample(jax.random.key(0))
+
+    found = jax.eval_shape(draw, *state)
+    if not isinstance(found, jax.ShapeDtypeStruct):
+        raise ValueError(f"{name} draws a {type(found).__name__}, but it must draw one array; use jnp.stack")
+    return found
