@@ -111,7 +111,9 @@ def _uncertainty(xp: Any, model: Model, problem: Problem, route: Route) -> Uncer
     elif problem.traits.noisy:
         differences = noisy_hessian.measure(objective, origin, at)
     if differences is not None:
-        curvature = _curvature(at, differences.gradient, differences.hessian)
+        curvature = _curvature(
+            at, *(one.astype(origin.dtype) for one in (differences.gradient, differences.hessian))
+        )
         shortfall = _newton(curvature)[1]
     else:
         curvature, shortfall = _settled_curvature(
