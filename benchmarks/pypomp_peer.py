@@ -73,6 +73,6 @@ walk = walk.geometric_cooling(asked["cooling"] ** (50 / asked["iterations"]))
 print(0, flush=True)
 for _ in sys.stdin:
     model.mif(count, asked["iterations"], walk, key=jax.random.key(0), theta=pypomp.PompParameters(start))
-    model.pfilter(count, key=jax.random.key(1), reps=12)
+    model.pfilter(count, key=jax.random.key(1), reps=32)
     logliks = np.ravel(model.results_history[-1].logLiks)
     print(float(special.logsumexp(logliks, b=1 / len(logliks))), flush=True)

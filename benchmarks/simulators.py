@@ -1,4 +1,4 @@
-"""Iterated filtering with 2,000 particles: 50 iterations, and then the likelihood under 12 new keys."""
+"""Iterated filtering with 2,000 particles: 50 iterations, and then the likelihood under 32 new keys."""
 
 import json
 import os

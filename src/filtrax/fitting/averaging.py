@@ -32,7 +32,7 @@ _SHORTEST_BLOCK = 25
 _MOST_FAILURES = 5
 # A mean gradient under this is no reason to go on, however exactly it is known.
 _GENTLE = 0.03
-FRESH_DRAWS = 12
+_FRESH_DRAWS = 12
 # The steps count their draws from zero, and standard errors from half of this.
 FIRST_FRESH_DRAW = 2**30
 
@@ -137,8 +137,8 @@ def _is_stationary(older: _Moments, newer: _Moments) -> Bool[Array, ""]:
 def fresh_loglik(xp: Any, problem: Problem, start: Model, point: Array) -> tuple[Array, Array]:
     """`pooled`, over keys that the fit never saw."""
     objective = Objective(problem, start, problem.first_route(start) if xp is np else Route.BOTH)
-    points = xp.tile(xp.asarray(point), (FRESH_DRAWS, 1))
-    return pooled(-objective.afresh(points, FIRST_FRESH_DRAW + xp.arange(FRESH_DRAWS, dtype=np.int32)).loss)
+    points = xp.tile(xp.asarray(point), (_FRESH_DRAWS, 1))
+    return pooled(-objective.afresh(points, FIRST_FRESH_DRAW + xp.arange(_FRESH_DRAWS, dtype=np.int32)).loss)
 
 
 def pooled(logliks: Float[Any, " keys"]) -> tuple[Array, Array]:
@@ -164,5 +164,5 @@ def error_over_keys(xp: Any, problem: Problem, model: Model) -> Float[Array, ""]
         objective = Objective(redrawn, model, problem.first_route(model) if xp is np else Route.BOTH)
         return objective.loss(xp.asarray(origin_of(model, problem)))
 
-    draws = xp.arange(FRESH_DRAWS, dtype=np.int32)
+    draws = xp.arange(_FRESH_DRAWS, dtype=np.int32)
     return (np.array([*map(loss, draws)]) if xp is np else jax.lax.map(loss, draws)).std(ddof=1)

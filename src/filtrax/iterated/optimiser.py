@@ -12,7 +12,7 @@ from filtrax.core.model import Method, Model
 from filtrax.core.parameters import require_count, unwrapped
 from filtrax.core.shell import require_key
 from filtrax.fitting import response_surface
-from filtrax.fitting.averaging import FIRST_FRESH_DRAW, FRESH_DRAWS, pooled
+from filtrax.fitting.averaging import FIRST_FRESH_DRAW, pooled
 from filtrax.fitting.bijector import locate, origin_of
 from filtrax.fitting.optimiser import Found, Stop, WithoutGradient
 from filtrax.fitting.problem import Problem
@@ -31,6 +31,8 @@ _SEED = 0x1F2
 _AFFORDABLE = 10.0
 _STRETCH = 3.0
 _MOST_STRETCHES = 20
+# The likelihood's estimates are skewed, so a dozen of them too often understate their own error.
+_FRESH_KEYS = 32
 
 
 class IteratedFiltering(WithoutGradient):
@@ -136,7 +138,7 @@ class IteratedFiltering(WithoutGradient):
                 point, levels, stop = response_surface.climbed(sample, point, max_steps - self.iterations)
                 trace += levels
         sample.draws = FIRST_FRESH_DRAW
-        loglik, error = pooled(sample(np.tile(point, (FRESH_DRAWS, 1))))
+        loglik, error = pooled(sample(np.tile(point, (_FRESH_KEYS, 1))))
         if not np.isfinite(loglik):
             stop = Stop.NOISY if np.isfinite(trace).any() else Stop.BAD_START
         model = locate(start, problem, point.astype(origin.dtype)).model
