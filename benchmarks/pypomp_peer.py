@@ -27,8 +27,6 @@ class Gompertz:
 
 
 class Influenza:
-    """With pypomp's own quick, approximate sampler."""
-
     states, steps = ["S", "I"], 4
 
     def rinit(theta_, key, covars, t0):
@@ -37,12 +35,18 @@ class Influenza:
     def rproc(X_, theta_, key, covars, t, dt):
         keys = jax.random.split(key)
         risk = -jnp.expm1(-theta_["contact"] * X_["I"] / 763 * dt)
-        caught = pypomp.random.fast_binomial(keys[0], X_["S"], risk)
-        cured = pypomp.random.fast_binomial(keys[1], X_["I"], -jnp.expm1(-theta_["recovery"] * dt))
+        caught = draw(keys[0], X_["S"], risk)
+        cured = draw(keys[1], X_["I"], -jnp.expm1(-theta_["recovery"] * dt))
         return {"S": X_["S"] - caught, "I": X_["I"] + caught - cured}
 
     def dmeas(Y_, X_, theta_, covars, t):
         return stats.poisson.logpmf(Y_["y"], X_["I"] + 0.1)
+
+
+def draw(key, count, prob):
+    if asked["model"] == "Influenza":
+        return pypomp.random.fast_binomial(key, count, prob)
+    return jnp.clip(count * prob + jnp.sqrt(count * prob * (1 - prob)) * jax.random.normal(key), 0, count)
 
 
 def to_logs(theta):
@@ -54,7 +58,7 @@ def from_logs(theta):
 
 
 asked = json.loads(sys.stdin.readline())
-laws = {"Gompertz": Gompertz, "Influenza": Influenza}[asked["model"]]
+laws = Gompertz if asked["model"] == "Gompertz" else Influenza
 y, start, count = asked["y"], asked["start"], asked["count"]
 model = pypomp.Pomp(
     ys=pd.DataFrame({"y": y}, index=np.arange(1.0, len(y) + 1)),

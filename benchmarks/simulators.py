@@ -37,22 +37,37 @@ class Gompertz(fx.StateSpace):
 
 
 class Influenza(fx.StateSpace):
+    """Each library draws with its own binomial sampler. Ours is exact, and pypomp's an approximation."""
+
     contact: jax.Array = fx.parameter("positive")
     recovery: jax.Array = fx.parameter("positive")
 
     def initial_law(self):
-        return self.transition_law(jnp.array([762, 1]), 0)
+        return self.transition_law(jnp.array([762.0, 1.0]), 0)
 
     def transition_law(self, x, t):
         def six_hours(x, keys):
-            caught = Binomial(x[0], -jnp.expm1(-self.contact * x[1] / 763 / 4)).sample(keys[0])
-            cured = Binomial(x[1], -jnp.expm1(-self.recovery / 4)).sample(keys[1])
-            return x + jnp.stack([-caught, caught - cured]), None
+            caught = self.draw(keys[0], x[0], -jnp.expm1(-self.contact * x[1] / 763 / 4))
+            cured = self.draw(keys[1], x[1], -jnp.expm1(-self.recovery / 4))
+            return (x[0] - caught, x[1] + caught - cured), None
 
-        return Custom(lambda key: jax.lax.scan(six_hours, x, jax.random.split(key, (4, 2)))[0])
+        def day(key):
+            return jnp.stack(jax.lax.scan(six_hours, tuple(x), jax.random.split(key, (4, 2)))[0])
+
+        return Custom(day)
 
     def observation_law(self, x, t):
         return Poisson(x[1] + 0.1)
+
+    def draw(self, key, count, prob):
+        return Binomial(count, prob).sample(key)
+
+
+class Diffusion(Influenza):
+    """Both libraries run the same simulator, so only their IF2 differs."""
+
+    def draw(self, key, count, prob):
+        return jnp.clip(count * prob + jnp.sqrt(count * prob * (1 - prob)) * jax.random.normal(key), 0, count)
 
 
 class Lorenz96(fx.StateSpace):
@@ -111,6 +126,8 @@ def ensemble(size, steps):
 def cases():
     y = fx.simulate(Gompertz(0.2, 1.0, 1.0), jax.random.key(1), 100)[1]
     yield iterated("IF2, Gompertz, T = 100", Gompertz(1.0, 0.3, 3.0), y)
-    yield iterated("IF2, influenza, T = 14", Influenza(1.0, 1.0), np.array(IN_BED, float))
+    y = np.array(IN_BED, float)
+    yield iterated("IF2, influenza with normal noise, T = 14", Diffusion(1.0, 1.0), y)
+    yield iterated("IF2, influenza with each library's binomial, T = 14", Influenza(1.0, 1.0), y)
     yield ensemble(40, 1000)
     yield ensemble(400, 100)
