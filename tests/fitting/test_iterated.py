@@ -55,6 +55,8 @@ def test_a_linear_model_with_a_parameter_in_its_start():
     # The iterations come near by themselves, before the quadratic's steps.
     with no_compilation():
         alone = fx.fit(start, y, using=fx.IteratedFiltering(1000, KEYS[2]), tolerance=0)
+        serial = fx.fit(start, y, using=fx.IteratedFiltering(1000, KEYS[2]), tolerance=0, cores=1)
+    assert serial.loglik == alone.loglik
     assert alone.steps == 50 and not alone.converged
     assert best.loglik - fx.loglik(alone.model.linear(), y) < 0.5
 

@@ -27,7 +27,7 @@ from filtrax.fitting.averaging import error_over_keys, fresh_loglik
 from filtrax.fitting.bijector import entries, locate, origin_of, uneven
 from filtrax.fitting.em import EM
 from filtrax.fitting.lbfgs import LBFGS
-from filtrax.fitting.optimiser import Goal, Optimiser, Stop, WithoutGradient
+from filtrax.fitting.optimiser import Found, Goal, Optimiser, Stop, WithoutGradient
 from filtrax.fitting.problem import Problem
 from filtrax.fitting.units import stretched
 
@@ -60,11 +60,18 @@ class _Round(NamedTuple):
 
 
 def eagerly(
-    optimiser: Optimiser, problem: Problem, start: Model, tolerance: Array, max_steps: int, show: bool | None
+    optimiser: Optimiser,
+    problem: Problem,
+    start: Model,
+    tolerance: Array,
+    max_steps: int,
+    show: bool | None,
+    cores: int = 1,
 ) -> Ending:
-    """On NumPy, with the whole trace."""
+    """On NumPy, with the whole trace. Only a search without a gradient has work for several `cores`."""
     if isinstance(optimiser, WithoutGradient):
-        return _searched(optimiser, problem, start, float(tolerance) > 0, max_steps, show)
+        found = optimiser._search(problem, start, float(tolerance) > 0, max_steps, show, cores)
+        return _ending_of(found, problem, start)
     if optimiser._after_em:
         first = eagerly(EM(), problem, start, _em_tolerance(problem), min(max_steps, _MOST_EM_STEPS), show)
         model = on_device(first.model, like=problem.y)
@@ -112,15 +119,7 @@ def traced(optimiser: Optimiser, problem: Problem, start: Model, tolerance: Arra
     return best._replace(model=eqx.combine(best.model, start))
 
 
-def _searched(
-    optimiser: WithoutGradient,
-    problem: Problem,
-    start: Model,
-    checks: bool,
-    max_steps: int,
-    show: bool | None,
-) -> Ending:
-    found = optimiser._search(problem, start, checks, max_steps, show)
+def _ending_of(found: Found, problem: Problem, start: Model) -> Ending:
     parts: Any = (
         *(np.array(one, problem.y.dtype) for one in (found.loglik, found.loglik_error, found.trace)),
         np.int32(len(found.trace) - 1),

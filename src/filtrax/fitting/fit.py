@@ -94,8 +94,8 @@ def fit(
         tolerance: Stop when the log-likelihood has less than this to gain. Zero takes every step.
         variance_floor: The least variance of an HMM's state or a factor model's noise, as a share of the
             data's typical squared step.
-        cores: The most CPU cores for the starts to use; by default `FILTRAX_CORES`, or all. It does not
-            affect the result.
+        cores: The most CPU cores for the starts, or iterated filtering, to use; by default
+            `FILTRAX_CORES`, or all. It does not affect the result.
         progress: Whether to show a bar. By default, only a long fit in a terminal or notebook does.
 
     Returns:

@@ -32,7 +32,8 @@ def ascents(
     threads = min(cores, len(starts))
     probe = functools.partial(ascend, starts[0], tolerance, 0, False)
     if threads == 1 or not _is_on_one_cpu(problem) or not _repays_threads(probe):
-        return [ascend(start, tolerance, max_steps, show) for start in starts]
+        spare = cores if _is_on_one_cpu(problem) else 1
+        return [ascend(start, tolerance, max_steps, show, spare) for start in starts]
     endings: list[ascent.Ending] = []
     with Workers(threads) as workers, Progress("starts", len(starts), show) as bar:
 

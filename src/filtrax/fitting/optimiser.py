@@ -128,7 +128,7 @@ class WithoutGradient(Optimiser):
 
     @abc.abstractmethod
     def _search(
-        self, problem: Problem, start: Model, checks: bool, max_steps: int, show: bool | None
+        self, problem: Problem, start: Model, checks: bool, max_steps: int, show: bool | None, cores: int
     ) -> Found:
         """It `checks` for a maximum, unless the tolerance is zero."""
 

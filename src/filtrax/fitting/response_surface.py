@@ -8,6 +8,7 @@ References:
     Statistical Society B* 13, 1-45.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from filtrax.fitting.objective import loss_at
 from filtrax.fitting.optimiser import Stop
 from filtrax.fitting.problem import Problem
 from filtrax.fitting.quadratic import Points, Quadratic
-from filtrax.host.workers import stop_if_abandoned
+from filtrax.host.workers import Workers, stop_if_abandoned
 
 Point = Float[np.ndarray, " coordinates"]
 
@@ -50,11 +51,12 @@ _FIRST_MEASURING_DRAW = 2**29
 class Sampler:
     """The log-likelihood in coordinates that are zero at `anchor`, with new random numbers at each point."""
 
-    def __init__(self, problem: Problem, anchor: Model, first_draw: int = 0) -> None:
+    def __init__(self, problem: Problem, anchor: Model, first_draw: int = 0, cores: int = 1) -> None:
         self.problem = problem
         self.anchor = anchor
         self.given = Packed.of((problem, anchor))
         self.draws = first_draw
+        self.cores = cores
         at = locate(anchor, problem)
         self.active = np.asarray(at.active)
         self.bounded = np.asarray(at.bounded)
@@ -64,7 +66,14 @@ class Sampler:
         draws = np.arange(self.draws, self.draws + len(points), dtype=np.int32)
         self.draws += len(points)
         rows = points.astype(self.problem.y.dtype)
-        return np.array([_loglik(self.given, *pair) for pair in zip(rows, draws, strict=True)], float)
+
+        def value(i: int) -> float:
+            return float(_loglik(self.given, rows[i], draws[i]))
+
+        if self.cores == 1 or len(points) < _REPEATS:
+            return np.array([value(i) for i in range(len(points))])
+        with Workers(self.cores) as workers:
+            return np.array([*workers.in_order(functools.partial(value, i) for i in range(len(points)))])
 
     def level(self, point: Point, repeats: int = _REPEATS) -> tuple[float, float]:
         """The typical value there, and the standard deviation."""

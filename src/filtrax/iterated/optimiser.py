@@ -121,9 +121,9 @@ class IteratedFiltering(WithoutGradient):
         return Particle(self.count or usual, jax.random.key(_SEED) if self.key is None else self.key)
 
     def _search(
-        self, problem: Problem, start: Model, checks: bool, max_steps: int, show: bool | None
+        self, problem: Problem, start: Model, checks: bool, max_steps: int, show: bool | None, cores: int
     ) -> Found:
-        sample = Sampler(problem, start)
+        sample = Sampler(problem, start, cores=cores)
         origin = origin_of(start, problem)
         point = origin.astype(float)
         trace = [sample(point[None])[0]]
