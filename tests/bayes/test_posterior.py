@@ -56,7 +56,7 @@ def exact():
 
 @pytest.fixture(scope="module")
 def sampled():
-    return fx.posterior(LEVEL, FLOW, KEY, PRIORS, 4000)
+    return fx.posterior(LEVEL, FLOW, KEY, PRIORS, 4000, acceptance=0.95)
 
 
 together = pytest.mark.xdist_group("posterior")
@@ -88,7 +88,7 @@ def test_forecasts_and_smoothed_states_average_over_the_posterior(sampled, exact
 @together
 def test_the_draws_depend_on_the_key_alone_and_a_second_run_compiles_nothing(sampled):
     with no_compilation():
-        again = fx.posterior(LEVEL, FLOW, KEY, PRIORS, 4000, cores=1)
+        again = fx.posterior(LEVEL, FLOW, KEY, PRIORS, 4000, acceptance=0.95, cores=1)
     np.testing.assert_array_equal(again.draws.process_cov, sampled.draws.process_cov)
 
 

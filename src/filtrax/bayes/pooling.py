@@ -16,6 +16,7 @@ from filtrax.core.parameters import replace
 from filtrax.distributions import Categorical, Gridded, Mixture, Particles
 from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.wrapped import Wrapped, wrapped
+from filtrax.models.long_memory.orbits import Orbits
 from filtrax.models.switching.recursion import RegimeMixture
 
 # Of all the draws' particles or components together. Their error is then well below that of the draws.
@@ -59,6 +60,8 @@ def pooled(laws: Sequence[Any]) -> Distribution:
         return first
     if isinstance(first, Wrapped):
         return _rewrapped(pooled([law.unwrapped for law in laws]), first.angles, first.shape)
+    if isinstance(first, Orbits):  # every draw weighs the same orbits
+        return on_device(jax.tree.map(_mean_or_any, *laws))
     if isinstance(first, RegimeMixture):
         return _by_regime(jax.tree.map(lambda *leaves: np.stack(leaves, 2), *laws))
     if isinstance(first, Particles | Mixture):
@@ -70,6 +73,13 @@ def pooled(laws: Sequence[Any]) -> Distribution:
 
 
 _rewrapped = jit(wrapped)
+
+
+def _mean_or_any(*leaves: np.ndarray) -> Any:
+    if leaves[0].dtype == bool:
+        return np.any(leaves, 0)
+    # Points that all the draws share must not be rounded.
+    return np.where(np.equal(leaves, leaves[0]).all(0), leaves[0], np.mean(leaves, 0))
 
 
 @jit
