@@ -12,6 +12,7 @@
 An export does not say which axis is time. So a scan is any loop that is counted or moves along an array.
 """
 
+import contextlib
 import math
 import re
 
@@ -48,12 +49,23 @@ def hazards(function, *arguments):
 
     # A routine that JAX does not promise to keep could not be stored, but can be read.
     unstable = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_comp")]
-    text = jax.export.export(jax.jit(flat), platforms=["cuda"], disabled_checks=unstable)(
-        *leaves
-    ).mlir_module()
+    export = jax.export.export(jax.jit(flat), platforms=["cuda"], disabled_checks=unstable)
+    with _with_source_lines():
+        text = export(*leaves).mlir_module()
     with mlir.make_ir_context():
         module = ir.Module.parse(text)
         return sorted(_Reader(module).found)
+
+
+@contextlib.contextmanager
+def _with_source_lines():
+    """The other tests leave them out of their programs."""
+    usual = jax.config.jax_traceback_in_locations_limit
+    jax.config.update("jax_traceback_in_locations_limit", 10)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", usual)
 
 
 def unlisted(found, model, method=None):
