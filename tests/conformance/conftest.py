@@ -14,6 +14,7 @@ COSTLY = {
     "test_jacfwd",
     "test_long_likelihood_equals_the_filter",
     "test_nested_vmap",
+    "test_second_derivatives_match_finite_differences",
     "test_shard_map",
     "test_the_accelerator_route_under_strict_promotion",
     "test_vmap_of_grad",

@@ -77,7 +77,7 @@ def scenes():
     [
         pytest.param(fx.Extended(), 1e-9, marks=pytest.mark.slow),
         (fx.Unscented(), 1e-9),
-        pytest.param(fx.Particle(4000, KEY), 0.15, marks=pytest.mark.slow),
+        pytest.param(fx.Particle(4000, KEY), 0.15, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
     ids=["extended", "unscented", "particle"],
 )

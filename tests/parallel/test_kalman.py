@@ -96,9 +96,9 @@ def test_second_derivatives_with_a_direction_that_is_never_resolved():
 
 @pytest.mark.slow
 def test_what_the_summaries_cannot_hold_fails_with_the_cause():
-    """With no shocks, nothing damps the effect of an explosive state, and over 1,000 steps it overflows."""
+    """With no shocks, nothing damps the effect of an explosive state, and over 5,000 steps it overflows."""
     model = fx.LinearGaussian(3, 0, 1, 1, 0, 1)
-    y = np.random.default_rng(0).normal(size=1000)
+    y = np.random.default_rng(0).normal(size=5000)
     assert np.isfinite(fx.loglik(model, y))
     with pytest.raises(fx.FilterError, match=r"parallel scan has lost accuracy.*leave method out"):
         fx.loglik(model, y, method=fx.Parallel())

@@ -116,7 +116,10 @@ def test_driven_chains_with_labels_equal_enumeration(kind):
     close(fx.fit(model, ys, inputs=inputs, max_steps=0, tolerance=0).loglik, float(total))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(one, marks=[] if one in (gaussian, counts) else pytest.mark.exhaustive) for one in KINDS],
+)
 def test_em_reaches_the_gradients_maximum_whatever_the_inputs_units(kind):
     rng = np.random.default_rng(1)
     model = fx.HMM([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], kind(rng)[0])

@@ -55,6 +55,7 @@ def test_simulation_matches_the_filter():
     close(np.mean(regimes), law.regime_probs[:, 1].mean(), 0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_learning_and_refining_approach_the_optimal_filter():
     truth = fx.StochasticVolatility(*VOLATILITY)
