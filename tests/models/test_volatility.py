@@ -56,3 +56,12 @@ def test_a_fit_finds_the_leverage():
     close(np.corrcoef((y * jnp.exp(-x / 2))[:-1], x[1:] - 0.9 * x[:-1])[0, 1], -0.7, 0.05)
     fit = fx.fit(fx.StochasticVolatility.from_data(y, leverage=True), y, method=fx.Grid(90))
     assert abs(fit.model.rho + 0.7) < 3 * fit.stderr.rho < 0.5
+
+
+def test_the_quick_density_is_the_laws_and_a_subclass_keeps_its_own():
+    class Wider(fx.StochasticVolatility):
+        def observation_law(self, x, t):
+            return fx.distributions.Normal(0.0, 4 * self.beta**2 * jnp.exp(x))
+
+    y = [0.3, 0.0, np.nan, -4.0]
+    close(fx.loglik(Wider(0.2, 0.9, 0.4, 0.5), y), fx.loglik(fx.StochasticVolatility(0.2, 0.9, 0.4, 1.0), y))

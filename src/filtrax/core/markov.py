@@ -51,6 +51,10 @@ class MarkovModel(Model):
         """Whether a move depends on the observation that it leaves."""
         return False
 
+    def _quick_evidence(self, x: Array, y: Array) -> Array | None:
+        """The observation's log density, if a formula is quicker than its law."""
+        return None
+
     def _move_after(self, x: Array, y: Array) -> Any:
         """If so, the law of the next state given this one and `y`, which may be missing."""
         raise NotImplementedError

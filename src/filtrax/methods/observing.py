@@ -38,6 +38,8 @@ def log_evidence(
     marked = marks(model._angles, y.shape)
 
     def density(x: Array) -> Array:
+        if not marked.any() and (quick := model._quick_evidence(x, y)) is not None:
+            return quick
         law = seen_law(model, x, t)
         return wrapped_log_prob(with_fixed_edges(law) if integrated else law, y, marked)
 

@@ -15,7 +15,7 @@ from filtrax.core.numpy_or_jax import numpy_or_jit
 from filtrax.core.parameters import optional_parameter, parameter, require_shape
 from filtrax.core.recursion import Recursion
 from filtrax.core.series import scalar_series
-from filtrax.distributions.normal import Normal
+from filtrax.distributions.normal import LOG_2PI, Normal
 from filtrax.distributions.student_t import StudentT, normal_score
 from filtrax.methods.grid import Grid
 from filtrax.models.state_space import StateSpace
@@ -23,6 +23,7 @@ from filtrax.models.state_space import StateSpace
 _GRID_DEVIATIONS = 8.0
 _GUESSED_PERSISTENCE = 0.95
 _GUESSED_DF = 15.0
+_LARGEST_EXPONENT = 700.0
 # Its kernel is then made anew at each step.
 _POINTS_WITH_LEVERAGE = 128
 
@@ -105,6 +106,15 @@ class StochasticVolatility(StateSpace):
         if self.df is None:
             return Normal(jnp.zeros_like(x), self.beta**2 * jnp.exp(x))
         return StudentT(self.df, jnp.zeros_like(x), self.beta * jnp.exp(x / 2))
+
+    def _quick_evidence(self, x: Array, y: Array) -> Array | None:
+        """The law would take the logarithm of an exponential, a quarter of a particle filter's time."""
+        is_own = type(self).observation_law is StochasticVolatility.observation_law
+        # In float32 another rounding would change some ancestors, and so the results for a key.
+        if not is_own or self.df is not None or x.dtype != jnp.float64:
+            return None
+        squared = (y / self.beta) ** 2 * jnp.exp(jnp.minimum(-x, _LARGEST_EXPONENT))
+        return -(x + squared + (LOG_2PI + 2 * jnp.log(self.beta))) / 2
 
     def recursion(self) -> Recursion:
         return Grid(_POINTS_WITH_LEVERAGE).recursion(self) if self._reacts else super().recursion()
