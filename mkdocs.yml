@@ -92,6 +92,7 @@ nav:
           - usage.md
           - fitting.md
           - Checking a fit: checking.md
+          - bayes.md
           - forecasting.md
           - own-models.md
       - Data:

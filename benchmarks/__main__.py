@@ -20,6 +20,7 @@ SUITES = [
     "regimes",
     "nonlinear",
     "simulators",
+    "bayes",
     "multiplicative",
     "rational",
     "long_memory",

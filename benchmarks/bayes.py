@@ -93,7 +93,9 @@ def theirs(states, centred):
         from numpyro.infer import MCMC, NUTS
 
         def model():
-            states(jnp.asarray(y), centred, **{name: numpyro.sample(name, law) for name, law in priors.items()})
+            states(
+                jnp.asarray(y), centred, **{name: numpyro.sample(name, law) for name, law in priors.items()}
+            )
 
         def chain(key):
             sampler = MCMC(NUTS(model), num_warmup=PEER_WARMUP, num_samples=DRAWS, progress_bar=False)
@@ -121,7 +123,9 @@ WORKLOADS = {
     "volatility, 1,000 daily returns": (
         returns,
         volatility_priors,
-        contenders({"filtrax, 80 points": ours(fx.StochasticVolatility.from_data, fx.Grid(80))}, volatility_states),
+        contenders(
+            {"filtrax, 80 points": ours(fx.StochasticVolatility.from_data, fx.Grid(80))}, volatility_states
+        ),
     ),
 }
 
@@ -139,10 +143,17 @@ def measure(workload, contender):
         began = time.perf_counter()
         draws, divergences = jax.block_until_ready(run(jax.random.key(0)))
         seconds.append(time.perf_counter() - began)
-    values = np.stack(list(draws.values()), -1)
+    values = np.stack([draws[name] for name in sorted(draws)], -1)
     sizes = effective_sample_size(values)
     errors = values.std((0, 1)) / np.sqrt(sizes)
-    return seconds[0], seconds[-1], sizes.min(), int(divergences), values.mean((0, 1)).tolist(), errors.tolist()
+    return (
+        seconds[0],
+        seconds[-1],
+        sizes.min(),
+        int(divergences),
+        values.mean((0, 1)).tolist(),
+        errors.tolist(),
+    )
 
 
 def in_fresh_process(workload, contender):

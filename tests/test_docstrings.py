@@ -35,6 +35,7 @@ NOT_CONSTRUCTED = {
     "FitResult",
     "FitWarning",
     "Forecast",
+    "Posterior",
     "SmoothResult",
     "Status",
     "distributions.Distribution",

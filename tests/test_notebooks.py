@@ -25,7 +25,14 @@ def run(cell, name, scope):
 
 
 @pytest.mark.example
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [
+        # Its chains take a minute.
+        pytest.param(path, id=path.stem, marks=[pytest.mark.exhaustive] * ("posterior" in path.stem))
+        for path in sorted(FOLDER.glob("*.ipynb"))
+    ],
+)
 def test_runs_to_the_pictures_and_verdicts_that_it_shows(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")  # a page of the manual may have left one open

@@ -31,6 +31,7 @@ def by_hand(process, noise, y=Y):
     return stats.multivariate_normal(cov=cov).logpdf(np.diff(y[times])) + prior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS | WALLED)
 def test_it_has_the_mass_and_moments_of_quadrature_in_natural_units(name):
     position, function, to_model = fx.log_density(**problem({name: (KINDS | WALLED)[name]}))
@@ -44,6 +45,7 @@ def test_it_has_the_mass_and_moments_of_quadrature_in_natural_units(name):
     np.testing.assert_allclose(found[1:], expected[1:], atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.oldest
 def test_it_is_the_filter_s_likelihood_under_every_transform():
     position, function, to_model = fx.log_density(LEVEL, [Y, Y[:5]], PRIORS)
@@ -166,6 +168,7 @@ def test_a_fit_with_priors_finds_the_mode_in_natural_units():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mode_on_a_prior_s_edge_is_reached_under_jit_too():
     priors = PRIORS | {"process_cov": Uniform(4.0, 9.0)}
     for fit in (fx.fit(LEVEL, Y, priors=priors), jax.jit(lambda m: fx.fit(m, Y, priors=priors))(LEVEL)):

@@ -14,8 +14,8 @@ from tests.conformance.cases import CASES
 from tests.conformance.subject import stacked
 from tests.support import close
 
-# One for each way of pooling.
-ALWAYS = "hmm-gaussian", "volatility-grid"
+# Its states are on a grid, and its observations a mixture.
+ALWAYS = ("volatility-grid",)
 each_case = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[] if name in ALWAYS else pytest.mark.exhaustive) for name in CASES]
 )

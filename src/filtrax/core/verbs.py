@@ -156,7 +156,8 @@ def forecast(
 ) -> Forecast:
     """The laws of the state and the observation at the times after the end of `y`.
 
-    They take the parameters as known, so their intervals leave out the error of a fit.
+    They take the parameters as known, so their intervals leave out the error of a fit. Those of a
+    `posterior` do not.
 
     Args:
         model: Any model.
