@@ -35,7 +35,6 @@ NOT_CONSTRUCTED = {
     "FitResult",
     "FitWarning",
     "Forecast",
-    "Posterior",
     "SmoothResult",
     "Status",
     "distributions.Distribution",

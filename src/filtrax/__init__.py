@@ -7,7 +7,6 @@ from warnings import warn as _warn
 
 from filtrax import components, distributions, emissions, fractional
 from filtrax.bayes.density import log_density
-from filtrax.bayes.result import Posterior
 from filtrax.bayes.sampling import posterior
 from filtrax.core import compiling as _compiling
 from filtrax.core.capacity import Exact
@@ -103,7 +102,6 @@ __all__ = [
     "Parametrised",
     "Particle",
     "PlugIn",
-    "Posterior",
     "Rational",
     "RationalDensity",
     "SmoothResult",
