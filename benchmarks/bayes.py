@@ -1,17 +1,14 @@
 """Effective draws a second beside NumPyro sampling every state, each in a fresh process on one core."""
 
-import json
-import subprocess
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import filtrax as fx
+from benchmarks.harness import in_fresh_process
 
 CHAINS = 2
 DRAWS = 1000
@@ -156,17 +153,6 @@ def measure(workload, contender):
     )
 
 
-def in_fresh_process(workload, contender):
-    lines = [
-        "import json, os",
-        "if hasattr(os, 'sched_setaffinity'): os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])",
-        "from benchmarks.bayes import measure",
-        f"print(json.dumps(measure({workload!r}, {contender!r})))",
-    ]
-    printed = subprocess.check_output([sys.executable, "-c", "\n".join(lines)], cwd=Path(__file__).parents[1])
-    return json.loads(printed.splitlines()[-1])
-
-
 def cases():
     return []
 
@@ -178,7 +164,9 @@ def extras():
     for workload, (*_, each) in WORKLOADS.items():
         ours = None
         for contender in each:
-            first, last, size, divergences, means, errors = in_fresh_process(workload, contender)
+            first, last, size, divergences, means, errors = in_fresh_process(
+                measure, workload, contender, one_core=True
+            )
             ours = ours or (size / last, means, errors)
             gap = np.max(np.abs(np.subtract(means, ours[1])) / np.hypot(errors, ours[2]))
             cells = f"{first:.1f} | {last:.2f} | {size:.0f} | {size / last:.1f} | {ours[0] * last / size:.2f}"

@@ -1,18 +1,15 @@
 """Batches on one core, on every core, and on a GPU if there is one, each in a fresh process."""
 
-import json
 import os
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import filtrax as fx
+from benchmarks.harness import in_fresh_process
 from filtrax.host.cores import usable_cores
 
 ROUNDS = 3
@@ -106,24 +103,13 @@ def measure(name, count):
     return answer, min(seconds[1:])
 
 
-def in_fresh_process(name, count, cache, on_cpu=True, confined=False):
+def measured(name, count, cache, on_cpu=True, confined=False):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     environment.pop("FILTRAX_CORES", None)
     if on_cpu:
         environment["JAX_PLATFORMS"] = "cpu"
-    lines = [
-        "import json, os",
-        "from benchmarks.cores import measure",
-        f"print(json.dumps(measure({name!r}, {count})))",
-    ]
-    if confined and hasattr(os, "sched_setaffinity"):  # before XLA counts the cores
-        lines.insert(1, "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])")
-    elif confined:
-        environment["FILTRAX_CORES"] = "1"
-    command = [sys.executable, "-c", "\n".join(lines)]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment)
-    return json.loads(printed.splitlines()[-1])
+    return in_fresh_process(measure, name, count, one_core=confined, environment=environment)
 
 
 def cases():
@@ -132,8 +118,8 @@ def cases():
 
 def on_cores(name, cache):
     count = WORKLOADS[name][1]
-    answer, one = in_fresh_process(name, count, cache, confined=True)
-    again, every = in_fresh_process(name, count, cache)
+    answer, one = measured(name, count, cache, confined=True)
+    again, every = measured(name, count, cache)
     same = "yes" if answer == again else f"no: {abs(again / answer - 1):.0e}"
     print(f"| {name} | {count:,} | {one:.2f} | {every:.2f} | {one / every:.2f} | {same} |", flush=True)
     return answer, every
@@ -142,7 +128,7 @@ def on_cores(name, cache):
 def on_device(name, cache, answer, seconds):
     usual = WORKLOADS[name][1]
     for count in (usual, LARGER * usual):
-        found, took = in_fresh_process(name, count, cache, on_cpu=False)
+        found, took = measured(name, count, cache, on_cpu=False)
         gap = f"{abs(found / answer - 1):.0e}" * (count == usual)
         print(
             f"| {name} | {count:,} | {took:.2f} | {seconds / usual * count / took:.1f} | {gap} |", flush=True

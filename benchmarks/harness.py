@@ -1,7 +1,12 @@
 """Run contenders on one workload, check that they agree, then time them."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -46,6 +51,23 @@ def timed(run):
     began = time.perf_counter()
     answer = jax.block_until_ready(run())
     return answer, time.perf_counter() - began
+
+
+def in_fresh_process(function, *arguments, one_core=False, environment=None):
+    """`function(*arguments)`, for plain arguments and a result that JSON can hold."""
+    environment = dict(environment or os.environ)
+    lines = [
+        "import json, os",
+        f"from {function.__module__} import {function.__name__} as function",
+        f"print(json.dumps(function(*{arguments!r})))",
+    ]
+    if one_core and hasattr(os, "sched_setaffinity"):  # before XLA counts the cores
+        lines.insert(1, "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])")
+    elif one_core:
+        environment["FILTRAX_CORES"] = "1"
+    command = [sys.executable, "-c", "\n".join(lines)]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], env=environment)
+    return json.loads(printed.splitlines()[-1])
 
 
 def disagreement(ours, theirs):

@@ -12,7 +12,7 @@ from filtrax.distributions import Binomial, Categorical, Custom, NegativeBinomia
 from filtrax.methods.resampling import multinomial, systematic
 from tests.conformance.hazards import hazards
 from tests.methods.examples import Counts
-from tests.support import close
+from tests.support import as_accelerator, close
 
 KEY = jax.random.key(2)
 Y = np.sin(np.arange(50.0) ** 2)
@@ -25,12 +25,9 @@ KEYS = {
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
-    """Traces are forgotten before and after, since they hold the route."""
-    jax.clear_caches()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
-    yield
-    jax.clear_caches()
+def accelerator():
+    with as_accelerator():
+        yield
 
 
 def both(key, shape, dtype):

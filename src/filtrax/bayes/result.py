@@ -18,7 +18,7 @@ from filtrax.core.results import Forecast, SmoothResult
 from filtrax.core.shell import Call
 from filtrax.fitting.parameter_table import with_names
 from filtrax.fitting.priors import distinct_entries
-from filtrax.frames.views import Table, View, Viewed, number
+from filtrax.frames.views import Shown, Table, View, Viewed, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +88,7 @@ class Posterior(Viewed):
         Returns:
             Something to print, which a notebook shows as HTML.
         """
-        return _Summary(self._view(level))
+        return Shown(self._view(level))
 
     def to_arviz(self) -> Any:
         """The draws of the free fields and the sampler's statistics, for ArviZ's plots and checks.
@@ -189,14 +189,6 @@ class Posterior(Viewed):
         more = [f"... and {len(rows) - _MOST_ROWS} more; to_pandas() has them all"] * (len(rows) > _MOST_ROWS)
         title = f"Posterior of {type(self._call.model).__name__}, by {sampler}{verdict}"
         return View(title, [[figures], Table(header, rows[:_MOST_ROWS]), more + self.warnings])
-
-
-class _Summary(Viewed):
-    def __init__(self, view: View) -> None:
-        self._shown = view
-
-    def _view(self) -> View:
-        return self._shown
 
 
 def _repeated(value: Any, shape: tuple[int, ...]) -> Any:

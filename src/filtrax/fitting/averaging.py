@@ -158,11 +158,12 @@ def pooled(logliks: Float[Any, " keys"]) -> tuple[Array, Array]:
 
 def error_over_keys(xp: Any, problem: Problem, model: Model) -> Float[Array, ""]:
     """The standard deviation of the log-likelihood, for a fit that kept to one key."""
+    route = problem.first_route(model) if xp is np else Route.BOTH
+    origin = xp.asarray(origin_of(model, problem))
 
     def loss(draw: Any) -> Array:
         redrawn = dataclasses.replace(problem, method=problem.method._redrawn(draw))  # type: ignore[union-attr]
-        objective = Objective(redrawn, model, problem.first_route(model) if xp is np else Route.BOTH)
-        return objective.loss(xp.asarray(origin_of(model, problem)))
+        return Objective(redrawn, model, route).loss(origin)
 
     draws = xp.arange(_FRESH_DRAWS, dtype=np.int32)
     return (np.array([*map(loss, draws)]) if xp is np else jax.lax.map(loss, draws)).std(ddof=1)

@@ -23,14 +23,12 @@ class Bijector:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.anchor = model
         self.problem = problem
-        priors = problem.priors
         self.parts: dict[int, tuple[Constraint, Anchor]] = {}
         for i, (leaf, free) in enumerate(zip(leaves(model), problem.free_entries.masks(), strict=True)):
             if free is not False:
                 free = jnp.broadcast_to(free, leaf.value.shape)
                 anchor = Anchor(leaf.value, free, leaf.owner.unit_of(leaf.field), problem.floor)
-                constraint = leaf.constraint if priors is None else priors.constraint_of(i, leaf)
-                self.parts[i] = constraint, anchor
+                self.parts[i] = problem.constraint_of(i, leaf), anchor
         self.active = self._flags(lambda constraint, anchor: constraint.active(anchor))
         self.origin = jnp.zeros(self.active.shape, problem.level.dtype)
 

@@ -29,11 +29,11 @@ def ascents(
 ) -> list[ascent.Ending]:
     """Each start's ending, which is the same however many cores there are."""
     ascend = functools.partial(ascent.eagerly, optimiser, problem)
+    cores = cores if _is_on_one_cpu(problem) else 1
     threads = min(cores, len(starts))
     probe = functools.partial(ascend, starts[0], tolerance, 0, False)
-    if threads == 1 or not _is_on_one_cpu(problem) or not _repays_threads(probe):
-        spare = cores if _is_on_one_cpu(problem) else 1
-        return [ascend(start, tolerance, max_steps, show, spare) for start in starts]
+    if threads == 1 or not _repays_threads(probe):
+        return [ascend(start, tolerance, max_steps, show, cores) for start in starts]
     endings: list[ascent.Ending] = []
     with Workers(threads) as workers, Progress("starts", len(starts), show) as bar:
 

@@ -46,7 +46,6 @@ def rows(fit: Estimate, level: float = 0.95, robust: bool = False, named: bool =
     z = statistics.NormalDist().inv_cdf((1 + require_level(level)) / 2)
     found = fit.robust_stderr if robust else fit.stderr, fit._uncertainty().verdict
     table = []
-    priors = fit._problem.priors
     for i, (leaf, *parts) in enumerate(zip(leaves(fit.model), *map(jax.tree.leaves, found), strict=True)):
         if not leaf.trainable:
             continue
@@ -57,7 +56,7 @@ def rows(fit: Estimate, level: float = 0.95, robust: bool = False, named: bool =
             name = entry_name(leaf.name, with_names(fit.model, leaf.name, index) if named else index)
             estimate, stderr = float(values[index]), float(errors[index])
             note = NOTES[Verdict(int(verdicts[index]))][0]
-            limits = (leaf.constraint if priors is None else priors.constraint_of(i, leaf)).limits(index)
+            limits = fit._problem.constraint_of(i, leaf).limits(index)
             ends = (np.nan, np.nan) if note else _interval(estimate, stderr, z, *limits)
             if isinstance(leaf.constraint, Stationary):  # its edge is a joint one, which no scale follows
                 most = math.comb(values.shape[-1], index[-1] + 1) if index else 1

@@ -188,17 +188,13 @@ def _log_density(term: _Term, leaf: Array) -> Float[Array, ""]:
     # The slope at a zero that stays one may be infinite.
     value = jnp.where(term.moving, value, jax.lax.stop_gradient(value))
     why = f"priors[{term.name!r}] does not suit a parameter of shape {value.shape}"
-
-    def at(value: Array) -> Array:
-        try:
-            return jnp.asarray(law.log_prob(value))
-        except (TypeError, ValueError, IndexError) as error:
-            raise ValueError(f"{why}: {error}") from error
-
-    shape = jax.eval_shape(at, value).shape
+    try:
+        density = jnp.asarray(law.log_prob(value))
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"{why}: {error}") from error
+    shape = density.shape
     if shape != value.shape[: len(shape)]:
         raise ValueError(f"{why}: its log_prob has shape {shape}")
-    density = at(value)
     # NumPyro's laws need not check their own support.
     if callable(support := getattr(law, "support", None)) and hasattr(support, "event_dim"):
         density = jnp.where(support(value), density, -jnp.inf)

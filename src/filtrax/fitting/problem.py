@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from filtrax.core.arrays import on_device, take, via_host
 from filtrax.core.binding import placed
 from filtrax.core.compiling import can_steer, jit
-from filtrax.core.constraints import Real
+from filtrax.core.constraints import Constraint, Real
 from filtrax.core.eager import first_route, padded_series
 from filtrax.core.inference import Outcome, Plan, likelihood
 from filtrax.core.inputs import Inputs, Scales
@@ -127,6 +127,10 @@ class Problem(eqx.Module):
     @property
     def y(self) -> Float[Array, "series time ..."]:
         return self.panel.y
+
+    def constraint_of(self, i: int, leaf: Leaf) -> Constraint:
+        """That of the model's leaf at position `i`, within any prior's support."""
+        return leaf.constraint if self.priors is None else self.priors.constraint_of(i, leaf)
 
     def log_prior(self, model: Model) -> Float[Array, ""] | float:
         return 0.0 if self.priors is None else self.priors.log_prob(model)

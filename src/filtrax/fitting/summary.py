@@ -6,7 +6,7 @@ from filtrax.core.arrays import is_concrete
 from filtrax.fitting import diagnostics, parameter_table
 from filtrax.fitting.estimate import Estimate
 from filtrax.fitting.stopping import why_stopped
-from filtrax.frames.views import Table, View, Viewed, number
+from filtrax.frames.views import Shown, Table, View, number
 
 _MOST_ROWS = 80
 _NOTABLE_SHORTFALL = 1e-2
@@ -15,7 +15,7 @@ _SAME_OPTIMUM = 1e-3
 Part = Table | list[str]
 
 
-class Summary(Viewed):
+class Summary(Shown):
     """What `FitResult.summary` returns, to be printed or shown in a notebook."""
 
     def __init__(self, fit: Estimate, level: float, robust: bool, tests: bool) -> None:
@@ -31,9 +31,6 @@ class Summary(Viewed):
             rejected, checks = _checks(fit) if tests else (False, [])
             verdict = "; the residuals reject this model" * rejected
             self._shown = View(f"{title}: {why_stopped(fit)}{verdict}", [*parts, *checks])  # type: ignore[list-item]
-
-    def _view(self) -> View:
-        return self._shown
 
 
 def _figures(fit: Estimate) -> list[str]:

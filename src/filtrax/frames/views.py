@@ -90,6 +90,16 @@ class Viewed:
         return self._view().as_html()
 
 
+class Shown(Viewed):
+    """A view that was made beforehand."""
+
+    def __init__(self, view: View) -> None:
+        self._shown = view
+
+    def _view(self) -> View:
+        return self._shown
+
+
 def _paragraph(lines: Sequence[str]) -> str:
     return f'<p style="white-space: pre-wrap">{"<br>".join(map(html.escape, lines))}</p>'
 

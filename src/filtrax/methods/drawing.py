@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from filtrax.core.derivatives import with_no_derivative, with_value
 from filtrax.core.distribution import Distribution
@@ -16,6 +17,13 @@ NO_GRADIENT = (
     "a law with no log_prob gives a particle filter no gradient; fit with using=IteratedFiltering(), or "
     "give Custom(..., reparameterised=True) if its draw for a key is continuous in all that it depends on"
 )
+
+
+def redrawn(method: Any, draw: Int[Array, ""]) -> Any:
+    """`Method._redrawn`, for a method that has a `key`."""
+    # Split first: the filter folds the times into the key itself.
+    key = jax.random.fold_in(jax.random.split(method.key)[0], draw)
+    return eqx.tree_at(lambda method: method.key, method, key)
 
 
 def scored_draws(

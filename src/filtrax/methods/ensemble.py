@@ -43,7 +43,7 @@ from filtrax.distributions.independent import Independent
 from filtrax.distributions.normal import LOG_2PI, MultivariateNormal, gaussian
 from filtrax.distributions.weighted import Particles
 from filtrax.distributions.wrapped import wrapped
-from filtrax.methods.drawing import values_read
+from filtrax.methods.drawing import redrawn, values_read
 from filtrax.methods.localisation import Localisation
 
 _NO_GRADIENT = (
@@ -133,8 +133,7 @@ class Ensemble(Method):
         return EnsembleRecursion(model, self, tapers, _constant_factor(model, x), described)
 
     def _redrawn(self, draw: Int[Array, ""]) -> Self:
-        key = jax.random.fold_in(jax.random.split(self.key)[0], draw)
-        return eqx.tree_at(lambda method: method.key, self, key)
+        return redrawn(self, draw)
 
 
 class _Expected(NamedTuple):

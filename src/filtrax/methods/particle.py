@@ -43,7 +43,7 @@ from filtrax.core.time_loops import at_last_time, scan_before_last
 from filtrax.distributions import Categorical
 from filtrax.distributions.labelled import LabelledParticles
 from filtrax.distributions.weighted import Particles
-from filtrax.methods.drawing import NO_GRADIENT, is_opaque, scored_draws
+from filtrax.methods.drawing import NO_GRADIENT, is_opaque, redrawn, scored_draws
 from filtrax.methods.observing import log_evidence, mixed_law, require_no_reaction, stand_in
 from filtrax.methods.resampling import multinomial, systematic
 
@@ -128,9 +128,7 @@ class Particle(Method):
         return kind(model, self, "transition_law" in lacking)
 
     def _redrawn(self, draw: Int[Array, ""]) -> Self:
-        # Split first: the filter folds the times into the key itself.
-        key = jax.random.fold_in(jax.random.split(self.key)[0], draw)
-        return eqx.tree_at(lambda method: method.key, self, key)
+        return redrawn(self, draw)
 
 
 class Cloud(NamedTuple):
